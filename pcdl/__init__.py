@@ -1,0 +1,1 @@
+"""Label-free surrogates of PDEs with random coefficients."""

@@ -1,0 +1,1 @@
+"""Random fields, and the readers and writers of field files."""

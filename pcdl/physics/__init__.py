@@ -1,0 +1,1 @@
+"""Pure functions on grids: stencils, boundaries, the Poisson solve and energies."""

@@ -1,0 +1,1 @@
+"""Classical solvers. They score surrogates; training never imports them."""

@@ -1,0 +1,1 @@
+"""Objectives, optimisers, the jitted step, the loop and its checkpoints."""

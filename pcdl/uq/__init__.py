@@ -1,0 +1,1 @@
+"""Metrics, calibration, error bounds, propagation and inversion."""
