@@ -1,0 +1,70 @@
+"""Symmetric positive definite five-point systems, and direct solvers for them."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+from jaxtyping import Float
+
+Field: TypeAlias = Float[np.ndarray, "row column"]
+
+WIDEST_BAND = 200  # beyond this, sparse LU is faster and needs less memory
+
+
+class FivePoint(NamedTuple):
+    """A matrix with `diagonal` at each point, and minus a conductance between neighbours."""
+
+    diagonal: Field
+    along_x: Float[np.ndarray, "row column-1"]
+    along_y: Float[np.ndarray, "row-1 column"]
+
+    def transposed(self) -> "FivePoint":
+        """The same system with the roles of rows and columns swapped."""
+        return FivePoint(self.diagonal.T, self.along_y.T, self.along_x.T)
+
+    def sparse(self) -> scipy.sparse.csr_array:
+        """The matrix, with the points numbered row by row."""
+        size, columns = self.diagonal.size, self.diagonal.shape[1]
+        in_row = np.pad(self.along_x, ((0, 0), (0, 1))).ravel()[:-1]
+        upper = sum(
+            scipy.sparse.diags_array(band, offsets=offset, shape=(size, size), format="csr")
+            for band, offset in [(in_row, 1), (self.along_y.ravel(), columns)]
+        )
+        return scipy.sparse.diags_array(self.diagonal.ravel(), format="csr") - upper - upper.T
+
+
+LinearSolver: TypeAlias = Callable[[FivePoint, Field], Field]
+
+
+def banded_cholesky(matrix: FivePoint, load: Field) -> Field:
+    rows, columns = load.shape
+    if columns > rows:  # the band is as wide as a row is long
+        return banded_cholesky(matrix.transposed(), load.T).T
+    bands = np.zeros((rows, columns, columns + 1))  # LAPACK's own layout, so it makes no copy
+    bands[:, :, 0] = matrix.diagonal
+    bands[:, :-1, 1] = -matrix.along_x
+    bands[:-1, :, columns] = -matrix.along_y
+    factor = scipy.linalg.cholesky_banded(
+        bands.reshape(load.size, -1).T, lower=True, overwrite_ab=True, check_finite=False
+    )
+    solution = scipy.linalg.cho_solve_banded((factor, True), load.ravel(), check_finite=False)
+    return solution.reshape(load.shape)
+
+
+def sparse_lu(matrix: FivePoint, load: Field) -> Field:
+    # A positive definite matrix needs no pivoting, which would spoil the symmetric ordering.
+    factors = scipy.sparse.linalg.splu(
+        matrix.sparse().T,
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.0,
+        options={"SymmetricMode": True},
+    )
+    return factors.solve(load.ravel()).reshape(load.shape)
+
+
+def direct(matrix: FivePoint, load: Field) -> Field:
+    """Solve by whichever factorisation suits the size."""
+    return (banded_cholesky if min(load.shape) <= WIDEST_BAND else sparse_lu)(matrix, load)

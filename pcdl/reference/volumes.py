@@ -1,0 +1,123 @@
+"""Finite volumes for Darcy flow, on nodes or on cells.
+
+Each point owns a rectangle, halved where a node lies on the boundary. Fluxes live on the faces of
+these volumes, the outer ones included, so an axis with n points has n + 1 faces. Between
+neighbours the flux follows from their difference in pressure. On a side with a flux condition it
+is given. On a Dirichlet side it comes from the half cell next to the side or, on nodes, from what
+the fixed node needs to balance.
+
+This shares no arithmetic with `pcdl.physics`, so that each can check the other.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+
+from pcdl.physics.boundary import ENDS, SIDE_INDEX, SIDES, Dirichlet, X, Y
+from pcdl.physics.grid import Grid
+from pcdl.reference.five_point import Field, FivePoint
+
+Faces: TypeAlias = dict[int, Float[np.ndarray, "face_row face_column"]]  # by the axis they cross
+
+AXES = (X, Y)
+AXIS = {side: axis for axis in AXES for side in ENDS[axis]}
+INWARD = {"left": 1, "right": -1, "top": 1, "bottom": -1}
+BEFORE = {X: np.s_[:, :-1], Y: np.s_[:-1, :]}
+AFTER = {X: np.s_[:, 1:], Y: np.s_[1:, :]}
+
+
+class Volumes:
+    """The part of the discrete problem that does not depend on K."""
+
+    def __init__(self, grid: Grid, source: Field) -> None:
+        self.grid = grid
+        self.conditions = grid.boundaries["pressure"]
+        self.dirichlet = [side for side in SIDES if isinstance(self.conditions[side], Dirichlet)]
+        self.fixed_sides = self.dirichlet if grid.on_nodes else []
+        left, right, top, bottom = (int(side in self.fixed_sides) for side in SIDES)
+        self.free = np.s_[top : grid.rows - bottom, left : grid.columns - right]
+        self.injection = source * grid.areas()
+        self.face_length = {X: grid.lengths(Y)[:, None], Y: grid.lengths(X)[None, :]}
+
+        shapes = {X: (grid.rows, grid.columns + 1), Y: (grid.rows + 1, grid.columns)}
+        # One over the distance across each face; zero where pressure does not set the flux.
+        self.reach = {axis: np.full(shapes[axis], 1 / grid.spacing(axis)) for axis in AXES}
+        self.given_flux = {axis: np.zeros(shapes[axis]) for axis in AXES}
+        self.given_drop = {axis: np.zeros(shapes[axis]) for axis in AXES}
+        for side, condition in self.conditions.items():
+            axis, outer = AXIS[side], SIDE_INDEX[side]
+            is_dirichlet = side in self.dirichlet
+            self.reach[axis][outer] *= 2 if is_dirichlet and not grid.on_nodes else 0
+            given = self.given_drop if is_dirichlet else self.given_flux
+            given[axis][outer] = INWARD[side] * condition.value
+
+    def lift(self) -> Field:
+        """Pressure that has its values on the fixed nodes, and is zero elsewhere."""
+        pressure = np.zeros(self.grid.shape)
+        for side in self.fixed_sides:
+            pressure[SIDE_INDEX[side]] = self.conditions[side].value
+        return pressure
+
+    def face_permeability(self, permeability: Field) -> Faces:
+        """The arithmetic mean of two nodes, or the harmonic mean of two cells."""
+        if self.grid.on_nodes:
+            return {axis: face_mean(permeability, axis) for axis in AXES}
+        return {axis: 1 / face_mean(1 / permeability, axis) for axis in AXES}
+
+    def descent(self, pressure: Field, axis: int) -> Float[np.ndarray, "face_row face_column"]:
+        """Minus the gradient of pressure across each face."""
+        drop = self.given_drop[axis].copy()
+        drop[AFTER[axis]] += pressure
+        drop[BEFORE[axis]] -= pressure
+        return drop * self.reach[axis]
+
+    def surplus(self, flux: Faces) -> Field:
+        """What enters each volume, sources included, less what leaves it."""
+        outflow = (np.diff(flux[axis], axis=axis) * self.face_length[axis] for axis in AXES)
+        return self.injection - sum(outflow)
+
+    def matrix(self, mobility: Faces) -> FivePoint:
+        """How the outflow of the free points grows with their pressure, if flux = mobility * descent."""
+        x, y = (mobility[axis] * self.reach[axis] * self.face_length[axis] for axis in AXES)
+        diagonal = x[BEFORE[X]] + x[AFTER[X]] + y[BEFORE[Y]] + y[AFTER[Y]]
+        return FivePoint(
+            diagonal[self.free],
+            x[AFTER[X]][self.free][BEFORE[X]],
+            y[AFTER[Y]][self.free][BEFORE[Y]],
+        )
+
+    def with_reactions(self, flux: Faces) -> Faces:
+        """Fill in the outer faces of fixed nodes, so that their volumes balance too."""
+        flux = {axis: flux[axis].copy() for axis in AXES}
+        open_length = np.zeros(self.grid.shape)
+        for side in self.fixed_sides:
+            faces, outer = flux[AXIS[side]], SIDE_INDEX[side]
+            # Balance cannot tell a corner's two sides apart, so each starts from its own edge.
+            faces[outer] = faces[1:-1, :][outer] if AXIS[side] == Y else faces[:, 1:-1][outer]
+            open_length[outer] += self.grid.side_lengths(side)
+        surplus = self.surplus(flux)
+        for side in self.fixed_sides:
+            outer = SIDE_INDEX[side]
+            flux[AXIS[side]][outer] -= INWARD[side] * surplus[outer] / open_length[outer]
+        return flux
+
+    def at_points(self, flux: Faces, axis: int) -> Field:
+        """The mean of each point's two faces. A boundary node lies on its outer face."""
+        faces = flux[axis]
+        points = (faces[BEFORE[axis]] + faces[AFTER[axis]]) / 2
+        if self.grid.on_nodes:
+            for side in ENDS[axis]:
+                points[SIDE_INDEX[side]] = faces[SIDE_INDEX[side]]
+        return points
+
+    def inflow(self, flux: Faces, side: str) -> float:
+        outer = flux[AXIS[side]][SIDE_INDEX[side]]
+        return float(INWARD[side] * outer @ self.grid.side_lengths(side))
+
+
+def face_mean(values: Field, axis: int) -> Float[np.ndarray, "face_row face_column"]:
+    """The mean of the points on both sides of each face; an outer face has only one."""
+    points = values.shape[axis]
+    padded = values.take(np.arange(-1, points + 1), axis, mode="clip")
+    return (padded[BEFORE[axis]] + padded[AFTER[axis]]) / 2
