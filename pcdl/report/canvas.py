@@ -1,0 +1,182 @@
+"""What all figures share: the sheet, its style, and grids of images with colour bars.
+
+Nothing here touches pyplot or matplotlib's global settings, so drawing a report leaves a user's
+own plots alone. Text is never read as mathematics, because names come from users.
+"""
+
+import io
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import LogNorm, Normalize
+from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+
+from pcdl.errors import PcdlError
+
+Image = Float[np.ndarray, "row column"]
+
+DPI = 130
+IMAGE_INCHES = 1.75  # the side of a square image; other shapes get the same area
+ASPECT_LIMITS = (0.25, 3.0)  # a thinner domain is stretched until it can be read
+CHART_INCHES = (3.3, 2.5)
+TEXT: dict[str, Any] = {"fontsize": 9, "parse_math": False}
+TICKS: dict[str, Any] = {"labelsize": 8, "length": 2.5, "width": 0.6, "pad": 2}
+# Okabe and Ito's colours, which stay distinct under colour blindness.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+
+
+class Sheet(Figure):
+    """A figure that a notebook shows even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png", dpi=DPI)
+        return buffer.getvalue()
+
+
+@dataclass(frozen=True)
+class Panel:
+    """One image. Neighbours in a row with the same `scale` share a colour bar."""
+
+    title: str
+    values: Image
+    scale: ScalarMappable
+
+
+def finite(*arrays: Any) -> Float[np.ndarray, " value"]:
+    """All the finite values of the arrays, in one flat array."""
+    values = np.concatenate([np.ravel(array) for array in arrays], dtype=float)
+    return values[np.isfinite(values)]
+
+
+def value_scale(*images: Image, colours: str = "viridis") -> ScalarMappable:
+    values = finite(*images)
+    low, high = (values.min(), values.max()) if values.size else (0.0, 0.0)
+    margin = 0.0 if low < high else 0.1 * abs(low) or 1.0
+    return _scale(Normalize(low - margin, high + margin), colours)
+
+
+def input_scale(image: Image) -> ScalarMappable:
+    """Logarithmic where the values allow it."""
+    values = finite(image)
+    if values.size and 0 < values.min() < values.max():
+        return _scale(LogNorm(values.min(), values.max()), "cividis")
+    return value_scale(image, colours="cividis")
+
+
+def spread_scale(image: Image) -> ScalarMappable:
+    return _scale(Normalize(0.0, finite(image).max(initial=0.0) or 1.0), "magma")
+
+
+def error_scale(*images: Image) -> ScalarMappable:
+    reach = np.abs(finite(*images)).max(initial=0.0) or 1.0
+    return _scale(Normalize(-reach, reach), "RdBu_r")
+
+
+def image_grid(rows: Sequence[Sequence[Panel | None]], aspect: float, title: str = "") -> Figure:
+    """Draw rows of panels over the unit square, first row on top. None leaves a gap."""
+    if not any(rows):
+        raise PcdlError("nothing to draw: give at least one field")
+    aspect = float(np.clip(aspect, *ASPECT_LIMITS))
+    width, height = IMAGE_INCHES / aspect**0.5, IMAGE_INCHES * aspect**0.5
+    columns = max(map(len, rows))
+    figure = _sheet(columns * (width + 0.65), len(rows) * (height + 0.35) + 0.3 * bool(title))
+    if title:
+        figure.suptitle(title, fontsize=11, parse_math=False)
+    cells = figure.add_gridspec(len(rows), columns)
+    for i, row in enumerate(rows):
+        for j, (panel, following) in enumerate(zip(row, [*row[1:], None], strict=True)):
+            if panel is None:
+                continue
+            axes = figure.add_subplot(cells[i, j], xticks=[], yticks=[])
+            _draw_image(axes, panel, aspect, width)
+            if following is None or following.scale is not panel.scale:
+                _draw_colour_bar(axes, panel.scale, width)
+    return figure
+
+
+def chart_grid(titles: Sequence[str], columns: int, zoom: float = 1.0) -> tuple[Figure, list[Axes]]:
+    """One empty chart for each title, in rows of at most `columns`."""
+    if not titles:
+        raise PcdlError("nothing to draw: give at least one series")
+    columns = min(columns, len(titles))
+    rows = -(-len(titles) // columns)
+    figure = _sheet(zoom * columns * CHART_INCHES[0], zoom * rows * CHART_INCHES[1])
+    cells = figure.add_gridspec(rows, columns)
+    charts = [figure.add_subplot(cells[index]) for index in range(len(titles))]
+    for axes, title in zip(charts, titles, strict=True):
+        axes.set_title(textwrap.fill(title, 40), y=1, **TEXT)
+        axes.set_prop_cycle(color=COLOURS)
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.tick_params(**TICKS)
+        axes.locator_params(nbins=5)
+        axes.grid(color="0.92", linewidth=0.6)
+        axes.set_axisbelow(True)
+    return figure, charts
+
+
+def label_axes(axes: Axes, x: str, y: str = "") -> None:
+    axes.set_xlabel(x, **TEXT)
+    axes.set_ylabel(y, **TEXT)
+
+
+def add_legend(axes: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
+    for text in axes.legend(handles, labels, frameon=False, fontsize=8).get_texts():
+        text.set_parse_math(False)
+
+
+def scale_y(axes: Axes, values: Any) -> None:
+    """Use a log scale if all the finite values are positive."""
+    values = finite(values)
+    if values.size and values.min() > 0:
+        axes.set_yscale("log")
+        _set_log_ticks(axes.yaxis, values.min(), values.max())
+
+
+def _sheet(width: float, height: float) -> Figure:
+    return Sheet(figsize=(width, height), dpi=DPI, layout="constrained", facecolor="white")
+
+
+def _scale(norm: Normalize, colours: str) -> ScalarMappable:
+    return ScalarMappable(norm, colormaps[colours].with_extremes(bad="0.6"))
+
+
+def _draw_image(axes: Axes, panel: Panel, aspect: float, width: float) -> None:
+    axes.imshow(
+        panel.scale.to_rgba(np.ma.masked_invalid(panel.values), bytes=True),
+        extent=(0, 1, 1, 0),
+        origin="upper",
+        aspect=aspect,
+        interpolation="nearest",
+    )
+    # A fixed `y` spares matplotlib a slow search for anything that the title might cover.
+    axes.set_title(textwrap.fill(panel.title, int(17 * width)), y=1, pad=4, **TEXT)
+    axes.spines[:].set_linewidth(0.5)
+
+
+def _draw_colour_bar(axes: Axes, scale: ScalarMappable, width: float) -> None:
+    slot = axes.inset_axes((1 + 0.05 / width, 0, 0.08 / width, 1))
+    bar = axes.figure.colorbar(scale, cax=slot, ticks=MaxNLocator(4), format="%g")
+    if isinstance(scale.norm, LogNorm):
+        _set_log_ticks(slot.yaxis, *scale.get_clim())
+    bar.ax.spines[:].set_linewidth(0.5)
+    slot.tick_params(**TICKS)
+
+
+def _set_log_ticks(axis: Any, low: float, high: float) -> None:
+    """A few plainly written ticks, however many decades lie between `low` and `high`."""
+    decades = np.log10(high) - np.log10(low)
+    if decades < 0.8:
+        axis.set_major_locator(MaxNLocator(4))
+    else:
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2 else (1,), numticks=6))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(NullLocator())
