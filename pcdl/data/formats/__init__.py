@@ -1,0 +1,1 @@
+"""One module per family of files. Each has `list_arrays(path, options)`, giving `Stored` arrays."""

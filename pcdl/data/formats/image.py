@@ -1,0 +1,46 @@
+"""PNG and TIFF. Each page is a field; its first row is the top of the picture."""
+
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from PIL import Image, ImageSequence
+from PIL.PngImagePlugin import PngImageFile
+from PIL.TiffImagePlugin import TiffImageFile
+
+from pcdl.data.formats.options import ReadOptions
+from pcdl.data.formats.stored import Stored
+from pcdl.errors import PcdlError
+
+
+def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
+    with open_image(path) as image:
+        shape = (image.n_frames, image.height, image.width)
+        is_picture = image.mode != "F"  # floating-point TIFF holds the values themselves
+    load = partial(load_pages, path)
+    return {"": Stored(shape, np.dtype(float), load, axes="nhw", is_picture=is_picture)}
+
+
+def open_image(path: Path) -> PngImageFile | TiffImageFile:
+    """Unlike `Image.open`, this tries no other decoder and leaves the size limit to us."""
+    return PngImageFile(path) if path.suffix.lower() == ".png" else TiffImageFile(path)
+
+
+def load_pages(path: Path) -> np.ndarray:
+    with open_image(path) as image:
+        image.verify()  # the checksums of a PNG, which decoding skips
+    with open_image(path) as image:
+        size, pages = image.size, []
+        for page in ImageSequence.Iterator(image):
+            if page.size != size:
+                raise PcdlError(f"the pages of {path} differ in size: save them one to a file")
+            pages.append(shades(page))
+    return np.stack(pages)
+
+
+def shades(page: Image.Image) -> np.ndarray:
+    if page.mode == "F" or page.mode.startswith("I"):
+        return np.asarray(page)
+    if page.has_transparency_data:  # as a viewer shows it, on white
+        page = Image.alpha_composite(Image.new("RGBA", page.size, "white"), page.convert("RGBA"))
+    return np.asarray(page.convert("L"))

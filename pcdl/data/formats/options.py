@@ -1,0 +1,103 @@
+"""What a file may leave unsaid. Only the standard library is imported, so `--help` stays quick."""
+
+import math
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+from pcdl.errors import PcdlError
+
+
+def option(explanation: str, default: Any = None) -> Any:
+    return field(default=default, metadata={"help": explanation})
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """How to read a file of fields. Any value may also be given as the text of its flag."""
+
+    key: str | None = option("The array, data set or keyword to read, if the file has several.")
+    shape: tuple[int, ...] | None = option(
+        "ROWS,COLUMNS or LAYERS,ROWS,COLUMNS, if the file does not give its dimensions."
+    )
+    layer: int | None = option(
+        "Read only this layer or field, counted from 0. Otherwise each layer is one field."
+    )
+    column: int | str | None = option(
+        "The column of a table, by header name or counted from 0; or the channel of an array."
+    )
+    log: str | None = option("e or 10: the file holds logarithms to this base.")
+    values: tuple[float, ...] | None = option(
+        "LOW,HIGH: K where an image, mask or facies map is black/False/low, and white/True/high."
+    )
+    axes: str | None = option(
+        "The order of the file's axes, such as nhw, hwn, nchw or wh: n counts fields, c channels, "
+        "h rows and w columns."
+    )
+    decimal: str | None = option("point or comma: the decimal mark, if a table leaves it unclear.")
+    max_bytes: int = option("The most memory that one read may take, in bytes.", 4 * 2**30)
+
+    def __post_init__(self) -> None:
+        for name, (parse, expected) in PARSERS.items():
+            value = getattr(self, name)
+            if value is None and name != "max_bytes":
+                continue
+            try:
+                object.__setattr__(self, name, parse(value))
+            except (TypeError, ValueError, OverflowError):
+                raise PcdlError(f"--{name} must be {expected}, not {value!r}") from None
+        if self.log and self.values:
+            raise PcdlError("--values gives K itself, so it cannot be combined with --log")
+
+
+def require(value: Any, valid: bool) -> Any:
+    if not valid:
+        raise ValueError(value)
+    return value
+
+
+def split(value: Any) -> list[Any]:
+    return value.strip("()[] ").replace("x", ",").split(",") if isinstance(value, str) else [*value]
+
+
+def parse_count(value: Any, least: int = 0) -> int:
+    number = float(value)
+    return require(int(number), number.is_integer() and number >= least)
+
+
+def parse_shape(value: Any) -> tuple[int, ...]:
+    shape = tuple(parse_count(size, least=1) for size in split(value))
+    return require(shape, len(shape) in (2, 3))
+
+
+def parse_column(value: Any) -> int | str:
+    is_index = isinstance(value, Real) or str.lstrip(value, "-").isdecimal()
+    return parse_count(value) if is_index else value
+
+
+def parse_values(value: Any) -> tuple[float, ...]:
+    values = tuple(map(float, split(value)))
+    return require(values, len(values) == 2 and all(0 < k < math.inf for k in values))
+
+
+def parse_axes(value: Any) -> str:
+    axes = str(value).lower()
+    return require(axes, set("hw") <= set(axes) <= set("nchw") and len(set(axes)) == len(axes))
+
+
+def parse_decimal(value: Any) -> str:
+    mark = {".": "point", ",": "comma"}.get(value, value)
+    return require(mark, mark in ("point", "comma"))
+
+
+PARSERS: dict[str, tuple[Any, str]] = {
+    "key": (str, "a name"),
+    "shape": (parse_shape, "ROWS,COLUMNS or LAYERS,ROWS,COLUMNS in positive whole numbers"),
+    "layer": (parse_count, "a whole number, counted from 0"),
+    "column": (parse_column, "a header name, or a whole number counted from 0"),
+    "log": (lambda base: require(str(base), str(base) in ("e", "10")), "e or 10"),
+    "values": (parse_values, "two positive numbers, LOW,HIGH"),
+    "axes": (parse_axes, "an order of h, w and optionally n and c, such as nhw or hwn"),
+    "decimal": (parse_decimal, "point or comma"),
+    "max_bytes": (lambda limit: parse_count(limit, least=1), "a positive number of bytes"),
+}
