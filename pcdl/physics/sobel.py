@@ -10,6 +10,7 @@ alternates from row to row or from column to column.
 """
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -31,6 +32,19 @@ def sobel(u: Float[Array, "row column"], grid: Grid, axis: int) -> Float[Array, 
     first = 4 * cut(slope, axis, 0, 1) - cut(slope, axis, 1, 2)
     last = 4 * cut(slope, axis, -1, None) - cut(slope, axis, -2, -1)
     return jnp.concatenate([first, cut(slope, axis, 1, -1), last], axis)
+
+
+def quadrature(grid: Grid, axis: int) -> Float[np.ndarray, " point"]:
+    """Second-order weights under which the differences along `axis` sum to last minus first.
+
+    The trapezoidal rule does not telescope over the corrected ends. What it leaves drives an
+    alternating pattern, which makes a variational loss first order.
+    """
+    weights = grid.lengths(axis)
+    for end, inner in ((0, 1), (-1, -2)):
+        weights[end] -= grid.spacing(axis) / 4
+        weights[inner] += grid.spacing(axis) / 4
+    return weights
 
 
 def _neighbours(u: Array, axis: int) -> tuple[Array, Array]:
