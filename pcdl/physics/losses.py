@@ -4,9 +4,11 @@ All four describe `flux = -k grad(pressure)` and `div(flux) = source` on a node 
 conditions in `grid.boundaries["pressure"]`. The primal losses read the field "pressure"; the mixed
 ones also read "flux_x" and "flux_y".
 
-Residuals are averaged over pixels, as published. Functionals are integrated by the trapezoidal
-rule, because their volume and boundary terms must balance. The penalty is a sum of mean squares:
-one for each Dirichlet side, and one for all flux sides together.
+Residuals are averaged over pixels, as published. The penalty is a sum of mean squares: one for each
+Dirichlet side, and one for all flux sides together. The paper leaves open how to integrate the two
+functionals. Sobel derivatives barely see alternating patterns, so any mismatch between the terms
+grows into one. Hence the weights are those of `sobel.quadrature`, and sources and boundary terms
+act on the pressure as the kernel smooths it.
 """
 
 from collections.abc import Mapping
@@ -18,12 +20,12 @@ from jaxtyping import ArrayLike, Float
 from pcdl.errors import PcdlError
 from pcdl.physics.boundary import ENDS, SIDE_INDEX, Dirichlet, Flux, X, Y
 from pcdl.physics.grid import Grid
-from pcdl.physics.sobel import quadrature, sobel
+from pcdl.physics.sobel import quadrature, smooth, sobel
 
 Field = Float[Array, "row column"]
 Fields = Mapping[str, Field]
 Source = Float[ArrayLike, "*#point"]  # one number, or one per point
-BySide = dict[str, Float[Array, " along"]]
+BySide = dict[str, Float[Array, "*#along"]]
 
 INWARD = {
     "left": ("flux_x", 1),
@@ -36,7 +38,11 @@ INWARD = {
 def primal_residual(
     fields: Fields, k: Field, grid: Grid, *, source: Source = 0.0, penalty: float = 10.0
 ) -> Float[Array, ""]:
-    """The mean of `(div(k grad(pressure)) + source)^2`, with a penalty on every side."""
+    """The mean of `(div(k grad(pressure)) + source)^2`, with a penalty on every side.
+
+    Two Sobel derivatives in a row span five points and resolve a rough `k` poorly: the exact
+    minimiser is about 2% off in pressure on KLE100 at 32 x 32, against 0.5% for `mixed_residual`.
+    """
     flux = sobel_flux(fields, k, grid)
     imbalance = _divergence(flux, grid) - source
     sides = _pressure_penalty(fields, grid) + _flux_penalty(flux, grid)
@@ -46,14 +52,15 @@ def primal_residual(
 def primal_variational(
     fields: Fields, k: Field, grid: Grid, *, source: Source = 0.0, penalty: float = 10.0
 ) -> Float[Array, ""]:
-    """The integral of `k |grad(pressure)|^2 / 2 - source pressure`, less the work of the inflow."""
-    pressure = fields["pressure"]
+    """The integral of `k |grad(pressure)|^2 / 2`, less the work of the source and the inflow.
+
+    Flux sides are natural to it, so only Dirichlet sides are penalised. The penalty is biased:
+    it misses their value by `flux / (2 penalty)`. For `k` near 1 that costs 10% in pressure at
+    the paper's 10, so use 1000, or build the values into the model's output.
+    """
     slope_x, slope_y = (derivative(fields, "pressure", grid, axis) for axis in (X, Y))
-    energy = _integral(grid, k * (slope_x**2 + slope_y**2) / 2 - source * pressure)
-    work = sum(
-        _side_integral(pressure[SIDE_INDEX[side]] * inflow, grid, side)
-        for side, inflow in _prescribed(grid, Flux).items()
-    )
+    energy = _integral(k * (slope_x**2 + slope_y**2) / 2, grid)
+    work = _work(fields["pressure"], source, grid)
     return energy - work + penalty * _pressure_penalty(fields, grid)
 
 
@@ -87,26 +94,32 @@ def mixed_variational(
     source: Source = 0.0,
     penalty: float = 10.0,
     stabilisation: float = 0.5,
-    aug: float = 0.0,
+    augmentation: float = 0.1,
 ) -> Float[Array, ""]:
-    """The Hellinger-Reissner functional: a minimum in flux and a maximum in pressure."""
+    """The Hellinger-Reissner functional: a minimum in flux and a maximum in pressure.
+
+    It has no lower bound, so descend in flux and ascend in pressure. It is the paper's functional
+    with flux of the equations' sign, integrated by parts:
+    `|flux|^2 / 2k + flux . grad(pressure) + source pressure`, plus boundary terms. As printed, with
+    `pressure div(flux)`, its saddle on Sobel derivatives is lost in alternating patterns.
+
+    Inside the domain it is linear in pressure, which makes descent-ascent circle. Two squared
+    residuals that vanish at the solution damp that. `stabilisation`, between 0 and 1, weighs
+    Darcy's law and makes it concave in pressure; `augmentation` weighs conservation. The penalty
+    vanishes there too, so it has no bias.
+    """
     pressure = fields["pressure"]
-    darcy = sobel_flux(fields, k, grid)
-    energy = sum(fields[name] ** 2 for name in darcy) / (2 * k)
-    misfit = sum((fields[name] - darcy[name]) ** 2 for name in darcy) / (2 * k)
-    imbalance = _divergence(fields, grid) - source
-    volume = _integral(grid, energy - pressure * imbalance - stabilisation * misfit + aug * imbalance**2/2)
+    density = augmentation * (_divergence(fields, grid) - source) ** 2 / 2
+    for name, darcy in sobel_flux(fields, k, grid).items():
+        flux = fields[name]
+        density += (flux**2 / 2 - flux * darcy - stabilisation * (flux - darcy) ** 2 / 2) / k
     inflow = _inflow(fields)
-    driven = sum(
-        _side_integral(value * inflow[side], grid, side)
+    reaction = sum(
+        _side_work(pressure[SIDE_INDEX[side]] - value, inflow[side], grid, side)
         for side, value in _prescribed(grid, Dirichlet).items()
     )
-    leaked = sum(
-        _side_integral(pressure[SIDE_INDEX[side]] * (inflow[side] - value), grid, side)
-        for side, value in _prescribed(grid, Flux).items()
-    )
     sides = _flux_penalty(fields, grid) - _pressure_penalty(fields, grid)
-    return volume - driven - leaked + penalty * sides
+    return _integral(density, grid) + _work(pressure, source, grid) + reaction + penalty * sides
 
 
 def derivative(fields: Fields, name: str, grid: Grid, axis: int) -> Field:
@@ -145,12 +158,22 @@ def _prescribed(grid: Grid, kind: type[Dirichlet | Flux]) -> BySide:
     }
 
 
-def _integral(grid: Grid, density: Field) -> Float[Array, ""]:
-    return quadrature(grid, Y) @ density @ quadrature(grid, X)
+def _integral(density: Field, grid: Grid) -> Float[Array, ""]:
+    return jnp.sum(density * jnp.outer(quadrature(grid, Y), quadrature(grid, X)))
 
 
-def _side_integral(values: Float[Array, " along"], grid: Grid, side: str) -> Float[Array, ""]:
-    return jnp.sum(values * quadrature(grid, Y if side in ENDS[X] else X))
+def _work(pressure: Field, source: Source, grid: Grid) -> Float[Array, ""]:
+    """The integral of pressure times all that is prescribed to enter, inside and at the sides."""
+    return _integral(smooth(smooth(pressure, X), Y) * source, grid) + sum(
+        _side_work(pressure[SIDE_INDEX[side]], inflow, grid, side)
+        for side, inflow in _prescribed(grid, Flux).items()
+    )
+
+
+def _side_work(
+    pressure: Float[Array, " along"], inflow: Float[Array, "*#along"], grid: Grid, side: str
+) -> Float[Array, ""]:
+    return jnp.sum(smooth(pressure, X) * inflow * quadrature(grid, Y if side in ENDS[X] else X))
 
 
 def _pressure_penalty(fields: Fields, grid: Grid) -> Float[Array, ""] | float:

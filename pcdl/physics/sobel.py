@@ -25,13 +25,17 @@ def sobel(u: Float[Array, "row column"], grid: Grid, axis: int) -> Float[Array, 
         raise PcdlError(
             f"Sobel derivatives need at least 3 x 3 points, not {grid.rows} x {grid.columns}"
         )
-    across = Y if axis == X else X
-    before, after = _neighbours(u, across)
-    before, after = _neighbours((before + 2 * u + after) / 4, axis)
+    before, after = _neighbours(smooth(u, Y if axis == X else X), axis)
     slope = (after - before) / (2 * grid.spacing(axis))
     first = 4 * cut(slope, axis, 0, 1) - cut(slope, axis, 1, 2)
     last = 4 * cut(slope, axis, -1, None) - cut(slope, axis, -2, -1)
     return jnp.concatenate([first, cut(slope, axis, 1, -1), last], axis)
+
+
+def smooth(u: Float[Array, "*points"], axis: int) -> Float[Array, "*points"]:
+    """The kernel's (1, 2, 1) average along `axis`. Values along a side have only the axis X."""
+    before, after = _neighbours(u, axis)
+    return (before + 2 * u + after) / 4
 
 
 def quadrature(grid: Grid, axis: int) -> Float[np.ndarray, " point"]:
