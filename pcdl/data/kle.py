@@ -82,7 +82,7 @@ def cosines(points: int, count: int) -> Float[np.ndarray, "count point"]:
 def leading_modes(
     covariance: Float[np.ndarray, "row column"], terms: int, counts: tuple[int, int]
 ) -> tuple[Float[np.ndarray, " term"], Float[np.ndarray, "term row column"]]:
-    """The largest eigenvalues, and unit eigenvectors, of a covariance given by lag along y and x."""
+    """The largest eigenvalues and their unit eigenvectors, of a covariance given by lag."""
     along_y, along_x = map(cosines, covariance.shape, counts)
     blocks = list(itertools.product(split_by_parity(along_y), split_by_parity(along_x)))
     values, vectors = zip(*(eigenpairs(covariance, *block) for block in blocks), strict=True)

@@ -8,6 +8,7 @@ for K linear on triangles (nodes) or constant in cells.
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,11 @@ from pcdl.physics.boundary import ENDS, SIDES, Dirichlet, Flux, X, Y
 from pcdl.physics.grid import Grid
 from pcdl.reference.five_point import Field, LinearSolver, direct
 from pcdl.reference.newton import solve_flow
+from pcdl.reference.parallel import parallel_map
 from pcdl.reference.refinement import coarsen, refine, refine_grid
 from pcdl.reference.volumes import Volumes
+
+POINTS_PER_WORKER = 500_000  # about a second of solving, which is what a process takes to start
 
 
 @dataclass(frozen=True)
@@ -47,27 +51,90 @@ def solve_many(
     alphas: tuple[float, float] = (0.0, 0.0),
     refinement: int = 1,
     linear_solver: LinearSolver = direct,
-    tolerance: float = 1e-7,
+    tolerance: float = 1e-6,
+    workers: int | None = None,
 ) -> Solution:
     """Solve for each field of a stack, with every interval or cell split `refinement` times.
 
-    Newton's method stops once a step changes the flux by less than `tolerance`, relatively.
+    Newton's method stops once a step changes the flux by less than `tolerance`, relatively. The
+    stack is shared among `workers` processes: by default, as many as have enough to do.
     """
     permeability = np.asarray(permeability)
+    check_conditions(grid)
+    check_inputs(permeability, grid, source, alphas, refinement)
     fine_source = refine(np.broadcast_to(source, grid.shape), grid, refinement)
     volumes = Volumes(refine_grid(grid, refinement), fine_source)
-    fields = {name: np.empty(permeability.shape) for name in ("pressure", "flux_x", "flux_y")}
-    inflow = {side: np.empty(len(permeability)) for side in SIDES}
-    for index, field in enumerate(permeability):
+
+    def solve(field: Field) -> Solution:
         fine = refine(field.astype(float), grid, refinement)
         pressure, flux = solve_flow(volumes, fine, alphas, linear_solver, tolerance)
         flux = volumes.with_reactions(flux)
-        results = pressure, volumes.at_points(flux, X), volumes.at_points(flux, Y)
-        for name, values in zip(fields, results, strict=True):
-            fields[name][index] = coarsen(values, grid, refinement)
-        for side in SIDES:
-            inflow[side][index] = volumes.inflow(flux, side)
-    return Solution(fields, inflow)
+        fields = {
+            "pressure": pressure,
+            "flux_x": volumes.at_points(flux, X, kinked=refinement > 1),
+            "flux_y": volumes.at_points(flux, Y, kinked=refinement > 1),
+        }
+        return Solution(
+            {name: coarsen(values, grid, refinement) for name, values in fields.items()},
+            {side: volumes.inflow(flux, side) for side in SIDES},
+        )
+
+    if workers is None:
+        workers = len(permeability) * fine_source.size // POINTS_PER_WORKER
+    solutions = parallel_map(solve, permeability, workers)
+    return Solution(
+        stack([solution.fields for solution in solutions]),
+        stack([solution.inflow for solution in solutions]),
+    )
+
+
+def stack(records: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    return {name: np.array([record[name] for record in records]) for name in records[0]}
+
+
+def check_conditions(grid: Grid) -> None:
+    conditions = grid.boundaries.get("pressure", {})
+    if set(conditions) != set(SIDES):
+        raise PcdlError(f"Darcy flow needs a condition for pressure on each of {', '.join(SIDES)}")
+    if not any(isinstance(condition, Dirichlet) for condition in conditions.values()):
+        raise PcdlError(
+            "flux conditions alone leave the level of pressure open: make one side Dirichlet"
+        )
+    for side, condition in conditions.items():
+        check_values(f"the {side} side's value", condition.value, grid.side_lengths(side).shape)
+
+
+def check_inputs(
+    permeability: Float[np.ndarray, "field row column"],
+    grid: Grid,
+    source: float | Field,
+    alphas: tuple[float, float],
+    refinement: int,
+) -> None:
+    if permeability.shape[1:] != grid.shape or not len(permeability):
+        raise PcdlError(
+            f"K must be one or more fields of the grid's shape {grid.shape}, "
+            f"not a stack of shape {permeability.shape}"
+        )
+    valid = np.isfinite(permeability) & (permeability > 0)
+    if not valid.all():
+        field, row, column = np.unravel_index(valid.argmin(), valid.shape)
+        raise PcdlError(
+            f"K must be positive and finite, but field {field} has "
+            f"{permeability[field, row, column]:g} at row {row}, column {column}"
+        )
+    check_values("the source", source, grid.shape)
+    if np.shape(alphas) != (2,) or not np.isfinite(alphas).all():
+        raise PcdlError(f"alphas must be two finite numbers, not {alphas}")
+    if not isinstance(refinement, Integral) or refinement < 1:
+        raise PcdlError(f"refinement must be a whole number, 1 or more, not {refinement}")
+
+
+def check_values(name: str, values: float | np.ndarray, shape: tuple[int, ...]) -> None:
+    if np.shape(values) not in ((), shape):
+        raise PcdlError(f"{name} must be a number or have shape {shape}, not {np.shape(values)}")
+    if not np.isfinite(values).all():
+        raise PcdlError(f"{name} must be finite, but holds NaN or infinity")
 
 
 def effective_permeability(

@@ -9,6 +9,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Float
 
+from pcdl.errors import PcdlError
+
 Field: TypeAlias = Float[np.ndarray, "row column"]
 
 WIDEST_BAND = 200  # beyond this, sparse LU is faster and needs less memory
@@ -67,4 +69,10 @@ def sparse_lu(matrix: FivePoint, load: Field) -> Field:
 
 def direct(matrix: FivePoint, load: Field) -> Field:
     """Solve by whichever factorisation suits the size."""
-    return (banded_cholesky if min(load.shape) <= WIDEST_BAND else sparse_lu)(matrix, load)
+    solver = banded_cholesky if min(load.shape) <= WIDEST_BAND else sparse_lu
+    try:
+        return solver(matrix, load)
+    except (np.linalg.LinAlgError, RuntimeError) as error:
+        raise PcdlError(
+            "the flow equations are singular to rounding: clip K to a contrast under about 1e12"
+        ) from error

@@ -50,7 +50,7 @@ class Volumes:
             is_dirichlet = side in self.dirichlet
             self.reach[axis][outer] *= 2 if is_dirichlet and not grid.on_nodes else 0
             given = self.given_drop if is_dirichlet else self.given_flux
-            given[axis][outer] = INWARD[side] * condition.value
+            given[axis][outer] = INWARD[side] * np.asarray(condition.value)
 
     def lift(self) -> Field:
         """Pressure that has its values on the fixed nodes, and is zero elsewhere."""
@@ -78,7 +78,7 @@ class Volumes:
         return self.injection - sum(outflow)
 
     def matrix(self, mobility: Faces) -> FivePoint:
-        """How the outflow of the free points grows with their pressure, if flux = mobility * descent."""
+        """How the free points' outflow grows with pressure, if flux is mobility times descent."""
         x, y = (mobility[axis] * self.reach[axis] * self.face_length[axis] for axis in AXES)
         diagonal = x[BEFORE[X]] + x[AFTER[X]] + y[BEFORE[Y]] + y[AFTER[Y]]
         return FivePoint(
@@ -94,7 +94,7 @@ class Volumes:
         for side in self.fixed_sides:
             faces, outer = flux[AXIS[side]], SIDE_INDEX[side]
             # Balance cannot tell a corner's two sides apart, so each starts from its own edge.
-            faces[outer] = faces[1:-1, :][outer] if AXIS[side] == Y else faces[:, 1:-1][outer]
+            faces[outer] = faces.take(1 if INWARD[side] > 0 else -2, AXIS[side])
             open_length[outer] += self.grid.side_lengths(side)
         surplus = self.surplus(flux)
         for side in self.fixed_sides:
@@ -102,18 +102,22 @@ class Volumes:
             flux[AXIS[side]][outer] -= INWARD[side] * surplus[outer] / open_length[outer]
         return flux
 
-    def at_points(self, flux: Faces, axis: int) -> Field:
-        """The mean of each point's two faces. A boundary node lies on its outer face."""
-        faces = flux[axis]
-        points = (faces[BEFORE[axis]] + faces[AFTER[axis]]) / 2
-        if self.grid.on_nodes:
-            for side in ENDS[axis]:
-                points[SIDE_INDEX[side]] = faces[SIDE_INDEX[side]]
-        return points
+    def at_points(self, flux: Faces, axis: int, *, kinked: bool) -> Field:
+        """The mean of each point's two faces. A boundary node lies on its outer face.
 
-    def inflow(self, flux: Faces, side: str) -> float:
-        outer = flux[AXIS[side]][SIDE_INDEX[side]]
-        return float(INWARD[side] * outer @ self.grid.side_lengths(side))
+        Flux has a kink wherever K has one, and a mean across it is only first-order accurate.
+        With `kinked`, nodes extrapolate from the two faces on either side instead.
+        """
+        faces = np.moveaxis(flux[axis], axis, 0)
+        points = (faces[:-1] + faces[1:]) / 2
+        if self.grid.on_nodes:
+            if kinked:
+                points[1:-1] += (points[1:-1] - (faces[:-3] + faces[3:]) / 2) / 2
+            points[[0, -1]] = faces[[0, -1]]
+        return np.moveaxis(points, 0, axis)
+
+    def inflow(self, flux: Faces, side: str) -> Float[np.ndarray, ""]:
+        return INWARD[side] * flux[AXIS[side]][SIDE_INDEX[side]] @ self.grid.side_lengths(side)
 
 
 def face_mean(values: Field, axis: int) -> Float[np.ndarray, "face_row face_column"]:
