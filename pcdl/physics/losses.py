@@ -159,7 +159,7 @@ def _prescribed(grid: Grid, kind: type[Dirichlet | Flux]) -> BySide:
 
 
 def _integral(density: Field, grid: Grid) -> Float[Array, ""]:
-    return jnp.sum(density * jnp.outer(quadrature(grid, Y), quadrature(grid, X)))
+    return jnp.sum(density * quadrature(grid, Y)[:, None] * quadrature(grid, X)[None])
 
 
 def _work(pressure: Field, source: Source, grid: Grid) -> Float[Array, ""]:

@@ -6,7 +6,7 @@ own plots alone. Text is never read as mathematics, because names come from user
 
 import io
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,6 +29,7 @@ ASPECT_LIMITS = (0.25, 3.0)  # a thinner domain is stretched until it can be rea
 CHART_INCHES = (3.3, 2.5)
 TEXT: dict[str, Any] = {"fontsize": 9, "parse_math": False}
 TICKS: dict[str, Any] = {"labelsize": 8, "length": 2.5, "width": 0.6, "pad": 2}
+ROUND_STEPS = (1, 2, 5, 10)  # between ticks
 # Okabe and Ito's colours, which stay distinct under colour blindness.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
 
@@ -57,19 +58,19 @@ def finite(*arrays: Any) -> Float[np.ndarray, " value"]:
     return values[np.isfinite(values)]
 
 
-def value_scale(*images: Image, colours: str = "viridis") -> ScalarMappable:
+def value_scale(*images: Image) -> ScalarMappable:
     values = finite(*images)
     low, high = (values.min(), values.max()) if values.size else (0.0, 0.0)
     margin = 0.0 if low < high else 0.1 * abs(low) or 1.0
-    return _scale(Normalize(low - margin, high + margin), colours)
+    return _scale(Normalize(low - margin, high + margin), "viridis")
 
 
 def input_scale(image: Image) -> ScalarMappable:
     """Logarithmic where the values allow it."""
     values = finite(image)
     if values.size and 0 < values.min() < values.max():
-        return _scale(LogNorm(values.min(), values.max()), "cividis")
-    return value_scale(image, colours="cividis")
+        return _scale(LogNorm(values.min(), values.max()), "viridis")
+    return value_scale(image)
 
 
 def spread_scale(image: Image) -> ScalarMappable:
@@ -96,7 +97,7 @@ def image_grid(rows: Sequence[Sequence[Panel | None]], aspect: float, title: str
         for j, (panel, following) in enumerate(zip(row, [*row[1:], None], strict=True)):
             if panel is None:
                 continue
-            axes = figure.add_subplot(cells[i, j], xticks=[], yticks=[])
+            axes = figure.add_subplot(cells[i, j])
             _draw_image(axes, panel, aspect, width)
             if following is None or following.scale is not panel.scale:
                 _draw_colour_bar(axes, panel.scale, width)
@@ -114,7 +115,6 @@ def chart_grid(titles: Sequence[str], columns: int, zoom: float = 1.0) -> tuple[
     charts = [figure.add_subplot(cells[index]) for index in range(len(titles))]
     for axes, title in zip(charts, titles, strict=True):
         axes.set_title(textwrap.fill(title, 40), y=1, **TEXT)
-        axes.set_prop_cycle(color=COLOURS)
         axes.spines[["top", "right"]].set_visible(False)
         axes.tick_params(**TICKS)
         axes.locator_params(nbins=5)
@@ -128,9 +128,18 @@ def label_axes(axes: Axes, x: str, y: str = "") -> None:
     axes.set_ylabel(y, **TEXT)
 
 
-def add_legend(axes: Axes, handles: Sequence[Any], labels: Sequence[str]) -> None:
-    for text in axes.legend(handles, labels, frameon=False, fontsize=8).get_texts():
+def add_legend(figure: Figure, entries: Mapping[str, Any]) -> None:
+    """One legend of labels and their artists, above the charts, where it can cover no data."""
+    legend = figure.legend(
+        entries.values(), entries, loc="outside upper center", ncols=3, frameon=False, fontsize=9
+    )
+    for text in legend.get_texts():
         text.set_parse_math(False)
+
+
+def line_style(index: int) -> dict[str, Any]:
+    """Neighbouring series differ in dashes too, so both show where they coincide."""
+    return {"color": COLOURS[index % len(COLOURS)], "linestyle": "--" if index % 2 else "-"}
 
 
 def scale_y(axes: Axes, values: Any) -> None:
@@ -157,6 +166,8 @@ def _draw_image(axes: Axes, panel: Panel, aspect: float, width: float) -> None:
         aspect=aspect,
         interpolation="nearest",
     )
+    axes.xaxis.set_visible(False)
+    axes.yaxis.set_visible(False)
     # A fixed `y` spares matplotlib a slow search for anything that the title might cover.
     axes.set_title(textwrap.fill(panel.title, int(17 * width)), y=1, pad=4, **TEXT)
     axes.spines[:].set_linewidth(0.5)
@@ -164,10 +175,13 @@ def _draw_image(axes: Axes, panel: Panel, aspect: float, width: float) -> None:
 
 def _draw_colour_bar(axes: Axes, scale: ScalarMappable, width: float) -> None:
     slot = axes.inset_axes((1 + 0.05 / width, 0, 0.08 / width, 1))
-    bar = axes.figure.colorbar(scale, cax=slot, ticks=MaxNLocator(4), format="%g")
+    bar = axes.figure.colorbar(
+        scale, cax=slot, ticks=MaxNLocator(5, steps=ROUND_STEPS), format="%g"
+    )
     if isinstance(scale.norm, LogNorm):
         _set_log_ticks(slot.yaxis, *scale.get_clim())
     bar.ax.spines[:].set_linewidth(0.5)
+    slot.xaxis.set_visible(False)
     slot.tick_params(**TICKS)
 
 
@@ -175,7 +189,7 @@ def _set_log_ticks(axis: Any, low: float, high: float) -> None:
     """A few plainly written ticks, however many decades lie between `low` and `high`."""
     decades = np.log10(high) - np.log10(low)
     if decades < 0.8:
-        axis.set_major_locator(MaxNLocator(4))
+        axis.set_major_locator(MaxNLocator(5, steps=ROUND_STEPS))
     else:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5) if decades < 2 else (1,), numticks=6))
     axis.set_major_formatter("{x:g}")

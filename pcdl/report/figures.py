@@ -12,7 +12,6 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from scipy.stats import gaussian_kde
 
 from pcdl import storage
 from pcdl.report import canvas
@@ -31,7 +30,7 @@ def training_curves(rows: Sequence[Mapping[str, float]]) -> Figure:
     figure, charts = canvas.chart_grid(titles, columns=3 if len(names) in (5, 6, 9) else 4)
     for axes, name in zip(charts, names, strict=True):
         steps, values = np.array([(row["step"], row[name]) for row in rows if name in row], float).T
-        axes.plot(steps, values, linewidth=1.2, marker="." if len(steps) < 30 else "")
+        axes.plot(steps, values, marker="." if len(steps) < 30 else "", **canvas.line_style(0))
         canvas.scale_y(axes, values)
         canvas.label_axes(axes, "step")
     return figure
@@ -97,8 +96,9 @@ def inversion_panels(
     labels = ("truth", "posterior mean", "posterior std")
     rows = _comparison(truth, {"log K": mean_log_k}, {"log K": std_log_k}, labels)
     figure = canvas.image_grid(rows, aspect, "Dots mark the pressure readings")
+    x, y = np.transpose(points)
     for axes in figure.axes:
-        axes.scatter(*np.transpose(points), s=12, c="white", edgecolors="black", linewidths=0.6)
+        axes.scatter(x, y, s=12, c="white", edgecolors="black", linewidths=0.6)
     return figure
 
 
@@ -108,12 +108,16 @@ def reliability_diagram(
 ) -> Figure:
     """Observed against stated coverage, by chart title and curve label. The diagonal is ideal."""
     figure, charts = canvas.chart_grid(list(curves), columns=3)
+    labels = list(dict.fromkeys(label for observed in curves.values() for label in observed))
+    lines = {}
     for axes, observed in zip(charts, curves.values(), strict=True):
-        axes.plot([0, 1], [0, 1], color="0.5", linestyle="--", linewidth=0.8)
-        lines = [axes.plot(levels, curve, ".-", linewidth=1.2)[0] for curve in observed.values()]
+        axes.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
+        for label, curve in observed.items():
+            style = canvas.line_style(labels.index(label))
+            (lines[label],) = axes.plot(levels, curve, marker=".", **style)
         axes.set(xlim=(0, 1), ylim=(0, 1.02))
         canvas.label_axes(axes, "stated coverage", "observed coverage")
-        canvas.add_legend(axes, lines, list(observed))
+    canvas.add_legend(figure, lines)
     return figure
 
 
@@ -121,7 +125,7 @@ def point_densities(
     points: Sequence[tuple[float, float]],
     values: Mapping[str, Mapping[str, Float[np.ndarray, "draw point"]]],
 ) -> Figure:
-    """Kernel density estimates by label and field: a row for each point, a column for each field."""
+    """Kernel density estimates by label and field: points in rows, fields in columns."""
     names = list(dict.fromkeys(name for fields in values.values() for name in fields))
     titles = [f"{name} at ({x:.3g}, {y:.3g})" for x, y in points for name in names]
     figure, charts = canvas.chart_grid(titles, columns=len(names))
@@ -132,8 +136,7 @@ def point_densities(
         ]
         lines = _draw_densities(axes, draws)
         canvas.label_axes(axes, "", "" if column else "density")
-        if axes is charts[0]:
-            canvas.add_legend(axes, lines, list(values))
+    canvas.add_legend(figure, dict(zip(values, lines, strict=True)))
     return figure
 
 
@@ -148,14 +151,18 @@ def error_bars(
     figure, (axes,) = canvas.chart_grid([""], columns=1, zoom=1.6)
     named = any(isinstance(value, str) for value in x)
     positions = np.arange(len(x)) if named else np.asarray(x, float)
-    handles = []
-    for index, repeats in enumerate(series.values()):
+    handles = {}
+    for index, (label, repeats) in enumerate(series.items()):
         valid = np.ma.masked_invalid(np.asarray(repeats, float))
         low, mean, high = (summary(axis=1) for summary in (valid.min, valid.mean, valid.max))
         shift = 0.5 * ((index + 0.5) / len(series) - 0.5) if named else 0.0
         bars = np.ma.abs([mean - low, high - mean])
-        style = "o" if named else "o-"
-        handles.append(axes.errorbar(positions + shift, mean, bars, fmt=style, ms=4, capsize=3))
+        style = canvas.line_style(index)
+        if named:
+            style["linestyle"] = "none"
+        handles[label] = axes.errorbar(
+            positions + shift, mean, bars, marker="o", capsize=3, **style
+        )
     if log_x and not named:
         axes.set_xscale("log")
     labels = [value if isinstance(value, str) else f"{value:g}" for value in x]
@@ -163,7 +170,7 @@ def error_bars(
     axes.set_xticks([], minor=True)
     canvas.scale_y(axes, canvas.finite([], *series.values()))
     canvas.label_axes(axes, xlabel, ylabel)
-    canvas.add_legend(axes, handles, list(series))
+    canvas.add_legend(figure, handles)
     return figure
 
 
@@ -207,10 +214,12 @@ def _without_empty_columns(rows: list[list[Panel | None]]) -> list[list[Panel | 
 
 def _draw_densities(axes: Axes, samples: Sequence[Float[np.ndarray, " draw"]]) -> list[Line2D]:
     """One curve for each sample. One without spread, as on a Dirichlet side, is an upright line."""
+    from scipy.stats import gaussian_kde  # slow to import, and most reports have no densities
+
     rounding = 1e-6 * np.abs(np.concatenate(samples)).max(initial=0.0)
     lines = []
     for index, draws in enumerate(samples):
-        (line,) = axes.plot([], [], "--" if index % 2 else "-", linewidth=1.4)
+        (line,) = axes.plot([], [], **canvas.line_style(index))
         if draws.size and np.ptp(draws) > rounding:
             margin = draws.std() / 2
             support = np.linspace(draws.min() - margin, draws.max() + margin, 200)
