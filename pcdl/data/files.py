@@ -95,7 +95,7 @@ def read_table(
     path = Path(path)
     check_readable(path)
     with reporting_read_errors(path):
-        values = table.read(path, options).values
+        values = table.read(path, options)
     check_finite(values, str(path))
     return values
 

@@ -34,6 +34,8 @@ def load_pages(path: Path) -> np.ndarray:
         for page in ImageSequence.Iterator(image):
             if page.size != size:
                 raise PcdlError(f"the pages of {path} differ in size: save them one to a file")
+            if max(tile[1][3] for tile in page.tile) < page.height:  # Pillow would pad with black
+                raise ValueError("rows are missing")
             pages.append(shades(page))
     return np.stack(pages)
 

@@ -64,9 +64,10 @@ def fold(stored: Stored, options: ReadOptions, origin: str) -> Stored:
     size, is_list = lines * across, min(lines, across) == 1 or options.column is not None
     if options.shape is None:
         if is_list or (across <= FEW and lines > FEW * across and not options.axes):
+            listed = f"{size} values" if min(lines, across) == 1 else f"{lines} rows of {across}"
             raise PcdlError(
-                f"{origin} lists {lines} x {across} values and gives no grid dimensions: give "
-                "--shape=ROWS,COLUMNS" + (" and, for one of its columns, --column" * (across > 1))
+                f"{origin} lists {listed} and gives no grid dimensions: give --shape=ROWS,COLUMNS"
+                + ("" if is_list else " and, to read one of its columns, --column")
             )
         return stored
     *layers, rows, columns = options.shape

@@ -1,4 +1,4 @@
-"""NumPy's .npy and .npz. Headers are read alone, plain data are mapped, and nothing is unpickled."""
+"""NumPy's .npy and .npz. Headers are read alone, plain data are mapped, nothing is unpickled."""
 
 import io
 import math

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from jaxtyping import Float
 
 from pcdl.errors import PcdlError
 
@@ -26,6 +27,12 @@ class Stored:
     @classmethod
     def of(cls, array: np.ndarray, axes: str | None = None) -> Self:
         return cls(array.shape, array.dtype, lambda: array, axes=axes)
+
+    @classmethod
+    def of_block(cls, cells: Float[np.ndarray, "z y x"]) -> Self:
+        """The layers of a three-dimensional grid; or, if it is one cell thick, its section."""
+        section = len(cells) > 1 and 1 in cells.shape[1:]
+        return cls.of(cells.reshape(1, len(cells), -1) if section else cells, axes="nhw")
 
     @property
     def is_numeric(self) -> bool:
