@@ -66,7 +66,7 @@ def map_member(path: Path, member: zipfile.ZipInfo, header: Header) -> np.ndarra
     if header.length + math.prod(header.shape) * header.dtype.itemsize != member.file_size:
         raise ValueError(f"{member.filename} does not have the length that its shape needs")
     with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
-        while stream.read(2**22):  # one pass in pieces, for zipfile to verify the checksum
+        while stream.read(2**20):  # one pass in pieces, for zipfile to verify the checksum
             pass
     with path.open("rb") as file:
         file.seek(member.header_offset)

@@ -20,6 +20,7 @@ from pcdl.data.formats.stored import Stored, pick_column
 from pcdl.errors import PcdlError
 
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)\s*")  # but not a spreadsheet's #DIV/0!
+MISSING = re.compile(r"#?N/?A|#[A-Z/0]+[!?]|null|none|-", re.IGNORECASE)
 MARKS = {"point": ".", "comma": ","}
 GROUPED = {  # 1,234.5 and 1.234,5, by decimal mark
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([,'\s]\d{3})+(\.\d*)?"),
@@ -94,7 +95,9 @@ def mostly_numbers(cells: list[str]) -> bool:
 
 
 def count_numbers(cells: list[str]) -> int:
-    return sum(text.is_number(re.sub(r"[.,'\s]", "", cell)) for cell in cells)
+    """Numbers in any notation, and the words that stand for missing ones."""
+    bare = (re.sub(r"[.,'\s]", "", cell) for cell in cells)
+    return sum(text.is_number(cell) or bool(MISSING.fullmatch(cell)) for cell in bare)
 
 
 def split_cells(line: str, delimiter: str | None) -> list[str]:

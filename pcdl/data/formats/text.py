@@ -27,7 +27,7 @@ SPELLINGS = str.maketrans("dD\N{MINUS SIGN}_", "ee-?")
 def read_lines(path: Path, max_bytes: int) -> list[str]:
     with open_bytes(path) as file:
         length = 0
-        while piece := file.read(2**22):  # measured first, as gzip's own record of it can lie
+        while piece := file.read(2**20):  # measured first, as gzip's own record of it can lie
             length += len(piece)
             check_size((length,), path, max_bytes, PARSING_COST)
         file.seek(0)
