@@ -40,8 +40,8 @@ def primal_residual(
 ) -> Float[Array, ""]:
     """The mean of `(div(k grad(pressure)) + source)^2`, with a penalty on every side.
 
-    Two Sobel derivatives in a row span five points and resolve a rough `k` poorly: the exact
-    minimiser is about 2% off in pressure on KLE100 at 32 x 32, against 0.5% for `mixed_residual`.
+    Two Sobel derivatives in a row span five points and resolve a rough `k` poorly: on one KLE100
+    field at 32 x 32 the exact minimiser is 2.6% off in pressure, and `mixed_residual`'s 0.6%.
     """
     flux = sobel_flux(fields, k, grid)
     imbalance = _divergence(flux, grid) - source

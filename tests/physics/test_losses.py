@@ -18,7 +18,7 @@ from pcdl.physics.sobel import sobel
 NAMES = ("pressure", "flux_x", "flux_y")
 PAPER_SIDES = {"left": Dirichlet(1.0), "right": Dirichlet(0.0), "top": Flux(), "bottom": Flux()}
 
-# These run once, so compiling them well would take longer than running them.
+# On grids this small, optimising the compiled code costs more time than it saves.
 quick_jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
@@ -45,22 +45,24 @@ def manufactured(points, fixed=("left", "right")):
     return replace(grid, boundaries={"pressure": sides}), k, source, exact
 
 
-def stationary_point(loss, names, k, grid, source):
-    """One Newton step from zero, which is exact because the losses are quadratic."""
+def gradient_of(loss, names, k, grid, source):
+    """The gradient as a function of the named fields, stacked in one array."""
 
-    def unpack(vector):
-        return dict(zip(names, vector.reshape(-1, *grid.shape), strict=True))
+    def value(stack):
+        return loss(dict(zip(names, stack, strict=True)), k, grid, source=source)
 
-    def gradient_twice(vector):
-        return (jax.grad(lambda v: loss(unpack(v), k, grid, source=source))(vector),) * 2
+    return quick_jit(jax.grad(value))
 
-    newton = quick_jit(jax.jacfwd(gradient_twice, has_aux=True))
-    hessian, gradient = newton(np.zeros(len(names) * k.size))
-    return unpack(-spsolve(csc_array(np.asarray(hessian)), np.asarray(gradient)))
+
+def stationary_point(gradient, shape):
+    """The losses are quadratic, so differences of the gradient give the exact Hessian."""
+    offset = np.ravel(gradient(np.zeros(shape)))
+    hessian = [np.ravel(gradient(unit.reshape(shape))) - offset for unit in np.eye(offset.size)]
+    return spsolve(csc_array(np.array(hessian)), -offset).reshape(shape)
 
 
 def worst_error(fields, exact):
-    return max(np.linalg.norm(fields[n] - exact[n]) / np.linalg.norm(exact[n]) for n in fields)
+    return np.max(np.linalg.norm(fields - exact, axis=(Y, X)) / np.linalg.norm(exact, axis=(Y, X)))
 
 
 @pytest.mark.parametrize(
@@ -75,7 +77,9 @@ def worst_error(fields, exact):
 def test_stationary_point_approaches_the_solution(loss, names, fixed):
     def error(points):
         grid, k, source, exact = manufactured(points, fixed)
-        return worst_error(stationary_point(loss, names, k, grid, source), exact)
+        solution = np.stack([exact[name] for name in names])
+        gradient = gradient_of(loss, names, k, grid, source)
+        return worst_error(stationary_point(gradient, solution.shape), solution)
 
     coarse, fine = error(9), error(17)
     assert fine < min(coarse / 2, 0.03)
@@ -83,29 +87,28 @@ def test_stationary_point_approaches_the_solution(loss, names, fixed):
 
 def test_primal_variational_penalty_has_the_stated_bias():
     grid = Grid(5, 5, boundaries={"pressure": PAPER_SIDES})
-    k = np.ones(grid.shape)
-    pressure = stationary_point(losses.primal_variational, NAMES[:1], k, grid, 0.0)["pressure"]
+    gradient = gradient_of(losses.primal_variational, NAMES[:1], np.ones(grid.shape), grid, 0.0)
+    (pressure,) = stationary_point(gradient, (1, *grid.shape))
     left, right = pressure[:, 0].mean(), pressure[:, -1].mean()
     assert right == pytest.approx((left - right) / (2 * 10), rel=0.05)
 
 
 def test_descent_ascent_reaches_the_saddle_and_descent_does_not():
     grid, k, source, _ = manufactured(7)
-    saddle = stationary_point(losses.mixed_variational, NAMES, k, grid, source)
+    gradient = gradient_of(losses.mixed_variational, NAMES, k, grid, source)
+    saddle = stationary_point(gradient, (3, *grid.shape))
     steps = 3000
     optimiser = optax.adam(optax.linear_schedule(0.05, 0.0, steps))
+    update = quick_jit(optimiser.update)
 
-    @jax.jit
     def train(pressure_sign):
-        def step(carry, _):
-            fields, state = carry
-            gradient = jax.grad(losses.mixed_variational)(fields, k, grid, source=source)
-            gradient["pressure"] *= pressure_sign
-            updates, state = optimiser.update(gradient, state)
-            return (optax.apply_updates(fields, updates), state), None
-
-        start = {name: jnp.zeros(grid.shape) for name in NAMES}
-        return jax.lax.scan(step, (start, optimiser.init(start)), length=steps)[0][0]
+        signs = np.reshape([pressure_sign, 1, 1], (3, 1, 1))
+        fields = np.zeros_like(saddle)
+        state = optimiser.init(fields)
+        for _ in range(steps):
+            change, state = update(signs * np.asarray(gradient(fields)), state)
+            fields = fields + np.asarray(change)
+        return fields
 
     assert worst_error(train(-1.0), saddle) < 0.005
     assert worst_error(train(1.0), saddle) > 1
@@ -116,14 +119,14 @@ def test_mixed_residual_is_the_papers_loss():
     u, tx, ty, log_k = np.random.default_rng(0).normal(size=(4, *grid.shape))
     k, fields = np.exp(log_k), dict(zip(NAMES, (u, tx, ty), strict=True))
 
-    @jax.jit
+    @quick_jit
     def published():
         law = (tx + k * sobel(u, grid, X)) ** 2 + (ty + k * sobel(u, grid, Y)) ** 2
         mass = (sobel(tx, grid, X) + sobel(ty, grid, Y)) ** 2
         sides = np.mean((u[:, 0] - 1) ** 2) + np.mean(u[:, -1] ** 2) + np.mean(ty[[0, -1]] ** 2)
         return jnp.mean(law + mass) + 10 * sides
 
-    ours = jax.jit(lambda: losses.mixed_residual(fields, k, grid))()
+    ours = quick_jit(lambda: losses.mixed_residual(fields, k, grid))()
     assert float(ours) == pytest.approx(float(published()), rel=1e-12)
 
 
@@ -133,14 +136,14 @@ def test_mixed_residual_vanishes_on_uniform_nonlinear_flow():
     flux = np.roots([alphas[1] * k, alphas[0] * k**0.5, 1, -k]).real.max()
     ones = np.ones(grid.shape)
     fields = {"pressure": 1 - grid.x, "flux_x": flux * ones, "flux_y": 0 * ones}
-    loss = jax.jit(lambda alphas: losses.mixed_residual(fields, k * ones, grid, alphas=alphas))
+    loss = quick_jit(lambda alphas: losses.mixed_residual(fields, k * ones, grid, alphas=alphas))
     assert float(loss(alphas)) < 1e-20
     assert float(loss(alphas[::-1])) > 0.1
 
 
 def test_supplied_derivatives_replace_sobel():
     grid, k, source, exact = manufactured(5, fixed=("left", "right", "top", "bottom"))
-    loss = jax.jit(lambda fields: losses.mixed_residual(fields, k, grid, source=source))
+    loss = quick_jit(lambda fields: losses.mixed_residual(fields, k, grid, source=source))
     assert float(loss(exact)) < 1e-20
     assert float(loss({name: exact[name] for name in NAMES})) > 1e-3
 
