@@ -6,6 +6,8 @@ So the cubic is never inverted, every iterate conserves mass, and the first step
 the solution of the linear law.
 """
 
+import math
+
 import numpy as np
 
 from pcdl.errors import PcdlError
@@ -77,4 +79,4 @@ def linearise(
 
 
 def norm(flux: Faces) -> float:
-    return float(np.hypot(*(np.linalg.norm(flux[axis]) for axis in AXES)))
+    return math.hypot(*(np.linalg.norm(flux[axis]) for axis in AXES))
