@@ -70,7 +70,7 @@ def test_any_table_round_trips(
         ("1,5\n2\n3\n1234,5\n", {"shape": (2, 2), "decimal": "comma"}),
         ("# x Kx\n0 1.5\n1 2\n0 3\n1 1234.5\n", {"shape": (2, 2), "column": "kx"}),
         ("PERMX\n1.5\n2\n3\n1234.5\n", {"shape": (2, 2)}),
-        ("well,k\nA,1.5\nB,2\nC,3\nD,1234.5\n", {"shape": (2, 2), "column": "k"}),
+        ("well,k\n-,mD\nA,1.5\nB,2\nC,3\nD,1234.5\n", {"shape": (2, 2), "column": "k"}),
         ("PERMX\n1.5 2 3 1234.5 /\n", {"shape": (2, 2)}),
         ("rock\n2\nphi\nk\n0 1.5\n0 2\n0 3\n0 1234.5\n", {"shape": (2, 2), "column": "k"}),
         ("rock (2x2x1)\n1\nk\n1.5\n2\n3\n1234.5\n", {}),

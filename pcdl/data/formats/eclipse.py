@@ -42,7 +42,7 @@ class Deck:
 
     def __init__(self, path: Path, wanted: Collection[str], options: ReadOptions) -> None:
         self.path, self.wanted, self.max_bytes = path, wanted, options.max_bytes
-        self.shape = options.shape if options.shape and len(options.shape) == 3 else None
+        self.shape = options.shape if len(options.shape or ()) == 3 else None
         self.box: Box | None = None
         self.arrays: dict[str, np.ndarray] = {}
         self.seen: set[str] = set()

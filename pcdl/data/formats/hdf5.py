@@ -40,7 +40,7 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
 
     def note(name: str, item: Any) -> None:
         if isinstance(item, h5py.Dataset) and item.shape is not None and name[0] != "#":
-            kind = item.attrs.get("MATLAB_class") if from_matlab else None
+            kind = item.attrs.get("MATLAB_class", b"") if from_matlab else b""
             dtype = np.dtype({b"logical": bool, b"char": object}.get(kind, item.dtype))
             shape = item.shape[::-1] if from_matlab else item.shape
             load = partial(View, path, name, options.max_bytes, from_matlab)

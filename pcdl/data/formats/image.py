@@ -1,10 +1,11 @@
 """PNG and TIFF. Each page is a field; its first row is the top of the picture."""
 
+import math
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from PIL import Image, ImageSequence
+from PIL import Image
 from PIL.PngImagePlugin import PngImageFile
 from PIL.TiffImagePlugin import TiffImageFile
 
@@ -31,12 +32,14 @@ def load_pages(path: Path) -> np.ndarray:
         image.verify()  # the checksums of a PNG, which decoding skips
     with open_image(path) as image:
         size, pages = image.size, []
-        for page in ImageSequence.Iterator(image):
-            if page.size != size:
+        for page in range(image.n_frames):
+            image.seek(page)
+            if image.size != size:
                 raise PcdlError(f"the pages of {path} differ in size: save them one to a file")
-            if max(tile[1][3] for tile in page.tile) < page.height:  # Pillow would pad with black
-                raise ValueError("rows are missing")
-            pages.append(shades(page))
+            boxes = [box for _, box, *_ in image.tile if box]
+            if sum((x1 - x0) * (y1 - y0) for x0, y0, x1, y1 in boxes) < math.prod(size):
+                raise ValueError("rows are missing")  # Pillow would leave them black
+            pages.append(shades(image))
     return np.stack(pages)
 
 

@@ -71,7 +71,7 @@ def fold(stored: Stored, options: ReadOptions, origin: str) -> Stored:
             )
         return stored
     *layers, rows, columns = options.shape
-    if not is_list and not layers and sorted(stored.shape) == sorted(options.shape):
+    if not is_list and layers in ([], [1]) and sorted(stored.shape) == sorted((rows, columns)):
         return stored
     check_size(stored.shape, origin, options.max_bytes)
     index: tuple[slice | int, ...] = (slice(None),) * len(stored.shape)

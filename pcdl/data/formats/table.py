@@ -20,7 +20,7 @@ from pcdl.data.formats.stored import Stored, pick_column
 from pcdl.errors import PcdlError
 
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)\s*")  # but not a spreadsheet's #DIV/0!
-MISSING = re.compile(r"#?N/?A|#[A-Z/0]+[!?]|null|none|-", re.IGNORECASE)
+MISSING = re.compile(r"#?N/?A|#[A-Z/0]+[!?]|null|none", re.IGNORECASE)
 MARKS = {"point": ".", "comma": ","}
 GROUPED = {  # 1,234.5 and 1.234,5, by decimal mark
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([,'\s]\d{3})+(\.\d*)?"),
@@ -41,7 +41,7 @@ def read(path: Path, options: ReadOptions) -> Float[np.ndarray, "row column"]:
     """The table's numbers; only those of one column if --column asks for it."""
     lines = text.read_lines(path, options.max_bytes)
     delimiter = find_delimiter(lines, options.decimal, path)
-    names, rows = split_rows(lines, delimiter)
+    names, rows = split_rows(lines, delimiter, str(options.column))
     if not rows:
         raise PcdlError(f"{path} holds no rows of numbers")
     width = len(rows[0].cells)
@@ -110,7 +110,7 @@ def split_cells(line: str, delimiter: str | None) -> list[str]:
     return cells
 
 
-def split_rows(lines: list[str], delimiter: str | None) -> tuple[list[str], list[Row]]:
+def split_rows(lines: list[str], delimiter: str | None, wanted: str) -> tuple[list[str], list[Row]]:
     """The names in the header, if there is one, and the rows of values below it."""
     numbered = [(i, line) for i, line in enumerate(lines, 1) if not COMMENT.match(line)]
     rows = [Row(i, cells) for i, line in numbered if (cells := split_cells(line, delimiter))]
@@ -124,7 +124,9 @@ def split_rows(lines: list[str], delimiter: str | None) -> tuple[list[str], list
         split_cells(COMMENT.sub("", line, 1), delimiter or ("\t" if "\t" in line else None))
         for line in reversed(lines[: rows[0].line - 1])
     )
-    names = next((cells for cells in headers if len(cells) == width), [])
+    # The nearest full line is the header, unless it gives units and one above has the wanted name.
+    full = [cells for cells in headers if len(cells) == width]
+    names = max(full, key=lambda cells: wanted.casefold() in map(str.casefold, cells), default=[])
     if has_index(names[margin:], [cells[margin] for _, cells in rows]):
         margin += 1
     return names[margin:], [Row(i, cells[margin:]) for i, cells in rows] if margin else rows
@@ -164,6 +166,8 @@ def find_decimal(cells: list[str], delimiter: str | None, path: Path) -> str:
 
 def respell(cells: list[str], mark: str) -> list[str]:
     """Drop the separators of thousands, and write the decimal mark as a point."""
+    if mark == "." and not re.search(r"[,'\s]", "".join(cells)):
+        return cells
     grouped = GROUPED[mark].fullmatch
     cells = [re.sub(rf"[^-\d{mark}]", "", cell) if grouped(cell) else cell for cell in cells]
     return [cell.replace(",", ".") for cell in cells] if mark == "," else cells

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from pcdl.data.formats.stored import check_size
 from pcdl.errors import PcdlError
 
-PARSING_COST = 16  # about how many bytes of memory a byte of text takes while it is parsed
+BYTE_COST, LINE_COST = 16, 300  # about the bytes of memory that each takes while it is parsed
 MARKED_ENCODINGS = {  # UTF-32 first: its little-endian mark begins with that of UTF-16
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -26,12 +26,12 @@ SPELLINGS = str.maketrans("dD\N{MINUS SIGN}_", "ee-?")
 
 def read_lines(path: Path, max_bytes: int) -> list[str]:
     with open_bytes(path) as file:
-        length = 0
+        cost = 0
         while piece := file.read(2**20):  # measured first, as gzip's own record of it can lie
-            length += len(piece)
-            check_size((length,), path, max_bytes, PARSING_COST)
+            cost += BYTE_COST * len(piece) + LINE_COST * piece.count(b"\n")
+            check_size((cost,), path, max_bytes, item_bytes=1)
         file.seek(0)
-        text = decode(file.read(length))
+        text = decode(file.read())
     if "\0" in text:
         raise PcdlError(f"cannot read {path}: it is not text, or it is damaged")
     return split_lines(text)
