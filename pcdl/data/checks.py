@@ -2,8 +2,28 @@
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from pcdl.errors import PcdlError
+
+
+def as_stack(values: ArrayLike, name: str) -> Float[np.ndarray, "n row column"]:
+    """One field, a stack of them, or a stack with a channel axis of length 1."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype == bool:
+        raise PcdlError(f"{name} is a boolean mask: give its values, as np.where(mask, high, low)")
+    if array.dtype.kind not in "iuf":
+        raise PcdlError(f"{name} must be an array of real numbers, not {type(values).__name__}")
+    if array.ndim == 4 and 1 in (array.shape[1], array.shape[3]):
+        array = array.squeeze(1 if array.shape[1] == 1 else 3)
+    if array.ndim not in (2, 3) or not array.size:
+        raise PcdlError(
+            f"{name} must have shape (rows, columns) or (count, rows, columns), not {array.shape}"
+        )
+    return array.reshape(-1, *array.shape[-2:])
 
 
 def check_coefficients(

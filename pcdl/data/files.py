@@ -9,6 +9,7 @@ import importlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -42,6 +43,13 @@ TEXT_FAMILIES = {
 ANY_TEXT = (".txt", ".dat", ".data", ".out", ".prn", ".asc")  # told apart by their first lines
 # Inputs and their solutions in the data sets of the paper's authors, of PDEBench and of FNO.
 PAIRS = {"input": "output", "nu": "tensor", "coeff": "sol"}
+
+
+def read(path: str | Path, **options: Any) -> Fields:
+    """K from a file, as (count, rows, columns). `options` are the commands' flags, by name."""
+    if unknown := set(options) - set(vars(DEFAULTS)):
+        raise PcdlError(f"read has no option {min(unknown)}; it has {', '.join(vars(DEFAULTS))}")
+    return read_inputs(path, ReadOptions(**options))
 
 
 def read_inputs(path: str | Path, options: ReadOptions = DEFAULTS) -> Fields:

@@ -5,6 +5,21 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
+from pcdl.errors import PcdlError
+from pcdl.physics.grid import Grid
+
+
+def on_grid(
+    K: Float[np.ndarray, "n row column"], grid: Grid, interpolate: bool
+) -> Float[np.ndarray, "n grid_row grid_column"]:
+    """K from another grid is refused unless the user has asked to `interpolate` it."""
+    if K.shape[1:] != grid.shape and not interpolate:
+        raise PcdlError(
+            f"the inputs are {K.shape[1]} x {K.shape[2]}, but the grid is {grid.rows} x "
+            f"{grid.columns}: to interpolate them, pass --resample (resample=True)"
+        )
+    return resample(K, grid.shape, grid.centring)
+
 
 def resample(
     K: Float[np.ndarray, "n row column"], shape: tuple[int, int], centring: Literal["node", "cell"]

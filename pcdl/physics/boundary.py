@@ -14,7 +14,7 @@ X, Y = -1, -2  # the array axes along which x and y grow
 
 SIDES = ("left", "right", "top", "bottom")
 ENDS = {X: ("left", "right"), Y: ("top", "bottom")}
-SIDE_INDEX = {
+SIDE_INDEX: dict[str, tuple] = {
     "left": np.s_[..., :, 0],
     "right": np.s_[..., :, -1],
     "top": np.s_[..., 0, :],

@@ -1,0 +1,1 @@
+"""One short file for each experiment. They are installed with the package, as `pcdl.configs`."""

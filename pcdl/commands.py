@@ -1,0 +1,205 @@
+"""What each command does with its flags: read files, call the library, write files."""
+
+import json
+from argparse import Namespace
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from pcdl import devices, experiment, runtime, simulation
+from pcdl.assembly.inputs import Inputs
+from pcdl.assembly.problems import make_solver
+from pcdl.data import files, writers
+from pcdl.data.batches import generator
+from pcdl.data.formats.options import ReadOptions
+from pcdl.errors import PcdlError
+from pcdl.physics.grid import Grid
+from pcdl.settings.configs import assign, get_config, parse_value, split_name
+from pcdl.settings.resolve import resolve
+from pcdl.surrogate import Surrogate
+
+FLOWS = {"x": {"left": 1.0, "right": 0.0}, "y": {"top": 1.0, "bottom": 0.0}}
+GENERATED = 64
+PROPAGATED = 10_000
+
+
+def run(flags: Namespace) -> None:
+    runtime.join_cluster()
+    if flags.command in ("predict", "simulate", "generate", "propagate", "invert"):
+        writers.check_output(flags.output)
+        if (source := getattr(flags, "input", None)) and source.resolve() == flags.output.resolve():
+            raise PcdlError(f"--output would replace the input {source}: choose another file")
+    globals()[flags.command.replace("-", "_")](flags)
+
+
+def train(flags: Namespace) -> None:
+    file, variant = split_name(flags.config)
+    default = Path("runs", "_".join(filter(None, [Path(file).stem, variant])))
+    experiment.train(_config(flags), flags.workdir or default, overwrite=flags.overwrite)
+
+
+def predict(flags: Namespace) -> None:
+    k, surrogate = files.read_inputs(flags.input, _read_options(flags)), _load(flags)
+    options = ("level", "simultaneous", "tolerance", "spread", "resample")
+    result = surrogate.predict(k, **{name: getattr(flags, name) for name in options})
+    _write(flags.output, result, surrogate.grid)
+    if "repaired" in result:
+        _print({"repaired": np.flatnonzero(result["repaired"]).tolist()})
+
+
+def evaluate(flags: Namespace) -> None:
+    surrogate = _load(flags)
+    k, solutions = files.read_pairs(flags.input, _read_options(flags), surrogate.fields)
+    scores = surrogate.evaluate(k, solutions, spread=flags.spread)
+    _print({name: score for name, score in scores.items() if name != "reliability"})
+
+
+def simulate(flags: Namespace) -> None:
+    options = _read_options(flags)
+    k, config = files.read_inputs(flags.input, options), get_config(flags.config)
+    if not flags.config and files.holds_cell_values(flags.input):
+        config.grid.centring = "cell"
+        config.grid.width, config.grid.height = files.declared_size(flags.input, options) or (1, 1)
+    if flags.centring:
+        config.grid.centring = flags.centring
+    if flags.size:
+        config.grid.width, config.grid.height = _numbers(flags.size, "--size=WIDTH,HEIGHT", 2)
+    if flags.flow:
+        config.physics.boundary = {"pressure": dict(FLOWS[flags.flow])}
+    if flags.refinement is not None:
+        config.reference.refinement = flags.refinement
+    for key, value in _overrides(flags).items():
+        assign(config, key, value)
+    config = simulation.config_for(k.shape[1:], config)
+    result = simulation.simulate(k, config)
+    _write(flags.output, result, Grid(**config.grid))
+    flows = {
+        name: result[name].tolist()
+        for name in ("total_flow", "effective_permeability")
+        if name in result
+    }
+    _print({"grid": config.grid.to_dict(), "refinement": config.reference.refinement, **flows})
+
+
+def generate(flags: Namespace) -> None:
+    config, count = resolve(_config(flags)), GENERATED if flags.count is None else flags.count
+    if count < 1:
+        raise PcdlError(f"--count must be 1 or more, not {count}")
+    inputs = Inputs(config)
+    k = inputs.distribution("test").draw(generator(config.seed, "draw"), count)
+    grid = inputs.grid
+    writers.write_pairs(flags.output, k, make_solver(config)(k), (grid.dx, grid.dy), grid.centring)
+
+
+def finetune(flags: Namespace) -> None:
+    reading = {f"inputs.read.{name}": value for name, value in vars(_read_options(flags)).items()}
+    overrides = reading | {"inputs.resample": flags.resample} | _overrides(flags)
+    experiment.finetune(
+        flags.workdir,
+        flags.input,
+        flags.output,
+        overrides,
+        trust=flags.trust,
+        overwrite=flags.overwrite,
+    )
+
+
+def propagate(flags: Namespace) -> None:
+    from pcdl.studies import propagation
+
+    if flags.input and flags.count is not None:
+        raise PcdlError("give --input or --count, not both")
+    if flags.repeats < 1 or flags.seed < 0:
+        raise PcdlError("--repeats must be 1 or more, and --seed 0 or more")
+    surrogate = _load(flags)
+    count = PROPAGATED if flags.count is None else flags.count
+    inputs = files.open_inputs(flags.input, _read_options(flags)) if flags.input else count
+    points = _numbers(flags.points, "--points=X,Y[,X,Y...]") if flags.points else None
+    solver = (
+        make_solver(experiment.runnable_config(flags.workdir, flags.trust))
+        if flags.compare
+        else None
+    )
+    arrays, differences = propagation.run(
+        surrogate, inputs, solver, points, flags.seed, flags.repeats, flags.spread, flags.output
+    )
+    _write(flags.output, arrays, surrogate.grid)
+    if differences:
+        _print(differences)
+
+
+def invert(flags: Namespace) -> None:
+    from pcdl.report import figures
+
+    table, surrogate = files.read_table(flags.input), _load(flags)
+    if table.shape[1] != 3:
+        raise PcdlError(
+            f"{flags.input} must have the columns x, y and reading, not {table.shape[1]}"
+        )
+    points, readings, grid = table[:, :2], table[:, 2], surrogate.grid
+    result = surrogate.invert(points, readings, flags.noise, key=flags.seed, samples=flags.samples)
+    _write(flags.output, result, grid)
+    places, aspect = points / (grid.width, grid.height), grid.height / grid.width
+    figure = figures.inversion_panels(
+        result["log_k_mean"], result["log_k_std"], places, None, aspect
+    )
+    figures.save(figure, flags.output.with_suffix(".png"))
+    _print({"residual_rms": float(np.sqrt(np.mean((result["readings"] - readings) ** 2)))})
+
+
+def export(flags: Namespace) -> None:
+    _load(flags).export(flags.output)
+
+
+def study_data(flags: Namespace) -> None:
+    from pcdl.studies import sweeps
+
+    sizes = _numbers(flags.sizes, "--sizes=512,1024", kind=int)
+    _print(sweeps.data_study(_config(flags), flags.workdir, sizes, flags.seeds))
+
+
+def study_beta(flags: Namespace) -> None:
+    from pcdl.studies import sweeps
+
+    betas = _numbers(flags.betas, "--betas=100,150")
+    _print(sweeps.beta_study(_config(flags), flags.workdir, betas, flags.seeds))
+
+
+def _overrides(flags: Namespace) -> dict[str, Any]:
+    return {key: parse_value(key, text) for key, text in flags.overrides.items()}
+
+
+def _config(flags: Namespace) -> ConfigDict:
+    return get_config(flags.config, _overrides(flags))
+
+
+def _read_options(flags: Namespace) -> ReadOptions:
+    return ReadOptions(**{name: getattr(flags, name) for name in vars(ReadOptions())})
+
+
+def _load(flags: Namespace) -> Surrogate:
+    max_bytes = ReadOptions(max_bytes=getattr(flags, "max_bytes", ReadOptions.max_bytes)).max_bytes
+    return experiment.load(flags.workdir, trust=flags.trust, max_bytes=max_bytes)
+
+
+def _numbers(text: str, form: str, count: int | None = None, kind: type = float) -> list[Any]:
+    try:
+        numbers = [kind(word) for word in text.split(",")]
+    except ValueError:
+        numbers = []
+    if not numbers or count not in (None, len(numbers)):
+        raise PcdlError(f"expected {form}, not {text!r}")
+    return numbers
+
+
+def _write(path: Path, arrays: Mapping[str, np.ndarray], grid: Grid) -> None:
+    if devices.is_first_process():
+        writers.write_arrays(path, arrays, (grid.dx, grid.dy), grid.centring)
+
+
+def _print(result: Mapping[str, Any]) -> None:
+    if devices.is_first_process():
+        print(json.dumps(result, indent=2))

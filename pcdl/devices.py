@@ -1,0 +1,76 @@
+"""Data parallelism: batches are split over every device of every process, weights are copied.
+
+Each process builds the same whole batch from the same seed and hands over its own share, so no
+result depends on how many devices there are. `jax.jit` places the collectives.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+
+@functools.cache
+def _mesh() -> Mesh:
+    return Mesh(jax.devices(), "batch")
+
+
+def split(batch: Any) -> Any:
+    """Spread host arrays over the devices along their first axis."""
+    return _place(batch, NamedSharding(_mesh(), PartitionSpec("batch")))
+
+
+def replicate(tree: Any) -> Any:
+    return _place(tree, replicated())
+
+
+def replicated() -> NamedSharding:
+    return NamedSharding(_mesh(), PartitionSpec())
+
+
+def batched(function: Callable[..., Any], limit: int, shared: int = 0) -> Callable[..., Any]:
+    """`function`, jitted, for host arrays of any length, with up to `limit` on a device at once.
+
+    The first `shared` arguments go to every device whole. A short batch is padded to a power of
+    two, so few sizes are ever compiled.
+    """
+    jitted = jax.jit(function, out_shardings=replicated())
+    count = jax.device_count()
+
+    def run(*arguments: Any) -> Any:
+        whole, stacks = arguments[:shared], arguments[shared:]
+        total = len(jax.tree.leaves(stacks)[0])
+        size = count * min(limit, 2 ** math.ceil(math.log2(math.ceil(total / count))))
+        results = []
+        for start in range(0, total, size):
+            chosen = np.minimum(np.arange(start, start + size), total - 1)
+            batch = split(jax.tree.map(operator.itemgetter(chosen), stacks))
+            results.append(jax.device_get(jitted(*whole, *batch)))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)
+
+    return run
+
+
+def is_first_process() -> bool:
+    return jax.process_index() == 0
+
+
+def on_any_process(flag: bool) -> bool:
+    """Whether `flag` holds anywhere. Every process must call this, and waits for the others."""
+    if jax.process_count() == 1:
+        return flag
+    return bool(multihost_utils.process_allgather(np.array(flag)).any())
+
+
+def _place(tree: Any, where: NamedSharding) -> Any:
+    def place(leaf: Any) -> jax.Array:
+        array = np.asarray(leaf)
+        return jax.make_array_from_callback(array.shape, where, array.__getitem__)
+
+    return jax.tree.map(place, tree)

@@ -1,0 +1,64 @@
+"""Guaranteed bounds for linear Darcy flow, after Prager and Synge.
+
+For any pressure u that meets the Dirichlet values, and any conservative flux -s,
+
+    |s - K grad u|^2 in the 1/K norm = |u - u*|^2 in the K norm + |s - K grad u*|^2 in the 1/K norm,
+
+where u* solves the five-point equations. So the left side bounds the error from above. One Poisson
+solve makes any flux conservative, and the closer that flux was to the truth the tighter the bound.
+The distance from u* to the solution of the differential equation is not bounded here.
+
+The guarantee is one of exact arithmetic, so call this in float64.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from pcdl.physics.boundary import X, Y
+from pcdl.physics.problem import Coefficient, Problem
+
+ITERATIONS = 4  # of conjugate gradients, which bring the flux nearer the truth
+ROUNDING = 1e-9  # slack for the case of equality
+
+
+class Bounds(NamedTuple):
+    error: Float[Array, ""]  # at least sqrt(integral of K |grad(u - u*)|^2)
+    norm: Float[Array, ""]  # sqrt(integral of K |grad u|^2)
+    # With no source and no flux given on a side, these enclose the effective permeability: the
+    # uniform K that dissipates as much power as u* does, and so carries the same flow.
+    permeability_lower: Float[Array, ""]
+    permeability_upper: Float[Array, ""]
+
+
+def darcy_bounds(problem: Problem, pressure: Float[Array, "row column"], k: Coefficient) -> Bounds:
+    """Bounds for any `pressure`; `problem` has the linear five-point energy."""
+    grid, space = problem.grid, problem.space
+
+    def slopes(u: Array) -> Float[Array, " edge"]:
+        return jnp.concatenate([grid.edge_gradient(u[..., 0], axis).ravel() for axis in (X, Y)])
+
+    edge_k = jnp.concatenate([grid.edge_mean(k, axis).ravel() for axis in (X, Y)])
+    areas = jnp.concatenate([grid.edge_areas(axis).ravel() for axis in (X, Y)])
+
+    def norm(flux: Float[Array, " edge"]) -> Float[Array, ""]:
+        return jnp.sqrt(jnp.sum(areas * flux**2 / edge_k))
+
+    given = pressure[..., None]
+    u = space.impose(given)
+    better = u - problem.newton_step(u, k, ITERATIONS, tolerance=1e-12)[0]
+    imbalance = space.solve(problem.residual(better, k))
+    # On cells `slopes` holds the boundary values, which a correction must not bring in again.
+    conservative = edge_k * slopes(better) - (slopes(imbalance) - slopes(0 * imbalance))
+    flux, given_flux = edge_k * slopes(u), edge_k * slopes(given)
+    error = norm(conservative - flux) + norm(flux - given_flux)
+    power = jnp.sum(areas * conservative * slopes(better))
+    uniform = jnp.sum(areas * slopes(jnp.asarray(space.lift, u.dtype)) ** 2)
+    return Bounds(
+        error=error * (1 + ROUNDING) + ROUNDING * norm(flux),
+        norm=norm(given_flux),
+        permeability_lower=(power / norm(conservative)) ** 2 / uniform * (1 - ROUNDING),  # Thomson
+        permeability_upper=norm(edge_k * slopes(better)) ** 2 / uniform * (1 + ROUNDING),
+    )

@@ -1,0 +1,103 @@
+"""The one training loop: it resumes, logs, saves, and stops cleanly when asked."""
+
+import signal
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+import jax
+from tqdm.auto import tqdm
+
+from pcdl import devices
+from pcdl.errors import Interrupted, PcdlError, PcdlWarning
+from pcdl.training import checkpoints
+from pcdl.training.log import Log, Row
+from pcdl.training.objective import Batch, Variables
+from pcdl.training.step import State, Step
+
+PATIENCE = 25  # non-finite steps in a row
+POLL_EVERY = 10  # steps between asking other processes whether to stop
+
+DIVERGED = (
+    "the loss or its gradient was not finite for {count} steps in a row, up to step {step}. None of "
+    "them changed the weights. Lower training.learning_rate, move training.beta towards its default "
+    "or reduce the contrast of the inputs; then run with --overwrite, or in a new folder"
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`batch(step)` must depend on nothing but the step, so that a resumed run repeats itself."""
+
+    steps: int
+    batch: Callable[[int], Batch]
+    log_every: int = 50
+    checkpoint_seconds: float = 20.0
+    monitor: Callable[[Variables], Row] = lambda _: {}
+
+
+def train(step: Step, start: Callable[[], State], plan: Plan, folder: Path) -> Variables:
+    """Train from the latest checkpoint in `folder`, or else from `start()`."""
+    state = checkpoints.restore(folder / "checkpoints", jax.eval_shape(start)) or start()
+    done, state = int(state.step), devices.replicate(state)
+    devices.on_any_process(False)  # nobody writes until everybody has read
+    with ExitStack() as stack:
+        first = devices.is_first_process()
+        log = stack.enter_context(closing(Log(folder, done))) if first else None
+        bar = stack.enter_context(_progress_bar(done, plan.steps, shown=first))
+        signals = stack.enter_context(_deferred_signals())
+        saved_at = time.monotonic()
+        while done < plan.steps:
+            batch = devices.split(plan.batch(done))  # made while the devices finish the last step
+            if (count := int(state.skipped_in_a_row)) >= PATIENCE:
+                raise PcdlError(DIVERGED.format(count=count, step=done))
+            state, metrics = step(state, batch)
+            done += 1
+            bar.update()
+            if done % plan.log_every == 0 or done == plan.steps:
+                row = {name: float(value) for name, value in metrics.items()}
+                row |= plan.monitor(state.variables)
+                shown = "residual" if "residual" in row else "loss"
+                bar.set_postfix_str(f"{shown} {row[shown]:.3g}", refresh=False)
+                if log:
+                    log.append({"step": done} | row)
+            polled = jax.process_count() == 1 or done % POLL_EVERY == 0
+            stopping = polled and devices.on_any_process(bool(signals))
+            due = time.monotonic() - saved_at >= plan.checkpoint_seconds
+            if log and (stopping or due or done == plan.steps):
+                saved_at = time.monotonic()
+                log.save()  # first, so that the log never lags the checkpoint
+                checkpoints.save(folder / "checkpoints", state)
+            if stopping:
+                raise Interrupted(signals[0] if signals else signal.SIGTERM, done)
+    skipped = int(state.skipped)
+    if skipped == plan.steps:
+        raise PcdlError(DIVERGED.format(count=skipped, step=done))
+    if skipped:
+        warnings.warn(f"{skipped} steps were not finite, and skipped", PcdlWarning, stacklevel=2)
+    return jax.device_get(state.variables)
+
+
+def _progress_bar(done: int, steps: int, shown: bool) -> tqdm:
+    interval = 0.2 if sys.stderr.isatty() else 10  # a cluster's log file keeps every update
+    return tqdm(desc="training", initial=done, total=steps, mininterval=interval, disable=not shown)
+
+
+@contextmanager
+def _deferred_signals() -> Iterator[list[int]]:
+    """Collect Ctrl-C and SIGTERM, so that the loop can save before it stops."""
+    received: list[int] = []
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []  # Python lets only the main thread handle signals
+    previous = [signal.signal(number, lambda n, _: received.append(n)) for number in numbers]
+    try:
+        yield received
+    finally:
+        for number, handler in zip(numbers, previous, strict=True):
+            signal.signal(number, handler or signal.SIG_DFL)

@@ -1,0 +1,118 @@
+"""What is fitted on validation pairs: variance weights, conformal scores, the familiar range.
+
+Half of the pairs fit the weights. The other half, which the weights never saw, give the scores.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from pcdl.errors import PcdlError
+from pcdl.uq.metrics import half_width
+from pcdl.uq.spread import COMPONENTS
+
+Maps = Float[np.ndarray, "count component *point"]
+Errors = Float[np.ndarray, "count point"]
+Statistics = Mapping[str, Float[np.ndarray, " count"]]
+
+# The components that each kind of spread may weigh. A third kind, "raw", is not fitted.
+FITTED = {"residual": COMPONENTS[1:], "temperature": COMPONENTS[:1]}
+SPREADS = (*FITTED, "raw")
+MATCHED_LEVEL = 0.9
+QUANTILES = 1000
+FIT_POINTS = 50_000
+MARGIN = 0.25  # of the validated range, so that familiar inputs seldom fall outside it
+TINY = 1e-30
+
+
+@dataclass(frozen=True)
+class Spread:
+    """One field's variance, as weights on components, and its errors in units of that spread."""
+
+    weights: dict[str, float]
+    quantiles: list[float]  # of the scores at all points, at 1/QUANTILES, 2/QUANTILES, ... 1
+    maxima: list[float]  # each field's largest score, in rising order
+
+    @classmethod
+    def fit(cls, kind: str, maps: Maps, errors: Errors) -> "Spread":
+        half = len(errors) // 2
+        weights = _fit_weights(FITTED[kind], maps[:half], errors[:half])
+        scores = np.abs(errors[half:]) / (weighted_std(weights, maps[half:]) + TINY)
+        quantiles = np.quantile(scores, np.linspace(0, 1, QUANTILES + 1)[1:], method="higher")
+        return cls(weights, quantiles.tolist(), np.sort(scores.max(1)).tolist())
+
+    def conformal_width(self, level: float, simultaneous: bool) -> float:
+        """The half width, in standard deviations, of a split-conformal interval.
+
+        Take a new input that is exchangeable with the validation inputs. In expectation the
+        interval holds the reference at a share `level` or more of its points or, if
+        `simultaneous`, it holds it at all points with probability `level` or more.
+        """
+        count = len(self.maxima)
+        if not 0 < level < 1:
+            raise PcdlError(f"level must lie between 0 and 1, such as 0.9, not {level}")
+        if level * (count + 1) > count:
+            needed = 2 * math.ceil(level / (1 - level))
+            raise PcdlError(
+                f"this run can guarantee levels up to {count / (count + 1):.4f}: for {level}, train "
+                f"with uncertainty.validation_count={needed} or more"
+            )
+        ranked = self.maxima if simultaneous else self.quantiles
+        return ranked[math.ceil(level * (count + 1) / count * len(ranked) - 1e-9) - 1]
+
+
+@dataclass(frozen=True)
+class Calibration:
+    spreads: dict[str, dict[str, Spread]]  # by kind, then field
+    ranges: dict[str, list[float]]  # of each statistic of the inputs
+
+    @classmethod
+    def fit(
+        cls, maps: Mapping[str, Maps], errors: Mapping[str, Errors], statistics: Statistics
+    ) -> "Calibration":
+        spreads = {
+            kind: {name: Spread.fit(kind, maps[name], errors[name]) for name in errors}
+            for kind in FITTED
+        }
+        return cls(spreads, {n: [float(s.min()), float(s.max())] for n, s in statistics.items()})
+
+    @classmethod
+    def from_json(cls, saved: Mapping[str, dict]) -> "Calibration":
+        spreads = {
+            kind: {name: Spread(**spread) for name, spread in fields.items()}
+            for kind, fields in saved["spreads"].items()
+        }
+        return cls(spreads, saved["ranges"])
+
+    def outside(self, statistics: Statistics) -> Bool[np.ndarray, " count"]:
+        """The inputs that lie beyond the validated range of any statistic."""
+        inside = []
+        for name, values in statistics.items():
+            low, high = self.ranges[name]
+            low = low if name == "level" else 0.0  # no residual or contrast is too small
+            margin = MARGIN * (high - low) + 1e-6 * abs(high)
+            inside.append((low - margin <= values) & (values <= high + margin))
+        return ~np.all(inside, 0)
+
+
+def weighted_std(weights: Mapping[str, float], maps: Maps) -> Float[np.ndarray, "count *point"]:
+    """For NumPy or JAX arrays."""
+    return sum(weight * maps[:, COMPONENTS.index(name)] for name, weight in weights.items()) ** 0.5
+
+
+def _fit_weights(names: tuple[str, ...], maps: Maps, errors: Errors) -> dict[str, float]:
+    """Proportions of greatest normal likelihood, at the size that gives MATCHED_LEVEL its due."""
+    chosen = np.random.default_rng(0).permutation(errors.size)[:FIT_POINTS]
+    design = np.stack([maps[:, COMPONENTS.index(n)].ravel()[chosen] for n in names], 1, dtype=float)
+    squares = errors.ravel()[chosen].astype(float) ** 2
+    weights = squares.mean() / (design.mean(0) + TINY) / len(names)
+    for _ in range(100):  # multiplicative updates, which keep the weights positive
+        precision = 1 / (design @ weights + TINY)
+        weights *= np.sqrt((squares * precision**2) @ design / (precision @ design + TINY))
+    fitted = dict(zip(names, weights, strict=True))
+    scores = np.abs(errors) / (weighted_std(fitted, maps) + TINY)
+    factor = np.quantile(scores, MATCHED_LEVEL) / half_width(MATCHED_LEVEL)
+    return {name: float(weight * factor**2) for name, weight in fitted.items()}

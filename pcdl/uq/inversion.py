@@ -1,0 +1,123 @@
+"""Bayesian inversion: the posterior of standard normal coefficients, given noisy readings.
+
+Gauss-Newton finds the mode and the curvature there. With that curvature as its mass matrix,
+BlackJAX's NUTS needs few gradients for each sample, and only its step size needs tuning.
+"""
+
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PRNGKeyArray
+from numpy.typing import ArrayLike
+
+from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.uq.inference import Inference
+
+Coefficients = Float[Array, " term"]
+Readings = Float[Array, " point"]
+
+GAUSS_NEWTON_STEPS = 15
+WARM_UP = 100
+ACCEPTANCE = 0.8
+
+
+class Posterior(NamedTuple):
+    coefficients: Float[Array, "sample term"]
+    readings: Float[Array, "sample point"]  # that each sample predicts
+    divergences: Float[Array, ""]
+
+
+def invert(
+    inference: Inference,
+    basis: Float[np.ndarray, "term row column"],
+    weights: Float[np.ndarray, "row column point"],
+    readings: ArrayLike,
+    noise: ArrayLike,
+    key: PRNGKeyArray,
+    samples: int,
+) -> dict[str, np.ndarray]:
+    """log K is `coefficients @ basis`, and `weights` read the first field at the sensors."""
+    readings, noise = np.asarray(readings, np.float32), np.asarray(noise, np.float32)
+    count = weights.shape[-1]
+    if readings.shape != (count,) or not count or not np.isfinite(readings).all():
+        raise PcdlError(f"give one finite reading for each of the {count} points")
+    if noise.shape not in ((), (count,)) or not (np.isfinite(noise) & (noise > 0)).all():
+        raise PcdlError("noise must be a positive standard deviation, or one for each reading")
+    if samples < 2:
+        raise PcdlError(f"samples must be 2 or more, not {samples}")
+    problem, name = inference.problem, inference.problem.output_names[0]
+
+    @jax.jit
+    def run(variables: Any, weights: Array, readings: Array, noise: Array, key: Array) -> Posterior:
+        def forward(x: Coefficients) -> Readings:
+            k, units = problem.normalise(jnp.exp(jnp.tensordot(x, basis, 1))[None])
+            field = inference.predictive.centre(variables, k)[0, ..., 0] * units[name][0]
+            return jnp.tensordot(field, weights, 2)
+
+        return sample_posterior(forward, len(basis), readings, noise, key, samples)
+
+    posterior = run(jax.device_get(inference.variables), weights, readings, noise, key)
+    if posterior.divergences > samples / 20:
+        message = (
+            f"{posterior.divergences} of {samples} NUTS transitions diverged: is noise too small?"
+        )
+        warnings.warn(message, PcdlWarning, stacklevel=3)
+    log_k = np.tensordot(posterior.coefficients, basis, 1)
+    return {
+        "log_k": log_k,
+        "log_k_mean": log_k.mean(0),
+        "log_k_std": log_k.std(0),
+        "readings": np.asarray(posterior.readings),
+    }
+
+
+def sample_posterior(
+    forward: Callable[[Coefficients], Readings],
+    terms: int,
+    readings: Readings,
+    noise: Float[Array, "*point"],
+    key: PRNGKeyArray,
+    samples: int,
+) -> Posterior:
+    """For any differentiable `forward` model, with independent normal noise."""
+    import blackjax  # slow, and only inversion needs it
+    from blackjax.adaptation.step_size import dual_averaging_adaptation
+
+    def misfit(x: Coefficients) -> Readings:
+        return (forward(x) - readings) / noise
+
+    def cost(x: Coefficients) -> Array:
+        return (jnp.sum(misfit(x) ** 2) + x @ x) / 2
+
+    def gauss_newton(x: Coefficients, _: None) -> tuple[Coefficients, Array]:
+        residual, pull_back = jax.vjp(misfit, x)
+        (jacobian,) = jax.vmap(pull_back)(jnp.eye(len(readings)))
+        curvature = jnp.eye(terms) + jacobian.T @ jacobian
+        step = jnp.linalg.solve(curvature, x + jacobian.T @ residual)
+        trials = x - 0.5 ** np.arange(6)[:, None] * step
+        return trials[jnp.nanargmin(jax.lax.map(cost, trials))], curvature
+
+    mode, curvatures = jax.lax.scan(gauss_newton, jnp.zeros(terms), length=GAUSS_NEWTON_STEPS)
+    covariance = jnp.linalg.inv(curvatures[-1])
+    kernel = blackjax.nuts.build_kernel()
+    start, adapt, _ = dual_averaging_adaptation(ACCEPTANCE)
+
+    def transition(carry: tuple, step: Array) -> tuple[tuple, tuple[Array, Array]]:
+        state, tuning = carry
+        warming = step < WARM_UP
+        size = jnp.exp(jnp.where(warming, tuning.log_step_size, tuning.log_step_size_avg))
+        state, info = kernel(
+            jax.random.fold_in(key, step), state, lambda x: -cost(x), size, covariance, 6
+        )
+        tuning = jax.lax.cond(warming, adapt, lambda t, _: t, tuning, info.acceptance_rate)
+        return (state, tuning), (state.position, info.is_divergent)
+
+    first = blackjax.nuts.init(mode, lambda x: -cost(x)), start(0.2)
+    _, (chain, divergent) = jax.lax.scan(transition, first, jnp.arange(WARM_UP + samples))
+    chain = chain[WARM_UP:]
+    return Posterior(chain, jax.lax.map(forward, chain), divergent[WARM_UP:].sum())

@@ -1,0 +1,42 @@
+"""Scores of predictions against reference solutions, for one field at a time."""
+
+import numpy as np
+from jaxtyping import Float
+from scipy.special import ndtri
+
+Stack = Float[np.ndarray, "count row column"]
+
+LEVELS = np.linspace(0.05, 0.95, 19)  # of the reliability curve
+
+
+def relative_l2(prediction: Stack, reference: Stack) -> float:
+    """The mean over inputs of |prediction - reference| / |reference|."""
+    reference = np.asarray(reference, float)
+    error, size = (np.linalg.norm(x, axis=(1, 2)) for x in (prediction - reference, reference))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return float(np.mean(error / size))
+
+
+def r2(prediction: Stack, reference: Stack) -> float:
+    """One minus the squared error over the variance across inputs; NaN where there is none."""
+    reference = np.asarray(reference, float)
+    variance = np.sum((reference - reference.mean(0)) ** 2)
+    return float(1 - np.sum((prediction - reference) ** 2) / variance) if variance else np.nan
+
+
+def half_width(level: float | np.ndarray) -> np.ndarray:
+    """Of a normal distribution's central interval, in standard deviations."""
+    return ndtri(0.5 + np.asarray(level) / 2)
+
+
+def coverage(error: np.ndarray, std: np.ndarray, level: float) -> float:
+    """The share of errors within the central normal interval of probability `level`."""
+    return float(np.mean(np.abs(error) <= half_width(level) * std))
+
+
+def reliability(error: np.ndarray, std: np.ndarray) -> Float[np.ndarray, " level"]:
+    return np.array([coverage(error, std, level) for level in LEVELS])
+
+
+def reliability_gap(curve: Float[np.ndarray, " level"]) -> float:
+    return float(np.mean(np.abs(curve - LEVELS)))

@@ -1,0 +1,65 @@
+"""Forward propagation: the moments of the outputs over a stream of random inputs.
+
+By the laws of total mean and variance, E[y] = E[mean(K)] and Var[y] = Var[mean(K)] + E[std(K)^2].
+Only running moments are kept, so memory does not grow with the number of inputs.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+Stack = Float[np.ndarray, "count row column"]
+
+
+class Moments:
+    """A running mean and variance, merged about each chunk's own mean (Chan, Golub and LeVeque).
+
+    Unlike E[y^2] - E[y]^2, nothing cancels when the variance is small beside the mean.
+    """
+
+    def __init__(self) -> None:
+        self.count = 0
+        self.mean = self.variance = np.zeros(())
+
+    def add(self, means: Stack, stds: Stack | None = None) -> None:
+        self.count += len(means)
+        share, shift = len(means) / self.count, means.mean(0, dtype=float) - self.mean
+        within = means.var(0, dtype=float)
+        if stds is not None:
+            within += np.square(stds, dtype=float).mean(0)
+        self.mean = self.mean + share * shift
+        self.variance = (1 - share) * (self.variance + share * shift**2) + share * within
+
+
+def propagate(
+    predict: Callable[[Stack], Mapping[str, Stack]],
+    chunks: Iterable[Stack],
+    names: Sequence[str],
+    weights: Float[np.ndarray, "row column point"],
+) -> dict[str, np.ndarray]:
+    """`<field>_mean`, `<field>_variance`, and one draw for each input as `<field>_at_points`.
+
+    `predict` gives each field, and `<field>_std` if it has one. `weights` interpolate to points.
+    """
+    moments = {name: Moments() for name in names}
+    draws: dict[str, list[np.ndarray]] = {name: [] for name in names}
+    rng = np.random.default_rng(0)
+    for chunk in chunks:
+        prediction = predict(chunk)
+        for name in names:
+            mean, std = prediction[name], prediction.get(f"{name}_std")
+            moments[name].add(mean, std)
+            draw = np.einsum("nij,ijp->np", mean, weights)
+            if std is not None:
+                draw += np.einsum("nij,ijp->np", std, weights) * rng.normal(size=draw.shape)
+            draws[name].append(draw.astype(np.float32))
+    return {
+        f"{name}_{what}": value
+        for name in names
+        for what, value in [
+            ("mean", moments[name].mean),
+            ("variance", moments[name].variance),
+            ("at_points", np.concatenate(draws[name])),
+        ]
+    }

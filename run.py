@@ -1,0 +1,8 @@
+"""The `pcdl` command, from a clone: python run.py --config=configs/cglow_kle100.py"""
+
+import sys
+
+from pcdl.cli import main
+
+if __name__ == "__main__":
+    sys.exit(main())
