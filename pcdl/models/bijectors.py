@@ -5,6 +5,8 @@ Layers with parameters are Flax modules that return a bijector.
 """
 
 from collections.abc import Callable
+from functools import cache
+from typing import Any
 
 import distrax
 import flax.linen as nn
@@ -84,21 +86,22 @@ class InvertibleConv(nn.Module):
 
     @nn.compact
     def __call__(self) -> distrax.Bijector:
-        if self.is_initializing():
-            p, lower, upper = lu(jax.random.orthogonal(self.make_rng("params"), self.channels))
-            pivots = jnp.diag(upper)
-            start = jnp.tril(lower, -1) + jnp.triu(upper, 1) + jnp.diag(jnp.log(jnp.abs(pivots)))
-        factors = (
-            self.param("factors", lambda _: start)
-            if self.is_initializing()
-            else self.get_variable("params", "factors")
-        )
-        permutation = self.variable("constants", "permutation", lambda: p).value
-        signs = self.variable("constants", "signs", lambda: jnp.sign(pivots)).value
+        start = cache(lambda: factor_rotation(self.make_rng("params"), self.channels))
+        permutation = self.variable("constants", "permutation", lambda: start()[0]).value
+        signs = self.variable("constants", "signs", lambda: start()[1]).value
+        factors = self.variable("params", "factors", lambda: start()[2]).value
         lower = jnp.tril(factors, -1) + jnp.eye(self.channels)
         upper = jnp.triu(factors, 1) + jnp.diag(signs * jnp.exp(jnp.diag(factors)))
         matrix = jnp.linalg.multi_dot([permutation, lower, upper], precision=lax.Precision.HIGHEST)
         return ChannelMix(matrix, jnp.trace(factors))
+
+
+def factor_rotation(key: Array, channels: int) -> tuple[Array, Array, Array]:
+    """The permutation, signs and factors of a random rotation, as `InvertibleConv` holds them."""
+    permutation, lower, upper = lu(jax.random.orthogonal(key, channels))
+    pivots = jnp.diag(upper)
+    factors = jnp.tril(lower, -1) + jnp.triu(upper, 1) + jnp.diag(jnp.log(jnp.abs(pivots)))
+    return permutation, jnp.sign(pivots), factors
 
 
 class ActNorm(nn.Module):
@@ -107,32 +110,58 @@ class ActNorm(nn.Module):
     With `data_init`, an `init` that runs the inverse starts them so as to standardise its data.
     """
 
-    channels: int
     data_init: bool = False
 
     def __call__(self) -> distrax.Bijector:
-        return Deferred(self.build)
+        return TwoWay(self.run)
 
     @nn.compact
-    def build(self, y: Image | None) -> distrax.Bijector:
-        mean, log_std = jnp.zeros((2, self.channels))
-        if self.data_init and self.is_initializing() and y is not None:
-            pixels = y.reshape(-1, self.channels)
+    def run(self, x: Image, inverse: bool) -> tuple[Image, LogDet]:
+        mean, log_std = jnp.zeros((2, x.shape[-1]))
+        if self.data_init and inverse and self.is_initializing():
+            pixels = x.reshape(-1, x.shape[-1])
             mean, log_std = jnp.mean(pixels, 0), jnp.log(jnp.std(pixels, 0) + 1e-6)
-        return affine(
-            self.param("shift", lambda _: mean), self.param("log_scale", lambda _: log_std)
-        )
+        shift = self.param("shift", lambda _: mean)
+        return run(affine(shift, self.param("log_scale", lambda _: log_std)), x, inverse)
 
 
-class Deferred(distrax.Bijector):
-    """A bijector that is built when it is used: `build(None)` forward, `build(y)` to invert y."""
+class Repeat(nn.Module):
+    """`count` bijectors in a chain, each `step(*args)` with variables of its own.
 
-    def __init__(self, build: Callable[[Image | None], distrax.Bijector]) -> None:
+    The step is compiled once, as a loop, so its variables are stacked on a leading axis.
+    """
+
+    step: nn.Module
+    count: int
+
+    def __call__(self, *args: Any) -> distrax.Bijector:
+        def run_all(x: Image, inverse: bool) -> tuple[Image, LogDet]:
+            y, log_dets = nn.scan(
+                lambda step, x: run(step(*args), x, inverse),
+                variable_axes={True: 0},
+                split_rngs={"params": True},
+                length=self.count,
+                reverse=not inverse,
+                check_constancy_invariants=False,
+            )(self.step, x)
+            return y, jnp.sum(log_dets, 0)
+
+        return TwoWay(run_all)
+
+
+class TwoWay(distrax.Bijector):
+    """The bijector given by one function, `(x, inverse) -> (y, log det)`."""
+
+    def __init__(self, function: Callable[[Image, bool], tuple[Image, LogDet]]) -> None:
         super().__init__(event_ndims_in=3)
-        self.build = build
+        self.function = function
 
     def forward_and_log_det(self, x: Image) -> tuple[Image, LogDet]:
-        return self.build(None).forward_and_log_det(x)
+        return self.function(x, False)
 
     def inverse_and_log_det(self, y: Image) -> tuple[Image, LogDet]:
-        return self.build(y).inverse_and_log_det(y)
+        return self.function(y, True)
+
+
+def run(bijector: distrax.Bijector, x: Image, inverse: bool) -> tuple[Image, LogDet]:
+    return bijector.inverse_and_log_det(x) if inverse else bijector.forward_and_log_det(x)

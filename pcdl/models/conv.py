@@ -1,26 +1,108 @@
-"""Convolutions."""
+"""Convolutions, rearranged where XLA's own are slow.
 
+After nearest upsampling, a 3 x 3 window covers only 2 x 2 distinct pixels, which saves five
+products in nine on any device.
+
+On a CPU, two more things matter. XLA's fast kernels take one order of axes, and it does not
+reorder them inside a loop, where autodiff's gradients then run some hundred times slower; so the
+gradients are written out in that order. And a convolution to a few channels leaves most of each
+vector register idle, while one matrix product with all the kernel's taps fills them.
+"""
+
+from functools import partial
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+Images = Float[Array, "image row column channel"]
+Kernel = Float[Array, "size size inputs outputs"]
 
-def convolve(
-    x: Float[Array, "*batch row column inputs"],
-    kernel: Float[Array, "size size inputs outputs"],
-    stride: int = 1,
-) -> Float[Array, "*batch new_row new_column outputs"]:
+# Channels that fill a vector register.
+LANES = 16
+# Of two upsampled rows that straddle a pair of coarse rows, the first reads them with two taps and
+# one, the second with one and two. Axes: upsampled row, coarse row, tap.
+MERGED_TAPS = np.array([[[1, 1, 0], [0, 0, 1]], [[1, 0, 0], [0, 1, 1]]])
+
+
+def convolve(x: Images, kernel: Kernel, stride: int = 1) -> Images:
     """Correlate with an odd kernel, centred on every `stride`-th pixel and padded with zeros."""
-    padding = [(len(kernel) // 2,) * 2] * 2
-    images = x.reshape(-1, *x.shape[-3:])
-    y = lax.conv_general_dilated(
-        images, kernel, (stride, stride), padding, dimension_numbers=("NHWC", "HWIO", "NHWC")
-    )
-    return y.reshape(*x.shape[:-3], *y.shape[1:])
+    return correlate(x, kernel, len(kernel) // 2, stride)
 
 
-def convolve_upsampled(
-    x: Float[Array, "*batch row column inputs"], kernel: Float[Array, "3 3 inputs outputs"]
-) -> Float[Array, "*batch 2*row 2*column outputs"]:
+def convolve_upsampled(x: Images, kernel: Float[Array, "3 3 inputs outputs"]) -> Images:
     """Convolve `x` as if each of its pixels were repeated 2 x 2 times."""
-    return convolve(jnp.repeat(jnp.repeat(x, 2, -3), 2, -2), kernel)
+    images, rows, columns, inputs = x.shape
+    taps = MERGED_TAPS.astype(kernel.dtype)
+    merged = jnp.einsum("ari,bcj,ijno->rcnabo", taps, taps, kernel, precision=lax.Precision.HIGHEST)
+    # Each 2 x 2 window of coarse pixels gives the four fine pixels around its centre.
+    y = correlate(x, merged.reshape(2, 2, inputs, -1), padding=1)
+    y = y.reshape(images, rows + 1, columns + 1, 2, 2, -1).swapaxes(2, 3)
+    return y.reshape(images, 2 * rows + 2, 2 * columns + 2, -1)[:, 1:-1, 1:-1]
+
+
+def correlate(x: Images, kernel: Kernel, padding: int, stride: int = 1) -> Images:
+    if stride > 1 or jax.default_backend() != "cpu":
+        return xla_correlate(x, kernel, padding, stride)
+    return x @ kernel[0, 0] if len(kernel) == 1 else cpu_correlate(x, kernel, padding)
+
+
+def xla_correlate(x: Images, kernel: Kernel, padding: int, stride: int = 1) -> Images:
+    layout = ("NHWC", "HWIO", "NHWC")
+    return lax.conv_general_dilated(
+        x, kernel, (stride, stride), [(padding, padding)] * 2, dimension_numbers=layout
+    )
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(2,))
+def cpu_correlate(x: Images, kernel: Kernel, padding: int) -> Images:
+    size, _, inputs, outputs = kernel.shape
+    if outputs >= min(LANES, inputs):
+        return xla_correlate(x, kernel, padding)
+    # Multiply each pixel by every tap, then move the products into place and add them.
+    products = pad(jnp.einsum("brcn,ijno->brcijo", x, kernel), padding, row_axis=1)
+    rows, columns = (length - size + 1 for length in products.shape[1:3])
+    moved = [products[:, i : i + rows, j : j + columns, i, j] for i, j in np.ndindex(size, size)]
+    return sum(moved[1:], moved[0])
+
+
+def gradients(padding: int, saved: tuple[Images, Kernel], dy: Images) -> tuple[Images, Kernel]:
+    """The adjoint is the correlation with the flipped kernel, so `x` and `dy` can swap roles."""
+    x, kernel = saved
+    size, _, inputs, outputs = kernel.shape
+    adjoint_padding = size - 1 - padding
+    dx = cpu_correlate(dy, flip(kernel), adjoint_padding)
+    # With an even kernel `dy` is larger than `x`, which XLA's fast kernels do not take.
+    if inputs >= LANES and LANES <= outputs <= 4 * LANES and size % 2:
+        # A correlation itself, which sums over images where the forward one sums over channels.
+        by_tap = xla_correlate(x.swapaxes(0, 3), dy.transpose(1, 2, 0, 3), padding)
+        return dx, by_tap.transpose(1, 2, 0, 3)
+    if outputs < inputs:
+        return dx, flip(shifted_products(dy, x, size, adjoint_padding))
+    return dx, shifted_products(x, dy, size, padding)
+
+
+cpu_correlate.defvjp(
+    lambda x, kernel, padding: (cpu_correlate(x, kernel, padding), (x, kernel)), gradients
+)
+
+
+def shifted_products(x: Images, dy: Images, size: int, padding: int) -> Kernel:
+    """The kernel's gradient as one matrix product, of `dy` with a copy of `x` for each tap."""
+    (_, rows, columns, _), inputs = dy.shape, x.shape[-1]
+    # The barrier stops XLA from repeating the transposition for every tap.
+    planes = lax.optimization_barrier(pad(jnp.moveaxis(x, -1, 0), padding, row_axis=2))
+    moved = [planes[..., i : i + rows, j : j + columns] for i, j in np.ndindex(size, size)]
+    return jnp.einsum("tnbrc,brco->tno", jnp.stack(moved), dy).reshape(size, size, inputs, -1)
+
+
+def flip(kernel: Kernel) -> Float[Array, "size size outputs inputs"]:
+    return kernel[::-1, ::-1].swapaxes(2, 3)
+
+
+def pad(x: Array, padding: int, row_axis: int) -> Array:
+    """Add zeros around the rows and the columns, which follow them."""
+    spatial = (row_axis, row_axis + 1)
+    return jnp.pad(x, [(padding * (axis in spatial),) * 2 for axis in range(x.ndim)])

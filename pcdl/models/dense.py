@@ -1,17 +1,20 @@
 """DenseNet layers: normalise, activate and convolve all the features made so far.
 
-Every layer that reads a feature would find the same batch mean and variance for it. So batch norm
-is split in two: `Standardise` runs once, where the feature is made, and each reader (`Layer`)
-applies only its own scale and offset. Features stay a list of pieces and are never concatenated.
-The pieces broadcast against each other, so one that has no sample axis is convolved once for all
-samples.
+Many layers read each feature, so the work that they would all repeat is done once, where the
+feature is made (`Prepare`). Under batch norm that is standardising it, and each reader (`Layer`)
+applies only its own scale and offset before activating. Without batch norm it is the activation.
+
+A layer reads a list of pieces as if they were concatenated. Their leading axes broadcast, so a
+piece with no sample axis, such as a flow's condition, is convolved once for all samples.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import flax.linen as nn
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
@@ -19,7 +22,7 @@ from jaxtyping import Float
 from pcdl.models.conv import convolve, convolve_upsampled
 
 Piece = Float[Array, "*batch row column channel"]
-Features = list[Piece]
+Features = Sequence[Piece]
 
 MOMENTUM = 0.9
 EPSILON = 1e-5
@@ -38,15 +41,15 @@ class Style:
     train: bool
 
 
-class Standardise(nn.Module):
-    """The half of batch norm that has no parameters. Statistics are float32 whatever the dtype."""
+class Prepare(nn.Module):
+    """Make a new feature ready to be read. Statistics are float32 whatever the dtype."""
 
     style: Style
 
     @nn.compact
     def __call__(self, x: Piece) -> Piece:
         if not self.style.batch_norm:
-            return x.astype(self.style.dtype)
+            return self.style.activation(x.astype(self.style.dtype))
         running_mean = self.variable("batch_stats", "mean", jnp.zeros, x.shape[-1])
         running_var = self.variable("batch_stats", "var", jnp.ones, x.shape[-1])
         mean, var = running_mean.value, running_var.value
@@ -60,10 +63,10 @@ class Standardise(nn.Module):
 
 
 class Layer(nn.Module):
-    """Scale, offset, activate and convolve standardised features.
+    """Finish normalising and activating prepared features, and convolve them.
 
-    With `raw`, only convolve. `zero` starts the output at zero. The convolution has a bias if
-    `bias` is set or there is no batch norm.
+    With `raw`, the features are not prepared and are only convolved. `zero` starts the output at
+    zero. There is a bias if `bias` is set or there is no batch norm.
     """
 
     style: Style
@@ -76,40 +79,50 @@ class Layer(nn.Module):
     zero: bool = False
 
     @nn.compact
-    def __call__(self, features: Sequence[Piece]) -> Piece:
-        style, inputs = self.style, channels(features)
+    def __call__(self, features: Features) -> Piece:
+        inputs, dtype = channels(features), self.style.dtype
         init = nn.initializers.zeros if self.zero else KERNEL_INIT
         kernel = self.param("kernel", init, (self.size, self.size, inputs, self.outputs))
-        normalise = style.batch_norm and not self.raw
+        normalise = self.style.batch_norm and not self.raw
         if normalise:
-            scale = self.param("scale", nn.initializers.ones, (inputs,)).astype(style.dtype)
-            offset = self.param("offset", nn.initializers.zeros, (inputs,)).astype(style.dtype)
-        y, start = jnp.zeros((), style.dtype), 0
+            scale = self.param("scale", nn.initializers.ones, (inputs,)).astype(dtype)
+            offset = self.param("offset", nn.initializers.zeros, (inputs,)).astype(dtype)
+
+        def read(x: Piece, own: slice) -> Piece:
+            if normalise:
+                x = self.style.activation(x * scale[own] + offset[own])
+            images, part = x.reshape(-1, *x.shape[-3:]), kernel[:, :, own].astype(dtype)
+            if self.upsample:
+                y = convolve_upsampled(images, part)
+            else:
+                y = convolve(images, part, self.stride)
+            return y.reshape(*x.shape[:-3], *y.shape[1:])
+
+        y, start = jnp.zeros((), dtype), 0
         for x in features:
             own = slice(start, start := start + x.shape[-1])
-            x = x * scale[own] + offset[own] if normalise else x.astype(style.dtype)
-            x = x if self.raw else style.activation(x)
-            part = kernel[:, :, own].astype(style.dtype)
-            y += convolve_upsampled(x, part) if self.upsample else convolve(x, part, self.stride)
-        if self.bias or not style.batch_norm:
-            y += self.param("bias", nn.initializers.zeros, (self.outputs,)).astype(style.dtype)
+            # Activations are wide and cheap: the gradient remakes them faster than it stores them.
+            y += jax.checkpoint(partial(read, own=own), prevent_cse=False)(x.astype(dtype))
+        if self.bias or not self.style.batch_norm:
+            y += self.param("bias", nn.initializers.zeros, (self.outputs,)).astype(dtype)
         return y
 
 
-def channels(features: Sequence[Piece]) -> int:
-    return sum(piece.shape[-1] for piece in features)
+class Block(NamedTuple):
+    """What a dense block made, before and after preparing; `features` starts with those given."""
+
+    raw: Features
+    features: Features
 
 
-def dense_block(style: Style, x: Piece, layers: int, given: Sequence[Piece] = ()) -> Features:
-    """The `given` features, `x` and the output of each layer, all standardised."""
-    features = [*given, Standardise(style)(x)]
+def dense_block(style: Style, x: Piece, layers: int, given: Features = ()) -> Block:
+    """Add `style.growth` channels to `x` with each layer, which also reads the `given` features."""
+    prepared = Prepare(style)(x)
     for _ in range(layers):
-        features.append(Standardise(style)(Layer(style, style.growth)(features)))
-    return features
-
-
-def halve_channels(style: Style, features: Features, size: int = 1) -> Features:
-    return [Standardise(style)(Layer(style, channels(features) // 2, size)(features))]
+        new = Layer(style, style.growth)([*given, prepared])
+        x = jnp.concatenate([x, new], -1)
+        prepared = jnp.concatenate([prepared, Prepare(style)(new)], -1)
+    return Block([x], [*given, prepared])
 
 
 def transition_down(style: Style, features: Features) -> Piece:
@@ -120,3 +133,11 @@ def transition_down(style: Style, features: Features) -> Piece:
 def transition_up(style: Style, features: Features) -> Piece:
     features = halve_channels(style, features)
     return Layer(style, channels(features), upsample=True)(features)
+
+
+def halve_channels(style: Style, features: Features, size: int = 1) -> Features:
+    return [Prepare(style)(Layer(style, channels(features) // 2, size)(features))]
+
+
+def channels(features: Features) -> int:
+    return sum(piece.shape[-1] for piece in features)

@@ -17,7 +17,7 @@ from jaxtyping import Float
 from pcdl.errors import PcdlError
 from pcdl.models.dense import (
     Layer,
-    Standardise,
+    Prepare,
     Style,
     channels,
     dense_block,
@@ -58,7 +58,7 @@ class DenseED(nn.Module):
         middle = len(self.blocks) // 2
         h = Layer(style, self.width, size=7, stride=2, raw=True)([x])
         for layers in self.blocks[:middle]:
-            h = transition_down(style, dense_block(style, h, layers))
+            h = transition_down(style, dense_block(style, h, layers).features)
         return decode(style, h, self.blocks[middle:], x.shape[1:3], self.outputs, self.zero_output)
 
 
@@ -101,10 +101,10 @@ def decode(
     """Double the size after each dense block, to end at `shape`."""
     for done, layers in enumerate(blocks[:-1], 1):
         rows, columns = halved(shape, len(blocks) - done)
-        h = transition_up(style, dense_block(style, h, layers))[:, :rows, :columns]
-    features = halve_channels(style, dense_block(style, h, blocks[-1]), size=3)
+        h = transition_up(style, dense_block(style, h, layers).features)[:, :rows, :columns]
+    features = halve_channels(style, dense_block(style, h, blocks[-1]).features, size=3)
     h = Layer(style, channels(features) // 2, upsample=True)(features)[:, : shape[0], : shape[1]]
-    y = Layer(style, outputs, size=5, zero=zero_output)([Standardise(style)(h)])
+    y = Layer(style, outputs, size=5, zero=zero_output)([Prepare(style)(h)])
     return y.astype(jnp.float32)
 
 

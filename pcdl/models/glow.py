@@ -10,6 +10,7 @@ the output. Scale the noise to sample at a temperature.
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import distrax
@@ -23,12 +24,13 @@ from pcdl.models.bijectors import (
     ActNorm,
     Image,
     InvertibleConv,
+    Repeat,
     affine,
     coupling,
     on_first_channels,
     squeezed,
 )
-from pcdl.models.dense import Features, Layer, Style, channels, dense_block, transition_down
+from pcdl.models.dense import Block, Features, Layer, Style, channels, dense_block, transition_down
 
 LOG_STD_RANGE = (-10.0, math.log(5.0))
 
@@ -67,13 +69,13 @@ class Glow(nn.Module):
     def __call__(self, x: Float[Array, "batch row column inputs"], train: bool) -> distrax.Bijector:
         self.check(x.shape)
         style = Style(self.growth, self.batch_norm, self.activation, self.dtype, train)
-        conditions, top = Encoder(style, self.encoder_blocks, self.width)(x)
+        encoded = Encoder(style, self.encoder_blocks, self.width)(x)
 
         def from_level(level: int, size: int) -> distrax.Bijector:
             """This level, on `size` channels, after all the coarser ones."""
-            steps = self.level_steps(style, conditions[level], size, first=level == 0)
-            if level == len(conditions) - 1:
-                return distrax.Chain([*steps, Prior(style, size)(top)])
+            steps = self.level_steps(style, encoded[level].features, size, first=level == 0)
+            if level == len(encoded) - 1:
+                return distrax.Chain([*steps, Prior(style, size)(encoded[level].raw)])
             if level == 0:
                 return distrax.Chain([*steps, squeezed(from_level(1, 4 * size))])
             half = size // 2
@@ -87,13 +89,13 @@ class Glow(nn.Module):
     def level_steps(
         self, style: Style, condition: Features, size: int, first: bool
     ) -> list[distrax.Bijector]:
-        """One level's layers, from the fields' side. One channel has nothing to couple."""
-        layers = []
-        for step in range(self.steps if size > 1 else 0):
-            if step > 0 or not first:
-                layers += [ActNorm(size, self.data_init)(), InvertibleConv(size)()]
-            network = CouplingNetwork(style, size // 2, self.coupling_layers, self.log_scale)
-            layers.append(coupling(size - size // 2, lambda kept, f=network: f(kept, condition)))
+        """One level's steps, from the fields' side. One channel has nothing to couple."""
+        if size == 1 or self.steps == 0:
+            return []
+        step = partial(Step, style, size, self.coupling_layers, self.log_scale, self.data_init)
+        layers = [step(coupling_only=True)(condition)] if first else []
+        if count := self.steps - len(layers):
+            layers.append(Repeat(step(parent=None), count)(condition))
         return layers
 
     @nn.nowrap
@@ -116,32 +118,45 @@ class Glow(nn.Module):
 
 
 class Encoder(nn.Module):
-    """The standardised features at each level, and the last level's before standardising."""
+    """A dense block at each level. The first one's first layer is a plain convolution."""
 
     style: Style
     blocks: Sequence[int]
     width: int
 
     @nn.compact
-    def __call__(
-        self, x: Float[Array, "batch row column inputs"]
-    ) -> tuple[list[Features], Features]:
-        from pcdl.models.dense import Standardise
-
+    def __call__(self, x: Float[Array, "batch row column inputs"]) -> list[Block]:
         style = self.style
         first = Layer(style, self.width - x.shape[-1], raw=True, bias=True)([x])
-        h, conditions = jnp.concatenate([x.astype(style.dtype), first], -1), []
-        for level, layers in enumerate(self.blocks):
-            if level == 1:
-                h = Layer(style, channels(conditions[0]) // 2, stride=2)(conditions[0])
-            elif level > 1:
-                h = transition_down(style, conditions[-1])
-            raw, features = [h], [Standardise(style)(h)]
-            for _ in range(layers - (level == 0)):
-                raw.append(Layer(style, style.growth)(features))
-                features.append(Standardise(style)(raw[-1]))
-            conditions.append([jnp.concatenate(features, -1)])
-        return conditions, raw
+        levels = [dense_block(style, jnp.concatenate([x, first], -1), self.blocks[0] - 1)]
+        for layers in self.blocks[1:]:
+            features = levels[-1].features
+            if len(levels) == 1:  # as published, the first transition has no 1 x 1 convolution
+                h = Layer(style, channels(features) // 2, stride=2)(features)
+            else:
+                h = transition_down(style, features)
+            levels.append(dense_block(style, h, layers))
+        return levels
+
+
+class Step(nn.Module):
+    """One step of flow on `size` channels: a coupling, then a 1 x 1 convolution and ActNorm."""
+
+    style: Style
+    size: int
+    layers: int
+    log_scale: Callable[[Array], Array]
+    data_init: bool
+    coupling_only: bool = False
+
+    @nn.compact
+    def __call__(self, condition: Features) -> distrax.Bijector:
+        changed = self.size // 2
+        network = CouplingNetwork(self.style, changed, self.layers, self.log_scale)
+        couple = coupling(self.size - changed, lambda kept: network(kept, condition))
+        if self.coupling_only:
+            return couple
+        return distrax.Chain([ActNorm(self.data_init)(), InvertibleConv(self.size)(), couple])
 
 
 class CouplingNetwork(nn.Module):
@@ -154,7 +169,7 @@ class CouplingNetwork(nn.Module):
 
     @nn.compact
     def __call__(self, kept: Image, condition: Features) -> distrax.Bijector:
-        features = dense_block(self.style, kept, self.layers, given=condition)
+        features = dense_block(self.style, kept, self.layers, given=condition).features
         s, t = ZeroConv(self.style, self.size)(features)
         log_scale = self.log_scale(s)
         return affine(-t * jnp.exp(log_scale), log_scale)

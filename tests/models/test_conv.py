@@ -1,0 +1,45 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from pcdl.models.conv import convolve, convolve_upsampled
+
+
+def plain(x, kernel, stride=1):
+    padding = [(len(kernel) // 2,) * 2] * 2
+    layout = ("NHWC", "HWIO", "NHWC")
+    return lax.conv_general_dilated(x, kernel, (stride,) * 2, padding, dimension_numbers=layout)
+
+
+def assert_same_with_gradients(ours, theirs, size, inputs, outputs):
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(2, 5, 6, inputs))
+    kernel = rng.normal(size=(size, size, inputs, outputs))
+    dy = rng.normal(size=jax.eval_shape(theirs, x, kernel).shape)
+
+    def with_gradients(function, x, kernel, dy):
+        y, pull_back = jax.vjp(function, x, kernel)
+        return y, *pull_back(dy)
+
+    found, expected = (
+        jax.jit(with_gradients, static_argnums=0)(f, x, kernel, dy) for f in (ours, theirs)
+    )
+    for a, b in zip(found, expected, strict=True):
+        np.testing.assert_allclose(a, b, atol=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("size", "inputs", "outputs"), [(1, 4, 3), (3, 2, 16), (3, 20, 16), (3, 70, 66), (5, 7, 2)]
+)
+def test_every_formulation_is_the_plain_convolution(size, inputs, outputs):
+    assert_same_with_gradients(convolve, plain, size, inputs, outputs)
+
+
+@pytest.mark.parametrize(("inputs", "outputs"), [(16, 5), (9, 2)])
+def test_merged_taps_equal_upsampling_first(inputs, outputs):
+    def upsample_first(x, kernel):
+        return plain(jnp.repeat(jnp.repeat(x, 2, 1), 2, 2), kernel)
+
+    assert_same_with_gradients(convolve_upsampled, upsample_first, 3, inputs, outputs)
