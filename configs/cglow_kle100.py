@@ -3,50 +3,40 @@
 from ml_collections import ConfigDict
 
 import pcdl
+from pcdl.settings.recipes import PAPER, SOBEL
 
 BASE = {
     "inputs.terms": 100,
     "model.flow": True,
-    "training.steps": 6000,
+    "training.steps": 4000,
     "evaluation.distributions": ("kle256", "kle512", "warped", "channels"),
 }
-SOBEL = {"physics.energy": "mixed_residual", "physics.penalty": 50.0}
-VARIANTS = {
+VARIANTS: dict[str, dict] = {
     "": {},
     "quick": {
-        "training.steps": 800,
+        "training.steps": 500,
         "uncertainty.validation_count": 64,
         "evaluation.count": 32,
         "evaluation.distributions": (),
     },
-    # The paper's loss, with the tuned network and optimiser.
-    "sobel": SOBEL | {"model.poisson_head": False, "training.steps": 10_000},
-    "paper": SOBEL
+    "sobel": SOBEL | {"physics.penalty": 50.0, "training.steps": 5000},
+    "paper": PAPER
     | {
-        "physics.rescale": False,
+        "physics.penalty": 50.0,
         "inputs.count": 4096,
-        "inputs.augment": "none",
         "model.network": "none",
-        "model.features": "raw",
-        "model.batch_norm": True,
-        "model.activation": "relu",
         "model.glow.encoder_blocks": (3, 4, 4),
         "model.glow.steps": 6,
         "model.glow.coupling_layers": 3,
         "model.glow.growth": 16,
         "model.glow.width": 48,
         "training.steps": 400 * 4096 // 32,
-        "training.batch_size": 32,
-        "training.optimiser": "adam",
-        "training.schedule": "one_cycle",
         "training.learning_rate": 1.5e-3,
-        "training.clip": 0.0,
         "training.beta": 150.0,
         "training.beta_unit": "bits_per_value",
         "training.samples": 1,
         "uncertainty.samples": 20,
         "uncertainty.spread": "raw",
-        "evaluation.count": 512,
     },
 }
 

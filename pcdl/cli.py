@@ -38,7 +38,7 @@ FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "flow": ("Pressure 1 to 0 along this axis, with the other sides closed.", {"choices": "xy"}),
     "compare": ("Also run Monte Carlo on the solver, and print the differences.", SWITCH),
     "repeats": ("Repeat a flow's estimate with new noise.", {"type": int, "default": 1}),
-    "points": ("X,Y[,X,Y...] at which to estimate densities.", {}),
+    "points": ("X,Y[:X,Y...] at which to estimate densities.", {}),
     "noise": ("The standard deviation of the readings' noise.", {"type": float}),
     "samples": ("How many posterior samples to draw.", {"type": int, "default": 300}),
     "sizes": (

@@ -1,5 +1,6 @@
 """What each command does with its flags: read files, call the library, write files."""
 
+import functools
 import json
 from argparse import Namespace
 from collections.abc import Mapping
@@ -112,23 +113,29 @@ def propagate(flags: Namespace) -> None:
 
     if flags.input and flags.count is not None:
         raise PcdlError("give --input or --count, not both")
-    if flags.repeats < 1 or flags.seed < 0:
-        raise PcdlError("--repeats must be 1 or more, and --seed 0 or more")
-    surrogate = _load(flags)
-    count = PROPAGATED if flags.count is None else flags.count
+    if flags.repeats < 1:
+        raise PcdlError(f"--repeats must be 1 or more, not {flags.repeats}")
+    surrogate, count = _load(flags), PROPAGATED if flags.count is None else flags.count
     inputs = files.open_inputs(flags.input, _read_options(flags)) if flags.input else count
-    points = _numbers(flags.points, "--points=X,Y[,X,Y...]") if flags.points else None
-    solver = (
-        make_solver(experiment.runnable_config(flags.workdir, flags.trust))
-        if flags.compare
-        else None
-    )
-    arrays, differences = propagation.run(
-        surrogate, inputs, solver, points, flags.seed, flags.repeats, flags.spread, flags.output
-    )
-    _write(flags.output, arrays, surrogate.grid)
-    if differences:
-        _print(differences)
+    grid, fields = surrogate.grid, surrogate.fields
+    points = [(x * grid.width, y * grid.height) for x, y in propagation.PAPER_POINTS]
+    if flags.points:
+        points = [
+            tuple(_numbers(pair, "--points=X,Y[:X,Y...]", 2)) for pair in flags.points.split(":")
+        ]
+    run = functools.partial(surrogate.propagate, inputs, points=points, seed=flags.seed)
+    reference = None
+    if flags.compare:
+        reference = run(solver=make_solver(experiment.runnable_config(flags.workdir, flags.trust)))
+    repeats = [run(noise_seed=repeat, spread=flags.spread) for repeat in range(flags.repeats)]
+    arrays, distances = propagation.summarise(repeats, reference, fields)
+    _write(flags.output, arrays, grid)
+    if devices.is_first_process():
+        propagation.draw(
+            arrays, fields, points, grid.height / grid.width, flags.output.with_suffix("")
+        )
+    if distances:
+        _print(distances)
 
 
 def invert(flags: Namespace) -> None:

@@ -15,10 +15,19 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from pcdl.runtime import compiler_options
+
 
 @functools.cache
 def _mesh() -> Mesh:
     return Mesh(jax.devices(), "batch")
+
+
+def jit(function: Callable[..., Any], **options: Any) -> Any:
+    """`jax.jit` for a whole program, whose results every device gets."""
+    return jax.jit(
+        function, out_shardings=replicated(), compiler_options=compiler_options(), **options
+    )
 
 
 def split(batch: Any) -> Any:
@@ -40,7 +49,7 @@ def batched(function: Callable[..., Any], limit: int, shared: int = 0) -> Callab
     The first `shared` arguments go to every device whole. A short batch is padded to a power of
     two, so few sizes are ever compiled.
     """
-    jitted = jax.jit(function, out_shardings=replicated())
+    jitted = jit(function)
     count = jax.device_count()
 
     def run(*arguments: Any) -> Any:

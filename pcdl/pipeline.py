@@ -1,4 +1,4 @@
-"""The stages of a run. Solutions are made only after training, unless the config asks for labels."""
+"""The stages of a run. No solution is made before training ends, unless the config asks for one."""
 
 import functools
 import sys
@@ -22,7 +22,7 @@ from pcdl.training.log import Row, read_rows
 from pcdl.training.objective import Variables
 from pcdl.uq import metrics, scoring
 from pcdl.uq.calibration import SPREADS, Calibration
-from pcdl.uq.inference import Inference, Stack
+from pcdl.uq.inference import Stack
 
 SAMPLES_SHOWN = 8
 
@@ -52,9 +52,7 @@ class Pipeline:
             f"{self.job.parameter_count:,} parameters on {jax.device_count()} "
             f"{jax.default_backend()} device(s), in {folder}"
         )
-        variables = self.job.run(
-            folder, self._errors if config.training.log_error else lambda _: {}
-        )
+        variables = self.job.run(folder, self._errors if config.training.log_error else None)
         self.say("calibrating and evaluating")
         inference, calibration = self.inference, None
         inference.variables = devices.replicate(variables)
@@ -64,7 +62,7 @@ class Pipeline:
                 "training.learning_rate, then run with --overwrite or in a new folder"
             )
         if config.uncertainty.validation_count:
-            calibration = scoring.calibrate(inference, *self._solved(self.inputs.validation()))
+            calibration = scoring.calibrate(inference, *self.validation)
         if first:
             run_folder.write_model(folder, variables, self.scales, calibration)
         scores, example = self._evaluate(calibration), self._example(calibration)
@@ -87,6 +85,10 @@ class Pipeline:
     def test(self) -> Pairs:
         return self._solved(self.inputs.test())
 
+    @functools.cached_property
+    def validation(self) -> Pairs:
+        return self._solved(self.inputs.validation())
+
     def _solved(self, k: Stack) -> Pairs:
         return k, self.solve(k)
 
@@ -99,10 +101,23 @@ class Pipeline:
 
     def _evaluate(self, calibration: Calibration | None) -> dict[str, Any]:
         scores = self._score(calibration, self.test) | {"parameters": self.job.parameter_count}
+        if self.config.model.flow:
+            scores["entropy_bits_per_dimension"] = self._entropy()
+        if self.config.model.flow and calibration:  # what a search over beta chooses by
+            raw = self._score(None, self.validation)
+            scores["validation"] = {"raw_reliability_gap": raw["reliability_gap"]}
         scores["distributions"] = {
             name: self._score(calibration, self._solved(k)) for name, k in self.test_inputs.items()
         }
         return scores
+
+    def _entropy(self) -> float:
+        log_q = self._draws[1]
+        return float(-log_q.mean() / (np.log(2) * self.inference.problem.space.free.sum()))
+
+    @functools.cached_property
+    def _draws(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        return self.inference.draw(self.test[0], jax.random.key(0), SAMPLES_SHOWN)
 
     def _score(self, calibration: Calibration | None, pairs: Pairs) -> dict[str, Any]:
         kinds = (SPREADS if calibration else ("raw",)) if self.config.model.flow else ()
@@ -118,8 +133,7 @@ class Pipeline:
         analysis, std, samples = self.inference.analyse(k), None, None
         if self.config.model.flow:
             std = analysis.std(calibration, self.config.uncertainty.spread)
-            draws = self.inference.draw(k[:1], jax.random.key(0), SAMPLES_SHOWN)
-            samples = {name: x[:, 0] for name, x in draws.items()}
+            samples = {name: x[:, 0] for name, x in self._draws[0].items()}
         first = jax.tree.map(lambda stack: stack[0], (solutions, std, self.test_inputs))
         reference, std, others = first
         mean = {name: stack[0] for name, stack in analysis.mean.items()}

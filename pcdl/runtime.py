@@ -5,6 +5,7 @@ import functools
 import os
 import platform
 from pathlib import Path
+from typing import Any
 
 import jax
 
@@ -29,6 +30,24 @@ def configure() -> None:
             return  # only a saving of time
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """On a CPU, these compile three times faster, to code that is no slower."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+    return {name: value for name, value in options.items() if _xla_knows({name: value})}
+
+
+def _xla_knows(options: dict[str, Any]) -> bool:
+    """Options come and go between releases."""
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 def join_cluster() -> None:

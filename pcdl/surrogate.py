@@ -108,7 +108,7 @@ class Surrogate:
             raise PcdlError(
                 f"n must be 1 or more and temperature 0 or more, not {n}, {temperature}"
             )
-        draws = self._inference.draw(k, _as_key(key), n, float(temperature))
+        draws, _ = self._inference.draw(k, _as_key(key), n, float(temperature))
         if kind != "raw":
             analysis = self._inference.analyse(k)
             raw, wanted = analysis.std(None, "raw"), analysis.std(self._calibration, kind)
@@ -155,16 +155,20 @@ class Surrogate:
         seed: int = 0,
         noise_seed: int = 0,
         spread: str | None = None,
+        solver: Callable[[Stack], Mapping[str, Stack]] | None = None,
     ) -> Arrays:
         """`<field>_mean`, `<field>_variance` and, for each input, a draw `<field>_at_points`.
 
         `inputs` is a stack, or a number to stream from `draw_inputs(inputs, seed)`. `noise_seed`
-        chooses a flow's noise, to repeat the estimate on the same inputs.
+        chooses a flow's noise, to repeat the estimate on the same inputs. A `solver`, such as
+        `pcdl.simulate`, takes the model's place, which gives Monte Carlo on those inputs.
         """
         kind = self._spread(spread)
 
         def predict(chunk: Stack) -> Stacks:
             k, _ = self._inputs(chunk)
+            if solver:
+                return dict(solver(k))
             if not self.probabilistic:
                 return self._inference.mean(k)
             analysis = self._inference.analyse(k, noise_seed)
@@ -267,8 +271,8 @@ class Surrogate:
         return (stack[start : start + size] for start in range(0, len(stack), size))
 
     def _drawn(self, count: int, seed: int) -> Iterator[Stack]:
-        if count < 1:
-            raise PcdlError(f"the number of inputs must be 1 or more, not {count}")
+        if count < 1 or seed < 0:
+            raise PcdlError(f"the count must be 1 or more and the seed 0 or more: {count}, {seed}")
         for index, start in enumerate(range(0, count, CHUNK)):
             yield self._prior().draw(generator(seed, "draw", index), min(CHUNK, count - start))
 

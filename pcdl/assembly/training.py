@@ -7,8 +7,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from jaxtyping import PRNGKeyArray
 from ml_collections import ConfigDict
 
+from pcdl import devices
 from pcdl.assembly import problems
 from pcdl.assembly.inputs import Inputs, Pairs
 from pcdl.assembly.models import make_model
@@ -21,7 +23,7 @@ from pcdl.training import loop
 from pcdl.training.log import Row
 from pcdl.training.objective import Batch, Objective, Variables
 from pcdl.training.optimisers import make_optimiser
-from pcdl.training.step import State, initial_state, make_step
+from pcdl.training.step import State, Stepper
 
 
 @dataclass(frozen=True)
@@ -39,7 +41,7 @@ class Job:
     def parameter_count(self) -> int:
         return sum(leaf.size for leaf in jax.tree.leaves(self.shapes["params"]))
 
-    def run(self, folder: Path, monitor: Callable[[Variables], Row]) -> Variables:
+    def stepper(self) -> Stepper:
         training = self.config.training
         optimiser = make_optimiser(
             training.optimiser,
@@ -48,21 +50,26 @@ class Job:
             training.steps,
             training.clip,
         )
+        return Stepper(self.objective, optimiser, self.shapes, training.optimiser == "muon")
+
+    def run(self, folder: Path, monitor: Callable[[Variables], Row] | None) -> Variables:
+        training, stepper = self.config.training, self.stepper()
         init_key, step_key = jax.random.split(jax.random.key(self.config.seed))
 
-        @jax.jit
-        def start(batch: Batch, key: jax.Array, variables: Variables | None) -> State:
-            return initial_state(
-                variables or self.objective.initial_variables(batch, key), optimiser
-            )
+        @devices.jit
+        def start(batch: Batch, key: PRNGKeyArray, variables: Variables | None) -> State:
+            return stepper.start(variables or self.objective.initial_variables(batch, key))
 
         plan = loop.Plan(
-            training.steps, self.batch, training.log_every, training.checkpoint_seconds, monitor
+            steps=training.steps,
+            start=lambda: start(self.batch(0), init_key, self.start_from),
+            batch=self.batch,
+            key=step_key,
+            log_every=training.log_every,
+            checkpoint_seconds=training.checkpoint_seconds,
+            monitor=monitor,
         )
-        step = make_step(self.objective, optimiser, step_key)
-        return loop.train(
-            step, lambda: start(self.batch(0), init_key, self.start_from), plan, folder
-        )
+        return loop.train(stepper, plan, folder)
 
 
 def make_job(

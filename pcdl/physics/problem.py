@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
+from pcdl import devices
 from pcdl.physics.boundary import SIDE_INDEX, SIDES, Flux
 from pcdl.physics.grid import Grid
 from pcdl.physics.space import Space
@@ -66,7 +67,7 @@ class Problem:
         """Where a boundary condition sets each output, so that it is the same for any unknowns."""
         values = np.random.default_rng(0).normal(size=(2, *self.space.free.shape))
         k = np.ones(self.grid.shape)
-        outputs = jax.jit(jax.vmap(lambda v: self.outputs(self.space.impose(v), k)))(values)
+        outputs = devices.jit(jax.vmap(lambda v: self.outputs(self.space.impose(v), k)))(values)
         return {name: np.equal(*np.asarray(pair)) for name, pair in outputs.items()}
 
     def normalise(self, k: Stack) -> tuple[Stack, dict[str, Any]]:

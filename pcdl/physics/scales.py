@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from pcdl import devices
 from pcdl.physics.problem import Problem
 
 
@@ -27,7 +29,7 @@ def natural_scales(problem: Problem, coefficient: float) -> Scales:
     """From the energy's gradient and curvature in a uniform medium."""
     space = problem.space
 
-    @jax.jit
+    @devices.jit
     def measure(k: Float[Array, "row column"]) -> tuple[Array, Array]:
         lift = jnp.asarray(space.lift, k.dtype)
         residual, hessian = jax.linearize(lambda values: problem.residual(values, k), lift)
@@ -36,7 +38,7 @@ def natural_scales(problem: Problem, coefficient: float) -> Scales:
         stiffness = jnp.vdot(bump, hessian(bump)) / jnp.vdot(bump, load)
         return jnp.ptp(lift - space.solve(residual) / stiffness, axis=(0, 1)).max(), stiffness
 
-    amplitude, stiffness = map(float, measure(jnp.full(problem.grid.shape, coefficient)))
+    amplitude, stiffness = map(float, measure(np.full(problem.grid.shape, coefficient, np.float32)))
     if not stiffness > 0:  # flat or concave at the lift: it tells nothing about the sizes
         return Scales(coefficient)
     # Rounded, so that a scale of 1 is exactly 1.

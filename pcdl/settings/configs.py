@@ -64,7 +64,8 @@ def flatten(config: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[st
 
 def assign(config: ConfigDict, key: str, value: Any) -> None:
     if key in KEYS:
-        config[key] = _copy_dicts(value)
+        section, _, leaf = key.rpartition(".")
+        (config[section] if section else config)[leaf] = _copy_dicts(value)
     elif key.startswith("physics.boundary."):
         *path, leaf = key.split(".")[1:]
         parent = config.physics
@@ -106,7 +107,7 @@ def _copy_dicts(value: Any) -> Any:
 def split_name(name: str) -> tuple[str, str]:
     """The file and the variant."""
     file, colon, variant = name.rpartition(":")
-    return (file, variant) if colon and variant.isidentifier() else (name, "")
+    return (file, variant) if colon and (variant.isidentifier() or not variant) else (name, "")
 
 
 def _run_config_file(name: str) -> ConfigDict:

@@ -16,7 +16,7 @@ from pcdl.data.formats.options import ReadOptions
 from pcdl.errors import PcdlError, reporting_errors
 from pcdl.physics.boundary import ENDS, SIDES, X
 from pcdl.physics.grid import Grid
-from pcdl.settings.configs import flatten, from_flat
+from pcdl.settings.configs import assign, flatten, from_flat
 from pcdl.settings.functions import import_function
 from pcdl.settings.keys import ENERGIES, KEYS, PATH, SINGLE_SOLVERS, SOBEL_LOSSES
 
@@ -24,15 +24,13 @@ from pcdl.settings.keys import ENERGIES, KEYS, PATH, SINGLE_SOLVERS, SOBEL_LOSSE
 def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
     """A checked copy of `config`. What only matters to training is left to `check_training`."""
     config = from_flat(flatten(config))
-    for key, (_, rule) in KEYS.items():
-        if isinstance(config[key], np.generic):
-            config[key] = config[key].item()
-        if not rule.accepts(config[key]):
-            raise PcdlError(f"{key} must be {rule.expected}, not {config[key]!r}")
-        if rule is PATH:
-            config[key] = os.fspath(config[key])
-        elif isinstance(KEYS[key][0], tuple):
-            config[key] = tuple(np.array(config[key]).tolist())
+    for key, (default, rule) in KEYS.items():
+        value = config[key].item() if isinstance(config[key], np.generic) else config[key]
+        if not rule.accepts(value):
+            raise PcdlError(f"{key} must be {rule.expected}, not {value!r}")
+        if isinstance(default, tuple):
+            value = tuple(np.array(value).tolist())
+        assign(config, key, os.fspath(value) if rule is PATH else value)
     try:
         config.inputs.read.update(vars(ReadOptions(**config.inputs.read)))
     except PcdlError as error:

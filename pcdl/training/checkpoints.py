@@ -31,7 +31,7 @@ def save(folder: Path, state: State) -> None:
         _checkpointer().save(path, {"state": arrays, **header}, force=True)
     except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError
         raise PcdlError(
-            f"cannot write the checkpoint {path}: {_first_line(error)}. The earlier checkpoints are "
+            f"cannot write the checkpoint {path}: {_first_line(error)}. The earlier ones are "
             "intact: make room, and run the same command again"
         ) from error
     finally:
@@ -44,8 +44,9 @@ def save(folder: Path, state: State) -> None:
 
 
 def restore(folder: Path, like: State) -> State | None:
-    """The latest sound checkpoint, as host arrays in the structure of `like`."""
-    paths = _newest_first(folder)
+    """The latest sound checkpoint, if any, as host arrays in the structure of `like`."""
+    if not (paths := _newest_first(folder)):
+        return None
     for path in paths:
         try:
             arrays = _read(path, _named_arrays(like))
@@ -58,9 +59,7 @@ def restore(folder: Path, like: State) -> State | None:
             warnings.warn(message, PcdlWarning, stacklevel=2)
         else:
             return jax.tree.unflatten(jax.tree.structure(like), arrays.values())
-    if paths:
-        raise PcdlError(f"no checkpoint in {folder} can be read: delete that folder to start again")
-    return None
+    raise PcdlError(f"no checkpoint in {folder} can be read: delete that folder to start again")
 
 
 def _read(path: Path, like: dict[str, Any]) -> dict[str, np.ndarray]:

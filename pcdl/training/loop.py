@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import jax
+from jaxtyping import PRNGKeyArray
 from tqdm.auto import tqdm
 
 from pcdl import devices
@@ -18,15 +19,15 @@ from pcdl.errors import Interrupted, PcdlError, PcdlWarning
 from pcdl.training import checkpoints
 from pcdl.training.log import Log, Row
 from pcdl.training.objective import Batch, Variables
-from pcdl.training.step import State, Step
+from pcdl.training.step import State, Stepper
 
 PATIENCE = 25  # non-finite steps in a row
 POLL_EVERY = 10  # steps between asking other processes whether to stop
 
 DIVERGED = (
-    "the loss or its gradient was not finite for {count} steps in a row, up to step {step}. None of "
-    "them changed the weights. Lower training.learning_rate, move training.beta towards its default "
-    "or reduce the contrast of the inputs; then run with --overwrite, or in a new folder"
+    "the loss or its gradient was not finite for {count} steps in a row, up to step {step}. None "
+    "of them changed the weights. Lower training.learning_rate, move training.beta towards its "
+    "default or reduce the contrast of the inputs; then run with --overwrite, or in a new folder"
 )
 
 
@@ -35,15 +36,21 @@ class Plan:
     """`batch(step)` must depend on nothing but the step, so that a resumed run repeats itself."""
 
     steps: int
+    start: Callable[[], State]
     batch: Callable[[int], Batch]
-    log_every: int = 50
-    checkpoint_seconds: float = 20.0
-    monitor: Callable[[Variables], Row] = lambda _: {}
+    key: PRNGKeyArray
+    log_every: int
+    checkpoint_seconds: float
+    monitor: Callable[[Variables], Row] | None = None  # more columns for the log
 
 
-def train(step: Step, start: Callable[[], State], plan: Plan, folder: Path) -> Variables:
-    """Train from the latest checkpoint in `folder`, or else from `start()`."""
-    state = checkpoints.restore(folder / "checkpoints", jax.eval_shape(start)) or start()
+def train(stepper: Stepper, plan: Plan, folder: Path) -> Variables:
+    """Train from the latest checkpoint in `folder`, or else from the start."""
+
+    def variables(state: State) -> Variables:
+        return stepper.variables(*jax.device_get((state.params, state.statistics)))
+
+    state = checkpoints.restore(folder / "checkpoints", stepper.state_shapes) or plan.start()
     done, state = int(state.step), devices.replicate(state)
     devices.on_any_process(False)  # nobody writes until everybody has read
     with ExitStack() as stack:
@@ -56,12 +63,12 @@ def train(step: Step, start: Callable[[], State], plan: Plan, folder: Path) -> V
             batch = devices.split(plan.batch(done))  # made while the devices finish the last step
             if (count := int(state.skipped_in_a_row)) >= PATIENCE:
                 raise PcdlError(DIVERGED.format(count=count, step=done))
-            state, metrics = step(state, batch)
+            state, metrics = stepper.step(state, batch, plan.key)
             done += 1
             bar.update()
             if done % plan.log_every == 0 or done == plan.steps:
                 row = {name: float(value) for name, value in metrics.items()}
-                row |= plan.monitor(state.variables)
+                row |= plan.monitor(variables(state)) if plan.monitor else {}
                 shown = "residual" if "residual" in row else "loss"
                 bar.set_postfix_str(f"{shown} {row[shown]:.3g}", refresh=False)
                 if log:
@@ -80,7 +87,7 @@ def train(step: Step, start: Callable[[], State], plan: Plan, folder: Path) -> V
         raise PcdlError(DIVERGED.format(count=skipped, step=done))
     if skipped:
         warnings.warn(f"{skipped} steps were not finite, and skipped", PcdlWarning, stacklevel=2)
-    return jax.device_get(state.variables)
+    return variables(state)
 
 
 def _progress_bar(done: int, steps: int, shown: bool) -> tqdm:

@@ -1,11 +1,11 @@
 """Optimisers and learning-rate schedules, all from optax."""
 
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import optax
 from optax.contrib import MuonDimensionNumbers
+
+from pcdl.training.packing import VECTOR, Packed
 
 
 def linear_decay(rate: float, steps: int) -> optax.Schedule:
@@ -23,20 +23,12 @@ def one_cycle(rate: float, steps: int) -> optax.Schedule:
 
 
 def muon(schedule: optax.Schedule) -> optax.GradientTransformation:
-    """Muon for kernels, each flattened to a matrix, and Adam for the rest."""
+    """Muon for the stacks of matrices in packed weights, and Adam for their vector."""
 
-    def as_matrix(path: tuple[Any, ...], weight: jax.Array) -> MuonDimensionNumbers | None:
-        if "kernel" not in jax.tree_util.keystr(path[-1:]):
-            return None
-        # Any axis before a convolution's four stacks separate layers.
-        reduced = tuple(range(max(0, weight.ndim - 4), weight.ndim - 1))
-        return MuonDimensionNumbers(reduced, weight.ndim - 1)
+    def axes(packed: Packed) -> dict[str, MuonDimensionNumbers | None]:
+        return {name: None if name == VECTOR else MuonDimensionNumbers(1, 2) for name in packed}
 
-    return optax.contrib.muon(
-        schedule,
-        consistent_rms=0.2,
-        muon_weight_dimension_numbers=lambda params: jax.tree.map_with_path(as_matrix, params),
-    )
+    return optax.contrib.muon(schedule, consistent_rms=0.2, muon_weight_dimension_numbers=axes)
 
 
 def lbfgs(_: optax.Schedule) -> optax.GradientTransformation:

@@ -5,17 +5,17 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from pcdl import devices
 from pcdl.uq import spread
 from pcdl.uq.calibration import Calibration, Maps, weighted_std
-from pcdl.uq.predictive import FieldSamples, Predictive
+from pcdl.uq.predictive import Predictive
 
 Stack = Float[np.ndarray, "count row column"]
 Stacks = dict[str, Stack]
+Draws = dict[str, Float[np.ndarray, "sample count row column"]]
 
 POINTS_AT_ONCE = 2**18  # on one device, over all samples
 ROUNDING = 4 * np.finfo(np.float32).eps  # no field is known better than this share of its range
@@ -82,29 +82,34 @@ class Inference:
 
     def draw(
         self, k: Stack, key: PRNGKeyArray, samples: int, temperature: float = 1.0
-    ) -> dict[str, Float[np.ndarray, "sample count row column"]]:
-        """Independent samples of the flow itself."""
+    ) -> tuple[Draws, Float[np.ndarray, "sample count"]]:
+        """Independent samples of the flow itself, and their log densities."""
         k, units = self._normalise(k)
-        draws = self._draw(samples)(self.variables, key, temperature, k, np.arange(len(k)))
-        return self._restore({name: x.swapaxes(0, 1) for name, x in draws.items()}, units)
+        by_input = self._draw(samples)(self.variables, key, temperature, k, np.arange(len(k)))
+        draws, log_q = jax.tree.map(lambda x: x.swapaxes(0, 1), by_input)
+        return self._restore(draws, units), log_q - self._log_stretch(units)
 
     def log_prob(self, k: Stack, fields: Stacks) -> Float[np.ndarray, " count"]:
         k, units = self._normalise(k)
-        space = self.problem.space
-        unknowns = {name: (fields[name] / units[name]).astype(np.float32) for name in space.names}
-        stretch = sum(p.free.sum() * np.log(units[p.name].ravel()) for p in space.poissons)
-        return self._log_prob(self.variables, k, unknowns) - stretch
+        unknowns = {n: (fields[n] / units[n]).astype(np.float32) for n in self.problem.space.names}
+        return self._log_prob(self.variables, k, unknowns) - self._log_stretch(units)
+
+    def _log_stretch(self, units: dict[str, Any]) -> Float[np.ndarray, " count"]:
+        """The log-determinant of restoring the units."""
+        return sum(
+            p.free.sum() * np.log(units[p.name].ravel()) for p in self.problem.space.poissons
+        )
 
     def _sampler(self, samples: int) -> Any:
         shape = (samples, *self.problem.space.free.shape)
 
         def draw(
             variables: Any, key: PRNGKeyArray, temperature: float, k: jax.Array, index: jax.Array
-        ) -> FieldSamples:
+        ) -> Any:
             # A key for each input, so that its samples do not depend on the batching.
             normal = jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(key, i), shape), 0, 1)
             draws = self.predictive.draw(variables, k, temperature * normal(index))
-            return {name: jnp.swapaxes(x, 0, 1) for name, x in draws.items()}
+            return jax.tree.map(lambda x: x.swapaxes(0, 1), draws)
 
         return self._batched(draw, samples, shared=3)
 

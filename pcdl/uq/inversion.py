@@ -15,6 +15,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
+from pcdl import devices
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.uq.inference import Inference
 
@@ -52,7 +53,7 @@ def invert(
         raise PcdlError(f"samples must be 2 or more, not {samples}")
     problem, name = inference.problem, inference.problem.output_names[0]
 
-    @jax.jit
+    @devices.jit
     def run(variables: Any, weights: Array, readings: Array, noise: Array, key: Array) -> Posterior:
         def forward(x: Coefficients) -> Readings:
             k, units = problem.normalise(jnp.exp(jnp.tensordot(x, basis, 1))[None])

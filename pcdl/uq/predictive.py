@@ -40,7 +40,7 @@ class Predictive:
         if self.probabilistic:
             noise = antithetic_noise(key, self.samples, (1, *space.free.shape))
             noise = jnp.broadcast_to(noise, (self.samples, *k.shape, len(space.names)))
-            draws = self.draw(variables, k, noise)
+            draws, _ = self.draw(variables, k, noise)
             mean = jax.tree.map(lambda x: x.mean(0), draws)
             return self._pinned(mean), jax.tree.map(lambda x: x.var(0), draws)
         mean = jax.vmap(self.problem.outputs)(self.centre(variables, k), k)
@@ -56,9 +56,10 @@ class Predictive:
 
     def draw(
         self, variables: Any, k: Coefficients, noise: Float[Array, "sample batch row column field"]
-    ) -> FieldSamples:
-        values, _ = self.model.apply(variables, k, noise, False)
-        return jax.vmap(jax.vmap(self.problem.outputs), (0, None))(values, k)
+    ) -> tuple[FieldSamples, Float[Array, "sample batch"]]:
+        """The outputs that `noise` maps to, and their log densities."""
+        values, log_q = self.model.apply(variables, k, noise, False)
+        return jax.vmap(jax.vmap(self.problem.outputs), (0, None))(values, k), log_q
 
     def log_prob(
         self, variables: Any, k: Coefficients, fields: FieldBatch

@@ -1,0 +1,12 @@
+"""The data-driven twin of cglow_kle100: maximum likelihood on solved pairs."""
+
+from ml_collections import ConfigDict
+
+import pcdl
+from pcdl.settings.recipes import DATA_DRIVEN
+
+VARIANTS: dict[str, dict] = {"": {}, "paper": {"training.label_count": 4096}}
+
+
+def get_config(variant: str = "") -> ConfigDict:
+    return pcdl.get_config(f"cglow_kle100:{variant}", DATA_DRIVEN | VARIANTS[variant])

@@ -1,0 +1,37 @@
+"""A label-free DenseED for Darcy flow, with KLE512 inputs at 64 x 64."""
+
+from ml_collections import ConfigDict
+
+import pcdl
+from pcdl.settings.recipes import PAPER, SOBEL
+
+BASE = {
+    "grid.rows": 64,
+    "grid.columns": 64,
+    "inputs.terms": 512,
+    "inputs.length_scale": 0.25,
+    "model.network": "densed",
+    "model.dense.blocks": (2, 4, 2),
+    "model.dense.width": 32,
+    "training.steps": 3000,
+    "uncertainty.validation_count": 64,
+    "reference.refinement": 2,
+    "evaluation.count": 64,
+    "evaluation.distributions": ("kle128", "kle2048", "warped", "channels"),
+}
+VARIANTS: dict[str, dict] = {
+    "": {},
+    "sobel": SOBEL | {"training.steps": 5000},
+    "paper": PAPER
+    | {
+        "inputs.count": 8192,
+        "training.steps": 300 * 8192 // 32,
+        "training.learning_rate": 1e-3,
+        "training.log_every": 256,
+        "training.log_error": True,
+    },
+}
+
+
+def get_config(variant: str = "") -> ConfigDict:
+    return pcdl.get_config(overrides=BASE | VARIANTS[variant])

@@ -1,0 +1,15 @@
+"""The data-driven twin of densed_kle512: mean squared error on solved pairs."""
+
+from ml_collections import ConfigDict
+
+import pcdl
+from pcdl.settings.recipes import DATA_DRIVEN
+
+VARIANTS: dict[str, dict] = {
+    "": {},
+    "paper": {"training.label_count": 8192, "training.steps": 200 * 8192 // 32},
+}
+
+
+def get_config(variant: str = "") -> ConfigDict:
+    return pcdl.get_config(f"densed_kle512:{variant}", DATA_DRIVEN | VARIANTS[variant])

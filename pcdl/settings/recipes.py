@@ -1,0 +1,35 @@
+"""Choices that several shipped configs share, as overrides by dotted key."""
+
+# The paper's loss: Sobel derivatives, pressure and flux as unknowns, and a boundary penalty.
+SOBEL = {"physics.energy": "mixed_residual", "model.poisson_head": False}
+
+# What all the published set-ups have in common.
+PAPER = SOBEL | {
+    "physics.rescale": False,
+    "inputs.augment": "none",
+    "model.features": "raw",
+    "model.batch_norm": True,
+    "model.activation": "relu",
+    "model.dense.blocks": (6, 8, 6),
+    "model.dense.growth": 16,
+    "model.dense.width": 48,
+    "training.batch_size": 32,
+    "training.optimiser": "adam",
+    "training.schedule": "one_cycle",
+    "training.clip": 0.0,
+    "evaluation.count": 512,
+}
+
+DATA_DRIVEN = {"training.physics_weight": 0.0, "training.label_weight": 1.0}
+
+# One input, solved by L-BFGS on the paper's loss.
+SINGLE_SOLVE = PAPER | {
+    "grid.rows": 64,
+    "grid.columns": 64,
+    "inputs.terms": 1024,
+    "inputs.length_scale": 0.25,
+    "inputs.count": 1,
+    "training.batch_size": 1,
+    "training.optimiser": "lbfgs",
+    "uncertainty.validation_count": 0,
+}
