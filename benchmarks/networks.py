@@ -33,7 +33,8 @@ class Job(NamedTuple):
         return lambda: jax.block_until_ready(compiled(*self.arguments))
 
     def flops(self) -> float:
-        return jax.jit(self.function).lower(*self.arguments).cost_analysis()["flops"]
+        costs: Any = jax.jit(self.function).lower(*self.arguments).cost_analysis()
+        return costs["flops"]
 
 
 def run() -> list[dict[str, Any]]:
@@ -99,7 +100,7 @@ def sample(glow: Glow, x: Array, noise: Array, train: bool) -> tuple[Array, Arra
 
 
 def gradient(network: Callable[..., Any]) -> Callable[..., Any]:
-    def loss(*arguments: Any) -> tuple[Array, Any]:
+    def loss(*arguments: Any) -> tuple[Any, Any]:
         outputs, statistics = network(*arguments)
         return sum(jnp.mean(y**2) for y in jax.tree.leaves(outputs)), statistics
 

@@ -33,7 +33,7 @@ class Plain(nn.Module):
         conv = nn.Conv(
             outputs, (size, size), stride, size // 2, use_bias="bias" in weights, parent=None
         )
-        return conv.apply({"params": weights}, x)
+        return conv.bind({"params": weights})(x)
 
     def activate(self, weights: Weights, x: Array) -> Array:
         if self.twin.batch_norm:

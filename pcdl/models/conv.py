@@ -6,7 +6,8 @@ products in nine on any device.
 On a CPU, two more things matter. XLA's fast kernels take one order of axes, and it does not
 reorder them inside a loop, where autodiff's gradients then run some hundred times slower; so the
 gradients are written out in that order. And a convolution to a few channels leaves most of each
-vector register idle, while one matrix product with all the kernel's taps fills them.
+vector register idle, while one matrix product with all the kernel's taps fills them. The price of
+the written-out gradients is that forward-mode differentiation (`jax.jvp`) is not available.
 """
 
 from functools import partial
@@ -65,7 +66,8 @@ def cpu_correlate(x: Images, kernel: Kernel, padding: int) -> Images:
     products = pad(jnp.einsum("brcn,ijno->brcijo", x, kernel), padding, row_axis=1)
     rows, columns = (length - size + 1 for length in products.shape[1:3])
     moved = [products[:, i : i + rows, j : j + columns, i, j] for i, j in np.ndindex(size, size)]
-    return sum(moved[1:], moved[0])
+    # The barrier stops XLA from repeating the sum, unvectorised, in each of its readers.
+    return lax.optimization_barrier(sum(moved[1:], moved[0]))
 
 
 def gradients(padding: int, saved: tuple[Images, Kernel], dy: Images) -> tuple[Images, Kernel]:

@@ -121,7 +121,8 @@ def dense_block(style: Style, x: Piece, layers: int, given: Features = ()) -> Bl
     for _ in range(layers):
         new = Layer(style, style.growth)([*given, prepared])
         x = jnp.concatenate([x, new], -1)
-        prepared = jnp.concatenate([prepared, Prepare(style)(new)], -1)
+        # Without the barrier XLA fuses the concatenation into its readers, and slows them.
+        prepared = lax.optimization_barrier(jnp.concatenate([prepared, Prepare(style)(new)], -1))
     return Block([x], [*given, prepared])
 
 

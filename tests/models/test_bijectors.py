@@ -1,3 +1,5 @@
+from functools import partial
+
 import distrax
 import flax.linen as nn
 import jax
@@ -18,6 +20,8 @@ from pcdl.models.bijectors import (
 )
 
 KEY = jax.random.key(0)
+# Compiling takes far longer here than running.
+jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 class NormAndMix(nn.Module):
@@ -55,7 +59,7 @@ def test_round_trip_and_log_determinant(make):
     for path, leaf in jax.tree.leaves_with_path(variables.get("constants")):
         leaf[...] = -1 if path[-1].key == "signs" else np.eye(3)[[1, 2, 0]]
 
-    @jax.jit
+    @jit
     def there_and_back(variables, x):
         y, log_det = model.apply(variables, x)
         jacobian = jax.jacobian(lambda x: model.apply(variables, x)[0])(x[1])
@@ -70,13 +74,13 @@ def test_round_trip_and_log_determinant(make):
 
 
 def test_squeeze_gathers_neighbours():
-    squeezed_image = jax.jit(Squeeze().forward)(np.arange(16.0).reshape(4, 4, 1))
+    squeezed_image = jit(Squeeze().forward)(np.arange(16.0).reshape(4, 4, 1))
     np.testing.assert_array_equal(squeezed_image[0, 1], [2, 3, 6, 7])
 
 
 def test_1x1_convolution_starts_as_a_rotation():
     model = runner(lambda: InvertibleConv(5)())
-    (matrix, log_det), _ = jax.jit(model.init_with_output)(KEY, np.eye(5)[None])
+    (matrix, log_det), _ = jit(model.init_with_output)(KEY, np.eye(5)[None])
     np.testing.assert_allclose(matrix[0] @ matrix[0].T, np.eye(5), atol=1e-5)
     assert abs(log_det) < 1e-4
     assert np.count_nonzero(matrix) == 25
@@ -85,6 +89,6 @@ def test_1x1_convolution_starts_as_a_rotation():
 def test_data_init_standardises_inside_a_loop():
     model = runner(lambda: Repeat(ActNorm(data_init=True, parent=None), 2)())
     y = np.random.default_rng(0).normal([1, -2], [3, 0.1], size=(8, 4, 4, 2))
-    z, _ = jax.jit(lambda y: model.apply(model.init(KEY, y, True), y, True))(y)
+    z, _ = jit(lambda y: model.apply(model.init(KEY, y, True), y, True))(y)
     np.testing.assert_allclose(np.mean(z, (0, 1, 2)), 0, atol=1e-4)
     np.testing.assert_allclose(np.std(z, (0, 1, 2)), 1, atol=1e-4)

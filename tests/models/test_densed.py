@@ -11,6 +11,8 @@ from pcdl.errors import PcdlError
 from pcdl.models.densed import Decoder, DenseED
 
 KEY = jax.random.key(0)
+# Compiling takes far longer here than running.
+jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 
 
 def shapes(model, *size):
@@ -46,7 +48,7 @@ def test_equals_plain_flax_in_training_and_then_in_evaluation():
     def plain(statistics, weights, x, train):
         return PlainDenseED(model, train).apply(statistics, weights, x, mutable="batch_stats")
 
-    @partial(jax.jit, static_argnums=0)
+    @partial(jit, static_argnums=0)
     def train_then_evaluate(network, weights, x, unseen):
         y, pull_back, statistics = jax.vjp(
             partial(network, {}, train=True), weights, x, has_aux=True
@@ -60,10 +62,10 @@ def test_equals_plain_flax_without_batch_norm_and_nearly_so_in_bfloat16():
     model = DenseED(2, blocks=(2,), growth=2, width=6, batch_norm=False, activation=nn.silu)
     x = np.random.default_rng(1).normal(size=(2, 8, 8, 1))
     variables = random_variables(model, x)
-    expected = jax.jit(PlainDenseED(model, False).apply)({}, variables["params"], x)
-    assert_close(jax.jit(partial(model.apply, train=False))(variables, x), expected)
+    expected = jit(PlainDenseED(model, False).apply)({}, variables["params"], x)
+    assert_close(jit(partial(model.apply, train=False))(variables, x), expected)
 
-    rough = jax.jit(partial(model.clone(dtype=jnp.bfloat16).apply, train=False))(variables, x)
+    rough = jit(partial(model.clone(dtype=jnp.bfloat16).apply, train=False))(variables, x)
     assert rough.dtype == jnp.float32
     assert 1e-4 < np.linalg.norm(rough - expected) / np.linalg.norm(expected) < 0.03
 
@@ -71,7 +73,7 @@ def test_equals_plain_flax_without_batch_norm_and_nearly_so_in_bfloat16():
 def test_decoder_reads_its_latent_and_not_its_input():
     model = Decoder(1, blocks=(1,), growth=2, width=4, batch_norm=False, activation=nn.silu)
     x = np.random.default_rng(1).normal(size=(2, 8, 8, 1))
-    variables, apply = random_variables(model, x), jax.jit(partial(model.apply, train=False))
+    variables, apply = random_variables(model, x), jit(partial(model.apply, train=False))
     y = apply(variables, x)
     np.testing.assert_array_equal(y, apply(variables, 2 * x))
     variables["constants"]["latent"] *= 2
@@ -80,7 +82,7 @@ def test_decoder_reads_its_latent_and_not_its_input():
 
 def test_zero_output_starts_at_zero():
     model = DenseED(2, blocks=(0,), width=4, batch_norm=False, zero_output=True)
-    y = jax.jit(lambda x: model.init_with_output(KEY, x, True)[0])(np.ones((1, 8, 8, 1)))
+    y = jit(lambda x: model.init_with_output(KEY, x, True)[0])(np.ones((1, 8, 8, 1)))
     np.testing.assert_array_equal(y, 0)
 
 

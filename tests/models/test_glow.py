@@ -11,6 +11,8 @@ from pcdl.errors import PcdlError
 from pcdl.models.glow import Glow
 
 KEY = jax.random.key(0)
+# Compiling takes far longer here than running.
+jit = partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
 tiny = partial(Glow, encoder_blocks=(1, 1), steps=2, coupling_layers=0, growth=2, width=2)
 
 
@@ -55,12 +57,11 @@ def test_round_trip_and_log_determinant_over_three_levels():
     model = tiny(1, encoder_blocks=(1, 1, 1), batch_norm=False, activation=nn.silu)
     x, noise = inputs(model, 1, 1, 4, 8)
 
-    @jax.jit
+    @jit
     def there_and_back(variables, x, noise):
         forward = partial(model.apply, variables, x, method=sample)
-        jacobian, (y, log_det) = jax.jacobian(
-            lambda z: ((out := forward(z))[0], out), has_aux=True
-        )(noise)
+        (y, log_det), pull_back = jax.vjp(forward, noise)
+        jacobian = jax.vmap(lambda row: pull_back((row.reshape(y.shape), 0 * log_det)))(jnp.eye(32))
         return log_det, jacobian, *model.apply(variables, x, y, method=invert)
 
     variables = random_variables(model, x, noise)
@@ -76,28 +77,30 @@ def test_equals_plain_flax_in_training_and_then_in_evaluation():
     x, noise = inputs(model, 3, 2, 8, 4)
     variables = random_variables(model, x, noise)
 
-    def ours(statistics, x, noise, train):
-        given = {**variables, **statistics}
+    def ours(statistics, weights, x, noise, train):
+        given = {**variables, **statistics, "params": weights}
         return model.apply(given, x, noise, train, method=sample, mutable="batch_stats")
 
-    def plain(statistics, x, noise, train):
-        given = variables["params"], variables["constants"]
+    def plain(statistics, weights, x, noise, train):
+        given = weights, variables["constants"]
         return PlainGlow(model, train).apply(statistics, *given, x, noise, mutable="batch_stats")
 
-    @partial(jax.jit, static_argnums=0)
-    def train_then_evaluate(network, x, noise):
-        trained, statistics = network({}, x, noise, True)
-        return *trained, *network(statistics, -x, noise, False)[0]
+    @partial(jit, static_argnums=0)
+    def train_then_evaluate(network, weights, x, noise):
+        train = partial(network, {}, x=x, noise=noise, train=True)
+        trained, pull_back, statistics = jax.vjp(train, weights, has_aux=True)
+        evaluated, _ = network(statistics, weights, -x, noise, False)
+        return jax.tree.leaves((trained, pull_back(jax.tree.map(jnp.cos, trained)), evaluated))
 
-    found, expected = (train_then_evaluate(f, x, noise) for f in (ours, plain))
+    found, expected = (train_then_evaluate(f, variables["params"], x, noise) for f in (ours, plain))
     for a, b in zip(found, expected, strict=True):
-        np.testing.assert_allclose(a, b, rtol=1e-4, atol=1e-4)
+        np.testing.assert_allclose(a, b, atol=1e-4 * max(1, np.abs(b).max()))
 
 
 def test_with_a_free_scale_a_new_flow_keeps_white_noise_white():
     model = tiny(1, batch_norm=False, log_scale=jnp.tanh)
     unit_vectors = np.eye(16).reshape(16, 1, 4, 4, 1)
-    init = jax.jit(lambda *arrays: model.init_with_output(KEY, *arrays, method=sample)[0])
+    init = jit(lambda *arrays: model.init_with_output(KEY, *arrays, method=sample)[0])
     y, log_det = init(np.ones((1, 4, 4, 1)), unit_vectors)
     matrix = np.reshape(y, (16, 16))
     np.testing.assert_allclose(matrix.T @ matrix, np.eye(16), atol=1e-5)
