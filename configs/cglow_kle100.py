@@ -8,7 +8,7 @@ from pcdl.settings.recipes import PAPER, SOBEL
 BASE = {
     "inputs.terms": 100,
     "model.flow": True,
-    "training.steps": 4000,
+    "training.steps": 3000,
     "evaluation.distributions": ("kle256", "kle512", "warped", "channels"),
 }
 VARIANTS: dict[str, dict] = {
@@ -16,6 +16,7 @@ VARIANTS: dict[str, dict] = {
     "quick": {
         "training.steps": 500,
         "uncertainty.validation_count": 64,
+        "reference.refinement": 2,
         "evaluation.count": 32,
         "evaluation.distributions": (),
     },

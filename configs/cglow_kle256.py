@@ -4,7 +4,6 @@ from ml_collections import ConfigDict
 
 import pcdl
 
-
 BASE = {"inputs.terms": 256, "evaluation.distributions": ("kle100", "kle512", "warped", "channels")}
 VARIANTS: dict[str, dict] = {"": {}, "paper": {"training.beta": 200.0}}
 

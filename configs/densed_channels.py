@@ -4,7 +4,6 @@ from ml_collections import ConfigDict
 
 import pcdl
 
-
 BASE = {"inputs.kind": "channels", "evaluation.distributions": ("kle512", "warped")}
 VARIANTS: dict[str, dict] = {
     "": {},

@@ -4,7 +4,6 @@ from ml_collections import ConfigDict
 
 import pcdl
 
-
 VARIANTS: dict[str, dict] = {
     "": {},
     "channels": {"inputs.kind": "channels", "physics.alphas": (1.0, 1.0)},

@@ -22,10 +22,7 @@ def simulate(K: ArrayLike, config: ConfigDict | str | None = None) -> dict[str, 
     k = as_stack(K, "K").astype(float)
     check_coefficients(k, "K")
     config = config_for(k.shape[1:], config)
-    if problems.is_darcy(config):
-        result = _darcy(k, config)
-    else:
-        result = problems.make_solver(config)(k)
+    result = _darcy(k, config) if problems.is_darcy(config) else problems.make_solver(config)(k)
     return {name: values[0] if np.ndim(K) == 2 else values for name, values in result.items()}
 
 

@@ -300,9 +300,9 @@ def _warn_outside(outside: ArrayLike) -> None:
     if len(indices := np.flatnonzero(outside)):
         listed = ", ".join(map(str, indices[:20])) + (", ..." if len(indices) > 20 else "")
         warnings.warn(
-            f"{len(indices)} of {np.size(outside)} inputs lie outside what this model was validated "
-            f"on (counted from 0: {listed}). Check their error bounds, repair them with a "
-            "tolerance, or finetune on such inputs",
+            f"{len(indices)} of {np.size(outside)} inputs lie outside what this model was "
+            f"validated on (counted from 0: {listed}). Check their error bounds, repair them "
+            "with a tolerance, or finetune on such inputs",
             PcdlWarning,
             stacklevel=3,
         )

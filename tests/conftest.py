@@ -1,8 +1,39 @@
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
-SHARED = Path(__file__).parents[2] / "shared" / "data"
+import pcdl
+from pcdl import cli
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared" / "data"
+
+# The smallest run that goes through every stage.
+TINY = {
+    "grid.rows": 8,
+    "grid.columns": 8,
+    "inputs.terms": 16,
+    "model.unet.widths": (16,),
+    "training.steps": 200,
+    "training.log_every": 10,
+    "uncertainty.validation_count": 40,
+    "evaluation.count": 8,
+    "evaluation.distributions": (),
+    "reference.refinement": 2,
+}
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compilation_cache(tmp_path_factory):
+    """One for all the tests and their subprocesses, and not the user's own."""
+    base = tmp_path_factory.getbasetemp()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_CACHE_HOME", str(base.parent if "popen" in base.name else base))
+        patch.setenv("MPLCONFIGDIR", str(ROOT / ".matplotlib_cache"))
+        yield
 
 
 @pytest.fixture(scope="session")
@@ -15,4 +46,50 @@ def shared():
 
 @pytest.fixture(scope="session")
 def fixtures():
-    return Path(__file__).parent / "fixtures"
+    return ROOT / "tests" / "fixtures"
+
+
+@pytest.fixture(scope="session")
+def pretrained():
+    return pcdl.load("cglow_kle100")
+
+
+@pytest.fixture(scope="session")
+def tiny():
+    """A tiny config, with further overrides."""
+    return lambda changes=(), name=None: pcdl.get_config(name, TINY | dict(changes))
+
+
+@pytest.fixture(scope="session")
+def tiny_flags():
+    """The same deterministic run, as flags."""
+    flags = [f"--config.{key}={value}" for key, value in TINY.items()]
+    return ["--config=cglow_kle100", "--config.model.flow=False", *flags]
+
+
+@pytest.fixture
+def command(capsys):
+    """Run a command in this process. Returns its status, stdout and stderr."""
+
+    def run(*words):
+        status = cli.main([str(word) for word in words])
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def spawn():
+    """Start run.py in a process of its own."""
+
+    def start(*words, env=(), **options):
+        return subprocess.Popen(
+            [sys.executable, ROOT / "run.py", *map(str, words)],
+            env=os.environ | dict(env),
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            **options,
+        )
+
+    return start

@@ -112,9 +112,9 @@ class Inputs:
         train = total - validation - test
         if train < max(1, config.inputs.count):
             raise PcdlError(
-                f"{config.inputs.file} holds {total} fields, too few for {max(1, config.inputs.count)}"
-                f" to train on, {validation} to validate and {test} to test: give more, or lower "
-                "inputs.count or uncertainty.validation_count"
+                f"{config.inputs.file} holds {total} fields, too few to train on after holding out "
+                f"{validation} to validate and {test} to test: give more, or lower inputs.count "
+                "or uncertainty.validation_count"
             )
         return {
             "train": range(config.inputs.count or train),

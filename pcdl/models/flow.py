@@ -59,8 +59,7 @@ class Flow(nn.Module):
             return self.glow(inputs, train)
         window = glow_window(self.space, len(self.glow.encoder_blocks))
         glow = OnWindow(self.glow(inputs[:, *window], train), window)
-        hidden = nn.silu(nn.Conv(self.glow.growth, (3, 3))(inputs))
-        learned = nn.Dense(len(self.space.names), kernel_init=nn.initializers.zeros)(hidden)
+        learned = nn.Dense(len(self.space.names), kernel_init=nn.initializers.zeros)(inputs)
         start = jnp.log(self.beta * k / self.scales.coefficient)[..., None] / -2
         log_scale = jnp.where(self.space.free, learned + start + math.log(self.scales.amplitude), 0)
         return distrax.Chain([affine(self.mean(k, train), log_scale), Colour(self.space), glow])

@@ -36,8 +36,9 @@ Features = Callable[[Coefficients, Grid, Scales], Float[Array, "batch row column
 class Regressor(nn.Module):
     """K to fields that meet the Dirichlet values of `space` exactly.
 
-    With `poisson_head` the network predicts each field's gradient, and one Poisson solve integrates
-    it. That gives every point a view of the whole domain, and undoes the energy's poor conditioning.
+    With `poisson_head` the network predicts each field's gradient, and one Poisson solve
+    integrates it. That gives every point a view of the whole domain, and undoes the energy's poor
+    conditioning.
     """
 
     network: Network

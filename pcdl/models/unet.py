@@ -25,7 +25,8 @@ class UNet(nn.Module):
     @nn.compact
     def __call__(self, x: Features, train: bool) -> Float[Array, "batch row column output"]:
         rows, columns = x.shape[1:3]
-        x = self._conv(self.widths[0], 3)(_to_patches(x, self.patch))
+        # Large patches have many channels and already see far, so they are only projected.
+        x = self._conv(self.widths[0], 3 if self.patch <= 2 else 1)(_to_patches(x, self.patch))
         skips = []
         for width in self.widths[1:]:
             skips.append(x := self._block(x))

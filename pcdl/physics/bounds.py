@@ -48,7 +48,7 @@ def darcy_bounds(problem: Problem, pressure: Float[Array, "row column"], k: Coef
 
     given = pressure[..., None]
     u = space.impose(given)
-    better = u - problem.newton_step(u, k, ITERATIONS, tolerance=1e-12)[0]
+    better = u - problem.respond(u, k, problem.residual(u, k), ITERATIONS, tolerance=1e-12)
     imbalance = space.solve(problem.residual(better, k))
     # On cells `slopes` holds the boundary values, which a correction must not bring in again.
     conservative = edge_k * slopes(better) - (slopes(imbalance) - slopes(0 * imbalance))

@@ -71,7 +71,7 @@ class Problem:
         return {name: np.equal(*np.asarray(pair)) for name, pair in outputs.items()}
 
     def normalise(self, k: Stack) -> tuple[Stack, dict[str, Any]]:
-        """K over its geometric mean, where `powers` allow, and the factor that restores each output.
+        """K over its geometric mean, if `powers` allow, and the factor that restores each output.
 
         It works on NumPy arrays, in their own precision, and on JAX arrays.
         """
@@ -108,19 +108,17 @@ class Problem:
         """The energy's gradient in the free unknowns: zero at the solution."""
         return jnp.where(self.space.free, jax.grad(self.energy)(values, k), 0)
 
-    def newton_step(
-        self, values: Values, k: Coefficient, iterations: int, tolerance: float = 0.0
-    ) -> tuple[Values, Values]:
-        """An estimate of `values` minus the solution, and the residual that it came from.
+    def respond(
+        self, values: Values, k: Coefficient, load: Values, iterations: int, tolerance: float = 0.0
+    ) -> Values:
+        """The inverse Hessian at `values` times `load`; for the residual, that is a Newton step.
 
-        It is conjugate gradients on the energy's Hessian, preconditioned by the Poisson solve. With
-        no iterations it is the preconditioned residual, which needs no definite Hessian.
+        It is approximated by conjugate gradients, preconditioned by the Poisson solve. With no
+        iterations it is the Poisson solve alone.
         """
         if iterations == 0:
-            residual = self.residual(values, k)
-            return self.space.solve(residual), residual
-        residual, hessian = jax.linearize(lambda v: self.residual(v, k), values)
-        step, _ = jax.scipy.sparse.linalg.cg(
-            hessian, residual, M=self.space.solve, maxiter=iterations, tol=tolerance
-        )
-        return step, residual
+            return self.space.solve(load)
+        _, hessian = jax.linearize(lambda v: self.residual(v, k), values)
+        return jax.scipy.sparse.linalg.cg(
+            hessian, load, M=self.space.solve, maxiter=iterations, tol=tolerance
+        )[0]

@@ -20,7 +20,7 @@ SMALLEST_MATRIX = 16  # a thinner kernel goes into the vector
 
 
 class Packing:
-    """Kernels of one shape become a stack of matrices, if `matrices`; all else becomes one vector."""
+    """With `matrices`, kernels of one shape become a stack of them. All else is one vector."""
 
     def __init__(self, like: Any, matrices: bool = False) -> None:
         leaves, self.structure = jax.tree.flatten_with_path(like)

@@ -57,8 +57,8 @@ class Spread:
         if level * (count + 1) > count:
             needed = 2 * math.ceil(level / (1 - level))
             raise PcdlError(
-                f"this run can guarantee levels up to {count / (count + 1):.4f}: for {level}, train "
-                f"with uncertainty.validation_count={needed} or more"
+                f"this run can guarantee levels up to {count / (count + 1):.4f}: for {level}, "
+                f"train with uncertainty.validation_count={needed} or more"
             )
         ranked = self.maxima if simultaneous else self.quantiles
         return ranked[math.ceil(level * (count + 1) / count * len(ranked) - 1e-9) - 1]

@@ -1,10 +1,10 @@
 """Label-free signs of a prediction's error, from which its variance is built.
 
-A flow's own variance reflects beta, not how wrong the prediction is. The energy's gradient at the
-prediction does: a few Newton iterations on it estimate the distance to the discrete solution, and
-the prediction's roughness indicates how far that lies from the true one. The variance at a point
-is a weighted sum of the maps below. All but the first grow with the error, on any input, so
-weights fitted on familiar inputs carry over to unfamiliar ones.
+A flow's own variance reflects beta, not how wrong the prediction is. Derivatives of the energy at
+the prediction do. They give three estimates of the error, each of which grows with it on any input,
+so weights fitted on familiar inputs carry over to unfamiliar ones. Each estimate is squared and
+blurred over several of its own correlation lengths: that keeps its local size and drops its phase,
+which leaves errors that are close to normal in units of the result.
 """
 
 import jax
@@ -19,16 +19,15 @@ from pcdl.physics.problem import Coefficient, Fields, Problem
 
 COMPONENTS = (
     "model",  # the model's own variance
-    "error_size",  # that shape, times the estimated error in the energy norm, squared
-    "error_near",  # the squared estimate of the error, blurred over a few points
-    "error_around",  # the same, blurred over a good part of the domain
-    "roughness_size",  # the model's shape, times the mean squared second difference
-    "roughness_near",  # the squared second difference, blurred over a few points
+    "residual",  # the distance to the discrete solution, by a Newton step
+    "coefficient",  # the response to the detail of K that the stencil misses
+    "curvature",  # the field's own second differences, which averaging onto points smears
 )
-ITERATIONS = 6
-NEAR = 1.0  # grid spacings
-AROUND = 0.15  # of the domain
+ITERATIONS = 6  # of conjugate gradients
+CORRELATION_LENGTHS = 4.5
+TINY = 1e-30
 
+Field = Float[Array, "row column"]
 Components = Float[Array, "component row column"]
 
 
@@ -36,42 +35,45 @@ def components(
     problem: Problem, mean: Fields, variance: Fields, k: Coefficient
 ) -> tuple[dict[str, Components], Float[Array, ""]]:
     """The maps for each field, and the estimated error in the energy norm (0 with no energy)."""
-    values = jnp.stack([mean[name] for name in problem.space.names], -1)
+    space = problem.space
+    values = jnp.stack([mean[name] for name in space.names], -1)
     if problem.function is None:
-        step, size = jnp.zeros_like(values), jnp.zeros(())
+        loads = steps = jnp.zeros((2, *values.shape))
     else:
-        step, residual = problem.newton_step(values, k, 0 if problem.penalised else ITERATIONS)
-        size = jnp.abs(jnp.vdot(step, residual))
-    _, errors = jax.jvp(lambda v: problem.outputs(v, k), (values,), (step,))
-    rows, columns = problem.grid.shape
+        loads = jnp.stack(jax.jvp(lambda k: problem.residual(values, k), (k,), (_unresolved(k),)))
+        # A penalised loss is too ill-conditioned for a few iterations to help, or is a saddle.
+        iterations = 0 if problem.penalised else ITERATIONS
+        steps = jax.vmap(lambda load: problem.respond(values, k, load, iterations))(loads)
+    errors = jax.vmap(jax.linearize(lambda v: problem.outputs(v, k), values)[1])(steps)
+    # Errors fade towards a Dirichlet side, as a membrane's sag under a uniform load does.
+    sags = {p.name: p.solve(jnp.asarray(problem.grid.areas(), k.dtype)) for p in space.poissons}
 
     def maps(name: str) -> Components:
-        shape, squares = variance[name] / variance[name].mean(), errors[name] ** 2
-        roughness = sum(_second_difference(mean[name], axis) ** 2 for axis in (X, Y))
-        return jnp.stack(
-            [
-                variance[name],
-                shape * size,
-                _blur(squares, NEAR, NEAR),
-                shape * _blur(squares, AROUND * rows, AROUND * columns),
-                shape * jnp.mean(roughness),
-                _blur(roughness, NEAR, NEAR),
-            ]
-        )
+        shape = jnp.abs(sags.get(name, jnp.ones_like(k)))
+        widths = CORRELATION_LENGTHS * jax.vmap(_correlation_length)(errors[name])
+        curvature = sum(repeat_ends(jnp.diff(mean[name], 2, axis), axis) ** 2 for axis in (X, Y))
+        squares = jnp.stack([*errors[name] ** 2, curvature])
+        blurred = jax.vmap(_blur, (0, 0, None))(squares, jnp.append(widths, 1.0), shape)
+        return jnp.concatenate([variance[name][None], blurred])
 
-    return {name: maps(name) for name in mean}, jnp.sqrt(size)
+    return {name: maps(name) for name in mean}, jnp.sqrt(jnp.abs(jnp.vdot(steps[0], loads[0])))
 
 
-def _second_difference(field: Float[Array, "row column"], axis: int) -> Float[Array, "row column"]:
-    return repeat_ends(jnp.diff(field, 2, axis), axis)
+def _unresolved(k: Coefficient) -> Field:
+    """To leading order, the K that the stencil sees minus that of a linear interpolant."""
+    twist = jnp.gradient(jnp.gradient(k, axis=X), axis=Y)
+    steepness = sum(slope**2 for slope in jnp.gradient(jnp.log(k)))
+    return (twist - k * steepness / 2) / 12
 
 
-def _blur(field: Float[Array, "row column"], down: float, across: float) -> Array:
-    """A Gaussian average, with widths in grid spacings."""
+def _correlation_length(field: Field) -> Float[Array, ""]:
+    """In grid spacings."""
+    differences = sum(jnp.sum(jnp.diff(field, axis=axis) ** 2) for axis in (X, Y))
+    return jnp.sqrt((jnp.sum(field**2) + TINY) / (differences + TINY))
 
-    def weights(size: int, width: float) -> Array:
-        offsets = (np.arange(size)[:, None] - np.arange(size)) / width
-        kernel = np.exp(-(offsets**2) / 2) * (np.abs(offsets) < 4)
-        return jnp.asarray(kernel / kernel.sum(1, keepdims=True), field.dtype)
 
-    return weights(field.shape[0], down) @ field @ weights(field.shape[1], across).T
+def _blur(squares: Field, width: Float[Array, ""], shape: Field) -> Field:
+    """`shape`, scaled to the same Gaussian average as `squares` around each point."""
+    offsets = (np.subtract.outer(np.arange(n), np.arange(n)) for n in squares.shape)
+    down, across = (jnp.exp(-((offset / width) ** 2) / 2) for offset in offsets)
+    return shape * (down @ squares @ across) / (down @ shape @ across + TINY)

@@ -1,0 +1,1 @@
+"""Measurements of speed and of trust. `python -m benchmarks` runs them."""

@@ -1,0 +1,37 @@
+"""Print each benchmark's table. Compare times only within one table: they come from one run."""
+
+import argparse
+import importlib
+import importlib.util
+from typing import Any
+
+from pcdl import runtime
+
+NAMES = ("startup", "networks", "solvers", "growth", "fno", "bounds", "finetuning", "inversion")
+
+
+def print_table(rows: list[dict[str, Any]]) -> None:
+    def cell(value: Any) -> str:
+        return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+    print("| " + " | ".join(rows[0]) + " |\n" + "|---" * len(rows[0]) + "|")
+    for row in rows:
+        print("| " + " | ".join(map(cell, row.values())) + " |", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(NAMES)}; by default, all")
+    names = parser.parse_args().names or NAMES
+    if unknown := set(names) - set(NAMES):
+        parser.error(f"there is no benchmark {min(unknown)}")
+    runtime.configure()
+    for name in names:
+        print(f"\n## {name}\n", flush=True)
+        if name == "fno" and importlib.util.find_spec("neuralop") is None:
+            print('Skipped: it needs pip install ".[fno]".')
+        else:
+            print_table(importlib.import_module(f"benchmarks.{name}").run())
+
+
+main()

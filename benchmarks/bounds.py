@@ -1,0 +1,48 @@
+"""The guaranteed bound against the true error, on 10,000 inputs from five distributions."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+import pcdl
+from pcdl.assembly.inputs import Inputs
+from pcdl.settings.resolve import resolve
+
+DISTRIBUTIONS = ("kle100", "kle256", "kle512", "warped", "channels")
+COUNT = 2000
+
+
+def run() -> list[dict[str, Any]]:
+    surrogate = pcdl.load("cglow_kle100")
+    config = resolve(pcdl.get_config(None, {"evaluation.count": COUNT, "reference.refinement": 1}))
+    rows = []
+    for name in DISTRIBUTIONS:
+        k = Inputs(config).test(name).astype(float)
+        with warnings.catch_warnings(action="ignore", category=pcdl.PcdlWarning):
+            result, exact = surrogate.predict(k), pcdl.simulate(k, config)
+        ratio = result["error_bound"] / energy_norm(result["pressure"] - exact["pressure"], k)
+        lower, upper = (result[f"effective_permeability_{end}"] for end in ("lower", "upper"))
+        permeability = exact["effective_permeability"]
+        rows.append(
+            {
+                "inputs": name,
+                "least bound / error": f"{ratio.min():.4f}",
+                "median": f"{np.median(ratio):.3f}",
+                "permeabilities enclosed": int(
+                    np.sum((lower <= permeability) & (permeability <= upper))
+                ),
+                "median width of enclosure": float(np.median((upper - lower) / permeability)),
+                "share flagged outside": float(result["outside"].mean()),
+            }
+        )
+    return rows
+
+
+def energy_norm(error: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """On a square grid of nodes."""
+    total = 0.0
+    for u, conductance in [(error, k), (error.swapaxes(1, 2), k.swapaxes(1, 2))]:
+        edges = (conductance[:, :, 1:] + conductance[:, :, :-1]) / 2 * np.diff(u, axis=2) ** 2
+        total += np.trapezoid(edges.sum(2), axis=1)
+    return np.sqrt(total)

@@ -1,0 +1,47 @@
+"""Time to the first result, with an empty compilation cache and again with a filled one."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.common import timed_command
+
+COMPILE_GLOW = """
+import time, jax, pcdl
+from pcdl import runtime
+from pcdl.assembly.inputs import Inputs
+from pcdl.assembly.training import make_job
+from pcdl.settings.resolve import resolve
+
+runtime.configure()
+config = resolve(pcdl.get_config("cglow_kle100:paper"))
+job = make_job(config, Inputs(config))
+stepper, start = job.stepper(), time.perf_counter()
+stepper.step.lower(stepper.state_shapes, job.batch(0), jax.random.key(0)).compile()
+print(time.perf_counter() - start)
+"""
+
+
+def run() -> list[dict[str, Any]]:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        np.save(folder / "k.npy", np.ones((32, 32)))
+        files = f"--input={folder / 'k.npy'}", f"--output={folder / 'u.npz'}"
+
+        def compile_glow() -> float:
+            env = os.environ | {"XDG_CACHE_HOME": name}
+            return float(subprocess.check_output([sys.executable, "-c", COMPILE_GLOW], env=env))
+
+        jobs = {
+            "--help": lambda: timed_command(folder, "--help"),
+            "predict, one field": lambda: timed_command(
+                folder, "predict", "--workdir=cglow_kle100", *files
+            ),
+            "trace and compile the paper's Glow step": compile_glow,
+        }
+        return [{"job": job, "first, s": time(), "second, s": time()} for job, time in jobs.items()]

@@ -1,0 +1,99 @@
+"""The training energy, its flux and its bounds, against the independent NumPy solver."""
+
+from functools import partial
+
+import jax
+import numpy as np
+import pytest
+
+from pcdl.physics import darcy
+from pcdl.physics.boundary import Dirichlet, Flux
+from pcdl.physics.bounds import darcy_bounds
+from pcdl.physics.grid import Grid
+from pcdl.physics.problem import Problem
+from pcdl.physics.scales import Scales, natural_scales
+from pcdl.reference.darcy import effective_permeability, solve_darcy
+
+ROWS, COLUMNS = 7, 10
+DRIVEN = {"left": Dirichlet(1.0), "right": Dirichlet(0.0), "top": Flux(), "bottom": Flux()}
+GENERAL = {
+    "left": Dirichlet(np.linspace(1, 2, ROWS)),
+    "right": Dirichlet(0.3),
+    "top": Flux(np.linspace(-1, 2, COLUMNS)),
+    "bottom": Flux(0.4),
+}
+SOURCE = np.random.default_rng(0).normal(size=(ROWS, COLUMNS))
+CENTRINGS = pytest.mark.parametrize("centring", ["node", "cell"])
+
+
+def problem_for(sides, centring="node", width=1.5, height=0.8, **law):
+    grid = Grid(ROWS, COLUMNS, width, height, centring, {"pressure": sides})
+    return Problem(grid, partial(darcy.energy, **law), partial(darcy.flux, **law))
+
+
+@CENTRINGS
+@pytest.mark.parametrize("alphas", [(0.0, 0.0), (1.0, 1.0)])
+def test_the_solver_finds_the_energys_minimum_and_the_same_flux(centring, alphas):
+    law = {"source": SOURCE, "alphas": alphas}
+    problem = problem_for(GENERAL, centring, **law)
+    k = np.exp(np.random.default_rng(1).normal(size=(ROWS, COLUMNS)))
+    solution = solve_darcy(k, problem.grid, tolerance=1e-12, **law).fields
+    with jax.enable_x64():
+        u = solution["pressure"][..., None]
+        residual, outputs = jax.jit(lambda u: (problem.residual(u, k), problem.outputs(u, k)))(u)
+    np.testing.assert_allclose(residual, 0, atol=1e-9)
+    for name in ("flux_x", "flux_y"):
+        np.testing.assert_allclose(outputs[name], solution[name], atol=1e-8)
+
+
+def test_the_energy_as_users_write_it_is_the_five_point_energy():
+    grid = problem_for(DRIVEN).grid
+    u, k = np.random.default_rng(2).uniform(0.5, 2, (2, ROWS, COLUMNS)).astype("float32")
+    ux, uy = grid.gradient(u)
+    by_hand = grid.integrate(k * (ux**2 + uy**2) / 2)
+    assert darcy.energy({"pressure": u}, k, grid) == pytest.approx(by_hand, rel=1e-5)
+
+
+def energy_norm(grid, k, error):
+    """Edge by edge, from the definition of the discretisation."""
+    dx, dy = grid.dx, grid.dy
+    if grid.on_nodes:
+        tx, ty = (k[:, 1:] + k[:, :-1]) / 2 * dy / dx, (k[1:] + k[:-1]) / 2 * dx / dy
+        tx[[0, -1]] /= 2
+        ty[:, [0, -1]] /= 2
+        sides = 0
+    else:
+        tx, ty = (
+            2 / (1 / k[:, 1:] + 1 / k[:, :-1]) * dy / dx,
+            2 / (1 / k[1:] + 1 / k[:-1]) * dx / dy,
+        )
+        sides = np.sum((2 * dy / dx * k * error**2)[:, [0, -1]])
+    inner = np.sum(tx * np.diff(error, axis=1) ** 2) + np.sum(ty * np.diff(error, axis=0) ** 2)
+    return np.sqrt(inner + sides)
+
+
+@CENTRINGS
+@pytest.mark.parametrize("sides, source", [(DRIVEN, 0.0), (GENERAL, SOURCE)], ids=["driven", "any"])
+def test_bounds_hold_for_arbitrary_predictions(centring, sides, source):
+    problem, rng = problem_for(sides, centring, source=source), np.random.default_rng(3)
+    bound = jax.jit(partial(darcy_bounds, problem))
+    ratios = []
+    for _ in range(200):
+        k = np.exp(rng.choice([0, 0.3, 1, 3]) * rng.normal(size=(ROWS, COLUMNS)))
+        solution = solve_darcy(k, problem.grid, source=source)
+        error = 10 ** rng.uniform(-6, 2) * rng.normal(size=k.shape).cumsum(rng.integers(2))
+        error *= problem.space.free[..., 0] | (rng.random() < 0.3)  # some miss the boundary values
+        with jax.enable_x64():
+            bounds = jax.device_get(bound(solution.fields["pressure"] + error, k))
+        ratios.append(bounds.error / energy_norm(problem.grid, k, error))
+        if sides is DRIVEN:
+            exact = effective_permeability(solution.inflow, problem.grid)
+            assert 0 <= bounds.permeability_lower <= exact <= bounds.permeability_upper
+    assert min(ratios) >= 1
+    assert np.median(ratios) < 2
+
+
+def test_natural_scales_follow_the_units():
+    assert natural_scales(problem_for(DRIVEN), 1.0) == Scales(1.0, 1.0, 1.0)
+    pascals = problem_for(DRIVEN | {"left": Dirichlet(2e5)})
+    assert natural_scales(pascals, 1e-13) == Scales(1e-13, 2e5, 1e-13)

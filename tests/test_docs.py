@@ -1,0 +1,85 @@
+"""The README, the docs and the notebooks run as they are written."""
+
+import re
+import shlex
+from pathlib import Path
+
+import nbformat
+import pytest
+from nbclient import NotebookClient
+
+import pcdl
+from pcdl import cli
+from pcdl.settings.configs import SHIPPED, get_config, parse_value
+from pcdl.settings.keys import KEYS
+from pcdl.settings.resolve import check_training, resolve
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples_run(page, tmp_path, monkeypatch, tiny):
+    train, names = pcdl.train, {}
+
+    def train_small(config, workdir):
+        small = tiny()
+        small.physics = config.physics
+        return train(small, workdir)
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(pcdl, "train", train_small)
+    for block in blocks(page, "python"):
+        exec(block, names)
+    assert "pcdl" in names
+
+
+def test_commands_have_real_flags_and_valid_configs(monkeypatch):
+    monkeypatch.chdir(ROOT)
+    text = "\n".join(block for page in PAGES for block in blocks(page, "sh")).replace("\\\n", "")
+    lines = re.findall(r"^(?:python run\.py|srun pcdl|pcdl) (.*)", text, re.MULTILINE)
+    assert len(lines) > 15
+    for line in lines:
+        flags = cli.parse(shlex.split(line, comments=True))
+        if getattr(flags, "config", None):
+            overrides = {key: parse_value(key, text) for key, text in flags.overrides.items()}
+            check_training(resolve(get_config(flags.config, overrides)))
+
+
+def test_the_reference_gives_every_key_with_its_default_and_every_config():
+    text = (ROOT / "docs" / "config.md").read_text()
+    rows = dict(
+        re.findall(r"^\| `([\w.]+)` \| (.*?) ?\|", text.partition("## Keys")[2], re.MULTILINE)
+    )
+    assert list(rows) == list(KEYS)
+    for key, (default, _) in KEYS.items():
+        assert key == "physics.boundary" or rows[key] == (
+            f"`{default}`" * (default not in ("", None, ()))
+        )
+    assert all(f"`{path.stem}`" in text for path in SHIPPED.glob("[a-z]*.py"))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / file if file else page
+        assert target.exists()
+        if anchor:
+            assert f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower().replace("-", " ")
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_show_plots_and_run(path, tmp_path, monkeypatch):
+    def plots(notebook):
+        outputs = (output for cell in notebook.cells for output in cell.get("outputs", ()))
+        return sum("image/png" in output.get("data", ()) for output in outputs)
+
+    monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    notebook = nbformat.read(path, as_version=4)
+    saved = plots(notebook)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    assert plots(notebook) == saved > 0

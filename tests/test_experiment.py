@@ -1,0 +1,148 @@
+"""Whole runs, at the smallest size that shows each part at work."""
+
+import json
+import shutil
+
+import numpy as np
+import pytest
+
+import pcdl
+from pcdl.assembly.inputs import Inputs
+from pcdl.assembly.problems import make_solver
+from pcdl.assembly.surrogates import make_inference
+from pcdl.assembly.training import make_job
+from pcdl.data.writers import write_arrays
+from pcdl.reference import darcy as reference
+from pcdl.settings.resolve import resolve
+from pcdl.studies import sweeps
+from pcdl.training import checkpoints
+from pcdl.uq.metrics import relative_l2
+
+OWN_PHYSICS = """
+import pathlib
+import pcdl
+
+pathlib.Path(__file__).with_name("imported").touch()
+
+def energy(fields, k, grid):
+    ux, uy = grid.gradient(fields["heat"])
+    return grid.integrate(k * (ux**2 + uy**2) / 2 + fields["heat"] ** 4 - 3 * fields["heat"])
+"""
+
+
+def train_only(config, folder):
+    """The pressure error after training, with no calibration or report."""
+    config = resolve(config)
+    inputs = Inputs(config)
+    job = make_job(config, inputs)
+    inference = make_inference(config, job.objective.model.scales, job.run(folder, None))
+    k = inputs.test()
+    return relative_l2(inference.mean(k)["pressure"], make_solver(config)(k)["pressure"])
+
+
+def test_a_flow_on_ones_own_energy_in_other_units(tiny, tmp_path):
+    (tmp_path / "mine.py").write_text(OWN_PHYSICS)
+    changes = {
+        "physics.energy": f"{tmp_path / 'mine.py'}:energy",
+        "physics.boundary": {"heat": {"left": lambda y: y, "bottom": {"flux": 0.5}}},
+        "grid.rows": 7,
+        "grid.width": 2.0,
+        "grid.centring": "cell",
+        "model.flow": True,
+    }
+    folder = tmp_path / "<b>run"
+    trained = pcdl.train(tiny(changes), folder)
+    scores = json.loads((folder / "metrics.json").read_text())
+    assert scores["relative_l2"]["heat"] < 0.02 and 0.75 < scores["coverage_90"]["heat"] < 0.99
+    assert {path.stem for path in folder.glob("*.png")} >= {"prediction", "samples", "reliability"}
+    page = (folder / "report.html").read_text()
+    assert "&lt;b&gt;run" in page and "<b>run" not in page
+
+    (tmp_path / "imported").unlink()
+    k = trained.draw_inputs(8)
+    with pytest.warns(pcdl.PcdlWarning, match="not imported"):
+        untrusted = pcdl.load(folder).predict(k)
+    assert not (tmp_path / "imported").exists()
+    np.testing.assert_array_equal(untrusted["heat"], trained.predict(k)["heat"])
+    np.testing.assert_equal(pcdl.load(folder, trust=True).predict(k), trained.predict(k))
+    assert (tmp_path / "imported").exists()
+
+
+def test_no_solution_is_made_while_training_from_a_file(tiny, tmp_path, monkeypatch):
+    k = np.exp(0.5 * np.random.default_rng(0).normal(size=(64, 8, 8)))
+    write_arrays(tmp_path / "k.h5", {"input": 1e-13 * k})
+    config = resolve(tiny({"inputs.file": tmp_path / "k.h5"}))
+    inputs = Inputs(config)
+    with monkeypatch.context() as patch:
+        patch.setattr(reference, "Volumes", None)  # any solve would now fail
+        job = make_job(config, inputs)
+        variables = job.run(tmp_path, None)
+    mean = make_inference(config, job.objective.model.scales, variables).mean(inputs.test())
+    assert relative_l2(mean["pressure"], make_solver(config)(inputs.test())["pressure"]) < 0.03
+    splits = inputs.training_set(64), inputs.validation(), inputs.test()
+    assert len(np.unique(np.concatenate(splits), axis=0)) == sum(map(len, splits)) == 64
+
+
+SOBEL = {"model.poisson_head": False, "training.steps": 600, "inputs.std": 0.5}
+ONE_INPUT = {"inputs.count": 1, "training.batch_size": 1}
+LABELS = {"training.label_weight": 1.0, "training.label_count": 64}
+GLOW_ALONE = {
+    "physics.energy": "mixed_residual",
+    "model.network": "none",
+    "model.flow": True,
+    "model.batch_norm": True,
+    "model.glow.encoder_blocks": (1,),
+    "model.glow.data_init": True,
+    "training.physics_weight": 0.0,
+}
+LBFGS = {"training.optimiser": "lbfgs", "training.clip": 0, "physics.energy": "mixed_residual"}
+
+
+@pytest.mark.parametrize(
+    "changes, most",
+    [
+        (
+            SOBEL
+            | ONE_INPUT
+            | {"physics.energy": "mixed_variational", "training.optimiser": "adam"},
+            0.03,
+        ),
+        (
+            SOBEL
+            | ONE_INPUT
+            | LBFGS
+            | {"model.network": "mlp", "model.mlp.width": 16, "model.mlp.depth": 2},
+            0.03,
+        ),
+        (LABELS | {"physics.alphas": (0.1, 0.1)}, 0.03),
+        (SOBEL | LABELS | GLOW_ALONE, 0.08),
+    ],
+    ids=["saddle point", "FC-NN by L-BFGS", "labels and nonlinear physics", "maximum likelihood"],
+)
+def test_the_one_loop_trains(tiny, tmp_path, changes, most):
+    assert train_only(tiny(changes), tmp_path) < most
+
+
+def test_non_finite_steps_never_reach_the_weights(tiny, tmp_path):
+    config = resolve(tiny({"training.checkpoint_seconds": 0, "training.steps": 200}))
+    job = make_job(config, Inputs(config))
+
+    def poisoned(step):
+        return {"k": job.batch(step)["k"] * np.float32(np.nan if step == 1 or step >= 4 else 1)}
+
+    broken = type(job)(config, job.objective, poisoned, None)
+    with pytest.raises(pcdl.PcdlError, match=r"not finite for 25 steps.*learning_rate"):
+        broken.run(tmp_path, None)
+    state = checkpoints.restore(tmp_path / "checkpoints", job.stepper().state_shapes)
+    assert state.skipped == 26 and state.step == 29
+    assert all(np.isfinite(weights).all() and weights.any() for weights in state.params.values())
+
+
+def test_a_study_draws_its_figures_and_resumes(tiny, tmp_path):
+    config = tiny({"evaluation.distributions": ("kle32",)})
+    results = sweeps.data_study(config, tmp_path, [64], seeds=1)
+    assert all(0 < errors["test"][0][0] < 0.05 for errors in results["relative_l2"].values())
+    assert (tmp_path / "generalisation.png").exists() and (tmp_path / "size_kle32.png").exists()
+    shutil.rmtree(tmp_path / "label-free_64_seed0" / "checkpoints")
+    assert sweeps.data_study(config, tmp_path, [64], seeds=1) == results
+    assert not (tmp_path / "label-free_64_seed0" / "checkpoints").exists()

@@ -1,0 +1,162 @@
+"""The model that ships with pcdl, used as its users use it."""
+
+import subprocess
+import sys
+import tracemalloc
+
+import numpy as np
+import pytest
+
+import pcdl
+from pcdl.data.channels import Channels
+from pcdl.data.files import DEFAULTS, read_pairs
+from pcdl.uq.metrics import relative_l2
+
+FIELDS = ("pressure", "flux_x", "flux_y")
+DISCRETE = pcdl.get_config(None, {"reference.refinement": 1})
+
+
+@pytest.fixture(scope="module")
+def k(pretrained):
+    return pretrained.draw_inputs(8)
+
+
+@pytest.fixture(scope="module")
+def mixed(pretrained, k):
+    """Inputs 2 and 5 are channels."""
+    mixed = k.copy()
+    mixed[[2, 5]] = Channels(pretrained.grid).draw(np.random.default_rng(0), 2)
+    return mixed
+
+
+def test_it_matches_fenics(pretrained, fixtures):
+    pairs = read_pairs(fixtures / "fenics" / "kle100_32.h5", DEFAULTS, FIELDS)
+    errors = pretrained.evaluate(*pairs)["relative_l2"]
+    assert errors["pressure"] < 0.0025 and errors["flux_x"] < 0.02 and errors["flux_y"] < 0.055
+
+
+def test_it_is_calibrated_on_new_inputs(pretrained):
+    k = pretrained.draw_inputs(64, seed=1)
+    exact = pcdl.simulate(k)
+    coverage = pretrained.evaluate(k, exact)["coverage_90"]
+    assert all(0.85 < coverage[name] < 0.95 for name in FIELDS)
+    for simultaneous in (False, True):
+        result = pretrained.predict(k, level=0.8, simultaneous=simultaneous)
+        inside = (result["flux_x_lower"] <= exact["flux_x"]) & (
+            exact["flux_x"] <= result["flux_x_upper"]
+        )
+        assert 0.68 < np.mean(inside.all((1, 2)) if simultaneous else inside) < 0.92
+
+
+def test_units_and_batching_do_not_matter(pretrained, k):
+    plain, metres = pretrained.predict(k), pretrained.predict(k.astype(float)[::-1] * 1e-13)
+    for name, unit in [
+        ("pressure", 1),
+        ("pressure_std", 1),
+        ("flux_x", 1e-13),
+        ("flux_y_std", 1e-13),
+    ]:
+        np.testing.assert_allclose(metres[name][::-1] / unit, plain[name], rtol=1e-3, atol=1e-5)
+    single = pretrained.predict(k[3])
+    np.testing.assert_allclose(single["pressure"], plain["pressure"][3], atol=1e-6)
+    assert single["error_bound"].shape == ()
+
+
+def test_samples_have_the_predicted_mean_and_spread(pretrained, k):
+    prediction, samples = pretrained.predict(k[0]), pretrained.sample(k[0], 0, 256)["pressure"]
+    scores = ((samples - prediction["pressure"]) / prediction["pressure_std"])[..., 1:-1]
+    assert samples.shape == (256, 32, 32) and (samples[..., 0] == 1).all()
+    assert abs(scores.mean()) < 0.1 and 0.85 < scores.std() < 1.2
+    warm, cool = (pretrained.sample(k[0], 0, 256, temperature=t, spread="raw") for t in (1, 0.5))
+    assert cool["pressure"].std(0).mean() == pytest.approx(
+        warm["pressure"].std(0).mean() / 2, rel=0.05
+    )
+
+
+def test_unfamiliar_inputs_are_named_bounded_and_repaired(pretrained, mixed):
+    with pytest.warns(pcdl.PcdlWarning, match=r"2 of 8 inputs .*: 2, 5\)"):
+        plain, repaired = pretrained.predict(mixed), pretrained.predict(mixed, tolerance=0.05)
+    exact = pcdl.simulate(mixed, DISCRETE)
+    assert (plain["effective_permeability_lower"] <= exact["effective_permeability"]).all()
+    assert (plain["effective_permeability_upper"] >= exact["effective_permeability"]).all()
+    assert plain["pressure_std"][2].mean() > 5 * plain["pressure_std"][0].mean()
+    assert list(np.flatnonzero(repaired["repaired"])) == [2, 5]
+    assert (repaired["relative_error_bound"] <= 0.05).all()
+    np.testing.assert_allclose(repaired["pressure"][2], exact["pressure"][2], atol=1e-6)
+    np.testing.assert_array_equal(repaired["pressure"][0], plain["pressure"][0])
+
+
+def test_another_grid_needs_resampling(pretrained):
+    k = np.ones((40, 50))
+    with pytest.raises(pcdl.PcdlError, match=r"40 x 50, but the grid is 32 x 32.*resample"):
+        pretrained.predict(k)
+    pressure = pretrained.predict(k, resample=True)["pressure"]
+    np.testing.assert_allclose(pressure, 1 - pretrained.grid.x, atol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "value, message",
+    [(-1, "log-permeability"), (0, "positive"), (np.nan, "NaN"), (np.inf, "finite")],
+)
+def test_impossible_coefficients_are_refused_with_their_place(pretrained, value, message):
+    k = np.ones((2, 32, 32))
+    k[1, 4, 7] = value
+    with pytest.raises(pcdl.PcdlError, match=message) as refusal:
+        pretrained.predict(k)
+    assert "field 1, row 4, column 7" in str(refusal.value)
+
+
+def test_propagation_matches_monte_carlo_in_constant_memory(pretrained):
+    def peak(count):
+        tracemalloc.start()
+        result = pretrained.propagate(count, points=[(0.3, 0.6)])
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return result, peak
+
+    exact = pretrained.propagate(
+        256, points=[(0.3, 0.6)], solver=lambda k: pcdl.simulate(k, DISCRETE)
+    )
+    (estimate, _), (_, less), (_, more) = peak(256), peak(512), peak(1536)
+    for key, most in [("pressure_mean", 0.005), ("pressure_variance", 0.03), ("flux_x_mean", 0.01)]:
+        assert relative_l2(estimate[key][None], exact[key][None]) < most
+    np.testing.assert_allclose(
+        estimate["pressure_at_points"], exact["pressure_at_points"], atol=0.01
+    )
+    assert more < 1.1 * less
+
+
+def test_the_posterior_matches_importance_sampling_through_the_solver(pretrained):
+    points, readings, noise = [(10 / 31, 8 / 31), (20 / 31, 24 / 31)], [0.45, 0.4], 0.06
+    k = pretrained.draw_inputs(4000)
+    pressure = pcdl.simulate(k, DISCRETE)["pressure"][:, [8, 24], [10, 20]]
+    weights = np.exp(-(((pressure - readings) / noise) ** 2).sum(1) / 2)
+    mean = np.average(np.log(k), 0, weights)
+    std = np.sqrt(np.average((np.log(k) - mean) ** 2, 0, weights))
+    posterior = pretrained.invert(points, readings, noise, samples=400)
+    assert np.std(posterior["log_k_mean"] - mean) < 0.35 * np.std(mean)
+    assert posterior["log_k_std"].mean() == pytest.approx(std.mean(), rel=0.05)
+    expected = np.average(pressure, 0, weights)
+    np.testing.assert_allclose(posterior["readings"].mean(0), expected, atol=0.015)
+
+
+def test_an_export_predicts_the_same_without_pcdl(pretrained, k, tmp_path):
+    pretrained.export(tmp_path / "model.jax")
+    np.save(tmp_path / "k.npy", k[:3])
+    script = (
+        "import sys; sys.modules.update(pcdl=None, flax=None, distrax=None)\n"
+        "import jax, numpy as np\n"
+        "model = jax.export.deserialize(bytearray(open('model.jax', 'rb').read()))\n"
+        "assert str(model.in_avals[0].shape[0]) == 'count'\n"
+        "np.savez('out.npz', **model.call(np.load('k.npy')))"
+    )
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True, timeout=300)
+    exported, expected = np.load(tmp_path / "out.npz"), pretrained.predict(k)
+    for name in FIELDS:
+        np.testing.assert_allclose(exported[name], expected[name][:3], rtol=1e-4, atol=1e-4)
+        np.testing.assert_allclose(exported[f"{name}_std"], expected[f"{name}_std"][:3], rtol=0.02)
+
+
+def test_plot_shows_each_field(pretrained, k):
+    figure = pcdl.plot(k, pretrained.predict(k), pcdl.simulate(k), index=2)
+    assert sum(bool(axes.images) for axes in figure.axes) == 1 + 3 * 4
