@@ -16,7 +16,7 @@ import pcdl
 
 Stack = Float[np.ndarray, "count row column"]
 
-POISSON_RATIO, STRETCH = 0.3, 0.1
+POISSON_RATIO, SHIFT = 0.3, 0.1
 
 
 def solve_with_scikit_fem(moduli: Stack) -> dict[str, Stack]:
@@ -27,7 +27,7 @@ def solve_with_scikit_fem(moduli: Stack) -> dict[str, Stack]:
     x, y = basis.global_coordinates()
     left, right = (basis.get_dofs(lambda p, side=side: np.isclose(p[0], side)) for side in (0, 1))
     given = basis.zeros()
-    given[right.all("u^1")] = STRETCH
+    given[right.all()] = SHIFT
 
     @skfem.BilinearForm
     def stiffness(u: skfem.DiscreteField, v: skfem.DiscreteField, w: dict) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Your own physics: a plate of random modulus, clamped on the left and pulled on the right."""
+"""Your own physics: a plate of random modulus, clamped at both ends, stretched and sheared."""
 
 from jax import Array
 from jaxtyping import Float
@@ -25,10 +25,9 @@ def get_config() -> ConfigDict:
     config.physics.energy = strain_energy
     config.physics.boundary = {
         "displacement_x": {"left": 0.0, "right": 0.1},
-        "displacement_y": {"left": 0.0, "right": 0.0},
+        "displacement_y": {"left": 0.0, "right": 0.1},
     }
-    config.inputs.std = 0.5
-    config.training.steps = 5000
+    config.training.steps = 4000
     config.uncertainty.validation_count = 64
     config.evaluation.count = 64
     return config

@@ -52,6 +52,12 @@ class Flow(nn.Module):
         noise, log_det = self.bijector(k, train).inverse_and_log_det(samples)
         return self._noise_log_prob(noise) + log_det
 
+    def centre(self, k: Coefficients, train: bool) -> Float[Array, "batch row column field"]:
+        """Close to the samples' mean: the `mean` network's output, or else that for zero noise."""
+        if self.mean is not None:
+            return self.mean(k, train)
+        return self(k, jnp.zeros((1, *k.shape, len(self.space.names))), train)[0][0]
+
     @nn.compact
     def bijector(self, k: Coefficients, train: bool) -> distrax.Bijector:
         inputs = self.features(k, self.space.grid, self.scales)

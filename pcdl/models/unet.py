@@ -7,7 +7,23 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from pcdl.models.conv import convolve
+
 Features = Float[Array, "batch row column channel"]
+
+
+class Conv(nn.Module):
+    """3 x 3. Unlike Flax's, its gradient stays fast inside a sampler's or line search's loop."""
+
+    width: int
+    dtype: Any
+
+    @nn.compact
+    def __call__(self, x: Features) -> Features:
+        shape = (3, 3, x.shape[-1], self.width)
+        kernel = self.param("kernel", nn.initializers.lecun_normal(), shape)
+        bias = self.param("bias", nn.initializers.zeros, (self.width,))
+        return convolve(x.astype(self.dtype), kernel.astype(self.dtype)) + bias.astype(self.dtype)
 
 
 class UNet(nn.Module):
@@ -39,9 +55,7 @@ class UNet(nn.Module):
         return _from_patches(last(nn.silu(x)), self.patch, rows, columns).astype(jnp.float32)
 
     def _conv(self, width: int, size: int, **options: Any) -> nn.Module:
-        if size == 1:
-            return nn.Dense(width, dtype=self.dtype, **options)
-        return nn.Conv(width, (size, size), dtype=self.dtype, **options)
+        return (nn.Dense if size == 1 else Conv)(width, dtype=self.dtype, **options)
 
     def _block(self, x: Features) -> Features:
         hidden = self._conv(x.shape[-1], 3)(nn.silu(x))

@@ -48,11 +48,8 @@ class Predictive:
         return mean, {n: jnp.ones_like(k) * jnp.asarray(shapes.get(n, 1.0), k.dtype) for n in mean}
 
     def centre(self, variables: Any, k: Coefficients) -> Float[Array, "batch row column field"]:
-        """The unknowns, from a flow at zero noise: the cheapest prediction to differentiate."""
-        if not self.probabilistic:
-            return self.model.apply(variables, k, False)
-        noise = jnp.zeros((1, *k.shape, len(self.problem.space.names)))
-        return self.model.apply(variables, k, noise, False)[0][0]
+        """The unknowns, with no sampling: the cheapest prediction to differentiate."""
+        return self.model.apply(variables, k, False, method="centre" if self.probabilistic else None)
 
     def draw(
         self, variables: Any, k: Coefficients, noise: Float[Array, "sample batch row column field"]

@@ -50,8 +50,8 @@ def test_the_energy_as_users_write_it_is_the_five_point_energy():
     grid = problem_for(DRIVEN).grid
     u, k = np.random.default_rng(2).uniform(0.5, 2, (2, ROWS, COLUMNS)).astype("float32")
     ux, uy = grid.gradient(u)
-    by_hand = grid.integrate(k * (ux**2 + uy**2) / 2)
-    assert darcy.energy({"pressure": u}, k, grid) == pytest.approx(by_hand, rel=1e-5)
+    by_hand = float(grid.integrate(k * (ux**2 + uy**2) / 2))
+    assert float(darcy.energy({"pressure": u}, k, grid)) == pytest.approx(by_hand, rel=1e-5)
 
 
 def energy_norm(grid, k, error):

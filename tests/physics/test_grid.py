@@ -58,6 +58,7 @@ def test_poisson_agrees_with_the_dense_matrix(centring):
         units = jnp.eye(35).reshape(35, 5, 7)
         solved, coloured = (np.reshape(f(units), (35, 35)) for f in (poisson.solve, poisson.colour))
         whitened = np.reshape(poisson.whiten(poisson.colour(units)), (35, 35))
+        solved, coloured, whitened = map(np.asarray, (solved, coloured, whitened))
         residual = jax.jit(jax.grad(energy))(poisson.lift)
     np.testing.assert_allclose(solved, inverse, atol=1e-12)
     np.testing.assert_allclose(coloured.T @ coloured, inverse, atol=1e-12)
