@@ -30,7 +30,7 @@ def compare(size: int, law: str) -> dict[str, Any]:
             "grid.rows": size,
             "grid.columns": size,
             "physics.alphas": alphas,
-            "model.unet.patch": size // 16,
+            "model.patch": size // 16,
             "training.steps": STEPS,
             "training.batch_size": 8 if size < 256 else 4,
         }

@@ -20,7 +20,7 @@ VARIANTS: dict[str, dict] = {
         "evaluation.count": 32,
         "evaluation.distributions": (),
     },
-    "sobel": SOBEL | {"physics.penalty": 50.0, "training.steps": 5000},
+    "sobel": SOBEL | {"physics.penalty": 50.0, "training.steps": 3000},
     "paper": PAPER
     | {
         "physics.penalty": 50.0,

@@ -11,7 +11,7 @@ def get_config() -> ConfigDict:
     config.physics.source = 1.0
     config.physics.boundary = {"pressure": {"left": 0, "right": 0, "top": 0, "bottom": 0}}
     config.inputs.kind = "thresholded"
-    config.model.unet.patch = 4
+    config.model.patch = 4
     config.model.unet.widths = (48, 48, 64)
     config.training.steps = 4000
     config.reference.refinement = 1  # the benchmark scores against a solve on the same grid

@@ -11,8 +11,8 @@ BASE = {
     "inputs.terms": 512,
     "inputs.length_scale": 0.25,
     "model.network": "densed",
-    "model.dense.blocks": (2, 4, 2),
-    "model.dense.width": 32,
+    "model.dense.blocks": (2, 3, 2),
+    "model.dense.width": 48,
     "training.steps": 3000,
     "uncertainty.validation_count": 64,
     "reference.refinement": 2,
@@ -21,7 +21,7 @@ BASE = {
 }
 VARIANTS: dict[str, dict] = {
     "": {},
-    "sobel": SOBEL | {"training.steps": 5000},
+    "sobel": SOBEL | {"training.steps": 4000},
     "paper": PAPER
     | {
         "inputs.count": 8192,

@@ -1,18 +1,17 @@
-"""Solve Darcy flow for one KLE1024 field with the convolutional decoder and L-BFGS."""
+"""Solve Darcy flow for one KLE1024 field with the paper's convolutional decoder and L-BFGS."""
 
 from ml_collections import ConfigDict
 
 import pcdl
-from pcdl.settings.recipes import SINGLE_SOLVE
+from pcdl.settings.recipes import PAPER, SINGLE_SOLVE
 
-BASE = SINGLE_SOLVE | {
-    "model.network": "decoder",
-    "model.dense.blocks": (8, 6),
-    "training.steps": 800,
+BASE = {"model.network": "decoder", "model.dense.blocks": (8, 6)}
+VARIANTS: dict[str, dict] = {
+    "": SINGLE_SOLVE | {"training.steps": 40},
+    # One of the paper's iterations is up to 20 updates.
+    "paper": PAPER | SINGLE_SOLVE | {"training.steps": 500 * 20},
 }
-# One of the paper's iterations is up to 20 updates.
-VARIANTS: dict[str, dict] = {"": {}, "paper": {"training.steps": 500 * 20}}
 
 
 def get_config(variant: str = "") -> ConfigDict:
-    return pcdl.get_config(overrides=BASE | VARIANTS[variant])
+    return pcdl.get_config(overrides=VARIANTS[variant] | BASE)

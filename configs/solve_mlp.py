@@ -1,14 +1,12 @@
-"""Solve the same field as solve_decoder with the fully connected network."""
+"""Solve the same field as solve_decoder with the paper's fully connected network and loss."""
 
 from ml_collections import ConfigDict
 
 import pcdl
-from pcdl.settings.recipes import SINGLE_SOLVE
 
-BASE = SINGLE_SOLVE | {"model.network": "mlp", "training.steps": 60, "training.log_every": 5}
 # One of the paper's iterations is up to 20 updates.
-VARIANTS: dict[str, dict] = {"": {}, "paper": {"training.steps": 2000 * 20}}
+VARIANTS = {"": {"training.steps": 20}, "paper": {"training.steps": 2000 * 20}}
 
 
 def get_config(variant: str = "") -> ConfigDict:
-    return pcdl.get_config(overrides=BASE | VARIANTS[variant])
+    return pcdl.get_config("solve_decoder:paper", {"model.network": "mlp"} | VARIANTS[variant])

@@ -34,10 +34,16 @@ def configure() -> None:
 
 @functools.cache
 def compiler_options() -> dict[str, Any]:
-    """On a CPU, these compile three times faster, to code that is no slower."""
+    """For a CPU; other devices keep XLA's defaults."""
     if jax.default_backend() != "cpu":
         return {}
-    options = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+    options = {
+        # These two compile three times faster, to code that is no slower.
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_use_fusion_emitters": False,
+        # This pass removes optimisation barriers before the fusion that they should stop.
+        "xla_disable_hlo_passes": "cse_barrier_expander",
+    }
     return {name: value for name, value in options.items() if _xla_knows({name: value})}
 
 

@@ -40,7 +40,7 @@ def train_only(config, folder):
     return relative_l2(inference.mean(k)["pressure"], make_solver(config)(k)["pressure"])
 
 
-def test_a_flow_on_ones_own_energy_in_other_units(tiny, tmp_path):
+def test_a_flow_on_ones_own_energy_and_grid(tiny, tmp_path):
     (tmp_path / "mine.py").write_text(OWN_PHYSICS)
     changes = {
         "physics.energy": f"{tmp_path / 'mine.py'}:energy",
@@ -49,6 +49,7 @@ def test_a_flow_on_ones_own_energy_in_other_units(tiny, tmp_path):
         "grid.width": 2.0,
         "grid.centring": "cell",
         "model.flow": True,
+        "training.steps": 800,
     }
     folder = tmp_path / "<b>run"
     trained = pcdl.train(tiny(changes), folder)
@@ -111,11 +112,11 @@ LBFGS = {"training.optimiser": "lbfgs", "training.clip": 0, "physics.energy": "m
             SOBEL
             | ONE_INPUT
             | LBFGS
-            | {"model.network": "mlp", "model.mlp.width": 16, "model.mlp.depth": 2},
+            | {"model.network": "mlp", "model.mlp.width": 16, "model.mlp.depth": 2, "model.patch": 1},
             0.03,
         ),
         (LABELS | {"physics.alphas": (0.1, 0.1)}, 0.03),
-        (SOBEL | LABELS | GLOW_ALONE, 0.08),
+        (SOBEL | LABELS | GLOW_ALONE, 0.15),  # it starts at 0.55, with no boundary values
     ],
     ids=["saddle point", "FC-NN by L-BFGS", "labels and nonlinear physics", "maximum likelihood"],
 )

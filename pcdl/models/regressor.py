@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from pcdl.models.patches import from_patches, to_patches
 from pcdl.physics.boundary import X, Y
 from pcdl.physics.grid import Grid
 from pcdl.physics.scales import Scales
@@ -38,7 +39,8 @@ class Regressor(nn.Module):
 
     With `poisson_head` the network predicts each field's gradient, and one Poisson solve
     integrates it. That gives every point a view of the whole domain, and undoes the energy's poor
-    conditioning.
+    conditioning. The network works on patches of `patch` points a side, which divides its cost by
+    the square of that.
     """
 
     network: Network
@@ -46,12 +48,14 @@ class Regressor(nn.Module):
     scales: Scales
     features: Features = log_features
     poisson_head: bool = True
+    patch: int = 1
 
     @nn.compact
     def __call__(self, k: Coefficients, train: bool) -> Float[Array, "batch row column field"]:
         space, count = self.space, len(self.space.names)
         inputs = self.features(k, space.grid, self.scales)
-        output = self.network(5 * count if self.poisson_head else count)(inputs, train)
+        network = self.network((5 if self.poisson_head else 1) * count * self.patch**2)
+        output = from_patches(network(to_patches(inputs, self.patch), train), self.patch, *k.shape[1:])
         if self.poisson_head:
             direct, *slopes = jnp.split(output, 5, -1)
             output = DIRECT_SHARE * direct + jax.vmap(self._integrate)(slopes)
@@ -59,7 +63,9 @@ class Regressor(nn.Module):
             return output
         shape = (1, *space.free.shape)
         lift = jnp.asarray(space.lift.reshape(shape), output.dtype)
-        return lift + self.scales.amplitude * jnp.where(space.free.reshape(shape), output, 0)
+        fields = lift + self.scales.amplitude * jnp.where(space.free.reshape(shape), output, 0)
+        # Without the barrier XLA repeats the head's arithmetic in every stencil that reads it.
+        return jax.lax.optimization_barrier(fields)
 
     @nn.nowrap
     def _integrate(self, slopes: list[Array]) -> Float[Array, "row column field"]:

@@ -8,6 +8,7 @@ PAPER = SOBEL | {
     "physics.rescale": False,
     "inputs.augment": "none",
     "model.features": "raw",
+    "model.patch": 1,
     "model.batch_norm": True,
     "model.activation": "relu",
     "model.dense.blocks": (6, 8, 6),
@@ -22,14 +23,18 @@ PAPER = SOBEL | {
 
 DATA_DRIVEN = {"training.physics_weight": 0.0, "training.label_weight": 1.0}
 
-# One input, solved by L-BFGS on the paper's loss.
-SINGLE_SOLVE = PAPER | {
+# One input, solved by L-BFGS.
+SINGLE_SOLVE = {
     "grid.rows": 64,
     "grid.columns": 64,
     "inputs.terms": 1024,
     "inputs.length_scale": 0.25,
     "inputs.count": 1,
+    "model.patch": 1,
     "training.batch_size": 1,
     "training.optimiser": "lbfgs",
+    "training.clip": 0.0,
+    "training.log_every": 5,
+    "training.log_error": True,
     "uncertainty.validation_count": 0,
 }

@@ -169,9 +169,9 @@ def _model_conflicts(config: ConfigDict) -> Iterator[str]:
     if model.network in SINGLE_SOLVERS and (model.flow or config.inputs.count != 1):
         yield f"model.network={model.network} solves one problem: set inputs.count=1, and no flow"
     first_order = config.physics.energy in SOBEL_LOSSES[1:]
-    if model.network == "mlp" and (model.poisson_head or not first_order):
+    if model.network == "mlp" and (model.poisson_head or model.patch > 1 or not first_order):
         yield (
-            "model.network=mlp needs model.poisson_head=False and a physics.energy of "
+            "model.network=mlp needs model.poisson_head=False, model.patch=1 and physics.energy in "
             + ", ".join(SOBEL_LOSSES[1:])
         )
     if model.glow.data_init and model.network != "none":
