@@ -21,7 +21,9 @@ def run() -> list[dict[str, Any]]:
         readings = pressure[SENSORS].ravel() + NOISE * rng.normal(size=len(points))
         posterior = surrogate.invert(points, readings, NOISE, key=seed)
         low, high = np.quantile(posterior["log_k"], [0.05, 0.95], axis=0)
-        solved = pcdl.simulate(np.exp(posterior["log_k"][::10]))["pressure"][:, *SENSORS]
+        solved = pcdl.simulate(np.exp(posterior["log_k"][::10]))["pressure"][
+            :, SENSORS[0], SENSORS[1]
+        ]
         results.append(
             {
                 "90% coverage of log K": np.mean((low <= np.log(k)) & (np.log(k) <= high)),

@@ -13,7 +13,8 @@ BASE = {
     "model.network": "densed",
     "model.dense.blocks": (2, 3, 2),
     "model.dense.width": 48,
-    "training.steps": 3000,
+    "training.steps": 6500,
+    "training.learning_rate": 8e-3,
     "uncertainty.validation_count": 64,
     "reference.refinement": 2,
     "evaluation.count": 64,
@@ -21,7 +22,7 @@ BASE = {
 }
 VARIANTS: dict[str, dict] = {
     "": {},
-    "sobel": SOBEL | {"training.steps": 4000},
+    "sobel": SOBEL | {"training.steps": 3000, "training.learning_rate": 4e-3},
     "paper": PAPER
     | {
         "inputs.count": 8192,

@@ -77,7 +77,7 @@ def simulate(flags: Namespace) -> None:
     config = simulation.config_for(k.shape[1:], config)
     result = simulation.simulate(k, config)
     _write(flags.output, result, Grid(**config.grid))
-    flows = {
+    flows: dict[str, Any] = {
         name: result[name].tolist()
         for name in ("total_flow", "effective_permeability")
         if name in result

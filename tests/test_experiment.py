@@ -112,7 +112,12 @@ LBFGS = {"training.optimiser": "lbfgs", "training.clip": 0, "physics.energy": "m
             SOBEL
             | ONE_INPUT
             | LBFGS
-            | {"model.network": "mlp", "model.mlp.width": 16, "model.mlp.depth": 2, "model.patch": 1},
+            | {
+                "model.network": "mlp",
+                "model.mlp.width": 16,
+                "model.mlp.depth": 2,
+                "model.patch": 1,
+            },
             0.03,
         ),
         (LABELS | {"physics.alphas": (0.1, 0.1)}, 0.03),

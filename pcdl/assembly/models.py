@@ -24,7 +24,9 @@ def make_model(config: ConfigDict, problem: Problem, scales: Scales) -> Regresso
     model, space = config.model, problem.space
     features, mean = FEATURES[model.features], None
     if model.network != "none":
-        mean = Regressor(_network(model, problem), space, scales, features, model.poisson_head, model.patch)
+        mean = Regressor(
+            _network(model, problem), space, scales, features, model.poisson_head, model.patch
+        )
         if not model.flow:
             return mean
     log_scale = widen_only if mean is None else jnp.tanh

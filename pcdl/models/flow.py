@@ -84,7 +84,7 @@ def antithetic_noise(key: PRNGKeyArray, samples: int, shape: tuple[int, ...]) ->
 def glow_window(space: Space, levels: int) -> Window:
     """The largest block of free points that a Glow of `levels` levels can halve all the way."""
     free, multiple = space.free.all(-1), 2 ** (levels - 1)
-    rows, columns = (np.flatnonzero(free.any(axis)) for axis in (1, 0))
+    rows, columns = (np.flatnonzero(np.any(free, axis)) for axis in (1, 0))
     return (
         slice(rows[0], rows[0] + len(rows) // multiple * multiple),
         slice(columns[0], columns[0] + len(columns) // multiple * multiple),
@@ -108,7 +108,7 @@ class OnWindow(distrax.Bijector):
         self, function: Callable[[Image], tuple[Image, LogDet]], x: Image
     ) -> tuple[Image, LogDet]:
         inside, log_det = function(x[self.index])
-        return x.at[self.index].set(inside), log_det
+        return jnp.asarray(x).at[self.index].set(inside), log_det
 
 
 class Colour(distrax.Bijector):

@@ -55,7 +55,9 @@ class Regressor(nn.Module):
         space, count = self.space, len(self.space.names)
         inputs = self.features(k, space.grid, self.scales)
         network = self.network((5 if self.poisson_head else 1) * count * self.patch**2)
-        output = from_patches(network(to_patches(inputs, self.patch), train), self.patch, *k.shape[1:])
+        output = from_patches(
+            network(to_patches(inputs, self.patch), train), self.patch, *k.shape[1:]
+        )
         if self.poisson_head:
             direct, *slopes = jnp.split(output, 5, -1)
             output = DIRECT_SHARE * direct + jax.vmap(self._integrate)(slopes)

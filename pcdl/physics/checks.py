@@ -9,15 +9,15 @@ from pcdl.physics.problem import Coefficient, Problem
 
 
 def check_energy(problem: Problem, k: Coefficient) -> None:
-    assert problem.function is not None
-    space, grid = problem.space, problem.grid
+    space, grid, energy = problem.space, problem.grid, problem.function
+    assert energy is not None
     start = jnp.asarray(space.lift, jnp.float32)
     usage = (
         f". It is called as f(fields, k, grid), where fields has {', '.join(space.names)}; each "
         f"is a JAX array of shape {grid.shape}, so use jax.numpy, and jnp.where in place of `if`"
     )
     with reporting_errors("the energy", usage):
-        result = jax.eval_shape(lambda v: problem.function(problem.named(v), k, grid), start)
+        result = jax.eval_shape(lambda v: energy(problem.named(v), k, grid), start)
     if getattr(result, "shape", None) != () or not jnp.issubdtype(result.dtype, jnp.floating):
         found = f"{result.dtype} of shape {result.shape}" if hasattr(result, "shape") else result
         raise PcdlError(

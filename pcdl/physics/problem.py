@@ -66,7 +66,7 @@ class Problem:
     def pinned(self) -> dict[str, Bool[np.ndarray, "row column"]]:
         """Where a boundary condition sets each output, so that it is the same for any unknowns."""
         values = np.random.default_rng(0).normal(size=(2, *self.space.free.shape))
-        k = np.ones(self.grid.shape)
+        k = jnp.ones(self.grid.shape)
         outputs = devices.jit(jax.vmap(lambda v: self.outputs(self.space.impose(v), k)))(values)
         return {name: np.equal(*np.asarray(pair)) for name, pair in outputs.items()}
 

@@ -52,7 +52,7 @@ def from_flat(values: Mapping[str, Any]) -> ConfigDict:
 
 
 def flatten(config: ConfigDict | Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in config.items():
         key = f"{prefix}{name}"
         if key not in KEYS and isinstance(value, ConfigDict | Mapping):

@@ -40,7 +40,7 @@ def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
     physics.derived = _function("physics.derived", physics.derived, (None, "darcy_flux"))
     physics.boundary = _boundaries(physics.boundary, grid)
     if isinstance(physics.source, str | os.PathLike):
-        physics.source = read_array(physics.source)[0]
+        physics.source = read_array(os.fspath(physics.source))[0]
     physics.source = _numbers("physics.source", physics.source, grid.x, grid.y)
     _refuse(_physics_conflicts(config))
     return config

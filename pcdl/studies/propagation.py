@@ -1,6 +1,6 @@
 """Uncertainty propagation through a surrogate, beside Monte Carlo on the solver."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +15,7 @@ PAPER_POINTS = ((0.2875, 0.8875), (0.4625, 0.2875))  # as fractions of the domai
 
 
 def summarise(
-    repeats: list[Estimate], reference: Estimate | None, fields: tuple[str, ...]
+    repeats: Sequence[Estimate], reference: Estimate | None, fields: tuple[str, ...]
 ) -> tuple[dict[str, np.ndarray], dict[str, dict[str, float]]]:
     """The arrays to save, and the relative L2 distance of each moment from the reference's."""
     arrays = dict(repeats[0])

@@ -50,7 +50,8 @@ class Objective:
         self, variables: Variables, batch: Batch, key: PRNGKeyArray
     ) -> tuple[Float[Array, ""], tuple[Metrics, Variables]]:
         """The loss, some figures for the log, and the variables with new batch statistics."""
-        loss, metrics = jnp.zeros(()), {}
+        loss = jnp.zeros(())
+        metrics: Metrics = {}
         if self.label_weight:
             term, metrics, variables = self._misfit(variables, batch)
             loss += self.label_weight * term

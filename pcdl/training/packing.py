@@ -23,7 +23,8 @@ class Packing:
     """With `matrices`, kernels of one shape become a stack of them. All else is one vector."""
 
     def __init__(self, like: Any, matrices: bool = False) -> None:
-        leaves, self.structure = jax.tree.flatten_with_path(like)
+        leaves = jax.tree.leaves_with_path(like)
+        self.structure = jax.tree.structure(like)
         self.shapes = [leaf.shape for _, leaf in leaves]
         self.groups: dict[tuple[int, ...], list[int]] = defaultdict(list)
         for index, (path, leaf) in enumerate(leaves):
@@ -34,7 +35,7 @@ class Packing:
             self.groups[shape if min(shape, default=0) >= SMALLEST_MATRIX else ()].append(index)
 
     def pack(self, tree: Any) -> Packed:
-        leaves = self.structure.flatten_up_to(tree)
+        leaves = jax.tree.leaves(tree)
         return {
             _name(shape): jnp.concatenate([leaves[i].reshape(-1, *shape) for i in members])
             for shape, members in self.groups.items()
@@ -42,13 +43,13 @@ class Packing:
 
     def unpack(self, packed: Packed) -> Any:
         """For JAX or NumPy arrays."""
-        leaves = {}
+        leaves: dict[int, Array] = {}
         for shape, members in self.groups.items():
             flat = packed[_name(shape)].ravel()
             ends = np.cumsum([math.prod(self.shapes[i]) for i in members])
             pieces = flat.__array_namespace__().split(flat, ends[:-1])
             leaves |= {i: x.reshape(self.shapes[i]) for i, x in zip(members, pieces, strict=True)}
-        return self.structure.unflatten(leaves[i] for i in range(len(leaves)))
+        return jax.tree.unflatten(self.structure, (leaves[i] for i in range(len(leaves))))
 
 
 def _name(shape: tuple[int, ...]) -> str:

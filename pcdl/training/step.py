@@ -71,11 +71,12 @@ class Stepper:
         metrics["gradient_norm"] = optax.tree.norm(grad)
         checked = jax.tree.leaves((value, metrics["gradient_norm"], weights))
         finite = jnp.stack([jnp.isfinite(array).all() for array in checked]).all()
-        kept = optax.tree.where(
+        params, statistics, moments = optax.tree.where(
             finite, (*weights, moments), (state.params, state.statistics, state.optimiser)
         )
+        skipped = state.skipped + ~finite
         in_a_row = jnp.where(finite, 0, state.skipped_in_a_row + 1)
-        return State(state.step + 1, *kept, state.skipped + ~finite, in_a_row), metrics
+        return State(state.step + 1, params, statistics, moments, skipped, in_a_row), metrics
 
 
 def _rest(variables: Variables) -> Variables:

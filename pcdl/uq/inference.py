@@ -41,8 +41,8 @@ class Analysis:
 
 
 def calibrated_std(
-    calibration: Calibration | None, kind: str, name: str, maps: Maps, unit: Any, mean: Stack
-) -> Stack:
+    calibration: Calibration | None, kind: str, name: str, maps: Any, unit: Any, mean: Any
+) -> Any:
     """For NumPy or JAX arrays."""
     if kind == "raw" or calibration is None:
         return (weighted_std({"model": 1.0}, maps) * unit).astype(np.float32)
@@ -96,8 +96,8 @@ class Inference:
 
     def _log_stretch(self, units: dict[str, Any]) -> Float[np.ndarray, " count"]:
         """The log-determinant of restoring the units."""
-        return sum(
-            p.free.sum() * np.log(units[p.name].ravel()) for p in self.problem.space.poissons
+        return np.sum(
+            [p.free.sum() * np.log(units[p.name].ravel()) for p in self.problem.space.poissons], 0
         )
 
     def _sampler(self, samples: int) -> Any:

@@ -108,7 +108,7 @@ def sample_posterior(
     kernel = blackjax.nuts.build_kernel()
     start, adapt, _ = dual_averaging_adaptation(ACCEPTANCE)
 
-    def transition(carry: tuple, step: Array) -> tuple[tuple, tuple[Array, Array]]:
+    def transition(carry: tuple, step: Array) -> tuple[tuple, Any]:
         state, tuning = carry
         warming = step < WARM_UP
         size = jnp.exp(jnp.where(warming, tuning.log_step_size, tuning.log_step_size_avg))
@@ -118,7 +118,7 @@ def sample_posterior(
         tuning = jax.lax.cond(warming, adapt, lambda t, _: t, tuning, info.acceptance_rate)
         return (state, tuning), (state.position, info.is_divergent)
 
-    first = blackjax.nuts.init(mode, lambda x: -cost(x)), start(0.2)
+    first: tuple = blackjax.nuts.init(mode, lambda x: -cost(x)), start(0.2)
     _, (chain, divergent) = jax.lax.scan(transition, first, jnp.arange(WARM_UP + samples))
     chain = chain[WARM_UP:]
     return Posterior(chain, jax.lax.map(forward, chain), divergent[WARM_UP:].sum())

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from pcdl.models.flow import Flow, antithetic_noise
-from pcdl.models.regressor import Coefficients, Regressor
+from pcdl.models.regressor import Coefficients
 from pcdl.physics.problem import Problem
 
 FieldBatch = dict[str, Float[Array, "batch row column"]]
@@ -20,7 +20,7 @@ FieldSamples = dict[str, Float[Array, "sample batch row column"]]
 class Predictive:
     """A flow's moments are those of `samples` draws."""
 
-    model: Regressor | Flow
+    model: Any  # a Regressor or a Flow, whose `apply` Flax does not type
     problem: Problem
     samples: int
 
@@ -49,7 +49,9 @@ class Predictive:
 
     def centre(self, variables: Any, k: Coefficients) -> Float[Array, "batch row column field"]:
         """The unknowns, with no sampling: the cheapest prediction to differentiate."""
-        return self.model.apply(variables, k, False, method="centre" if self.probabilistic else None)
+        return self.model.apply(
+            variables, k, False, method="centre" if self.probabilistic else None
+        )
 
     def draw(
         self, variables: Any, k: Coefficients, noise: Float[Array, "sample batch row column field"]

@@ -61,7 +61,7 @@ def components(
 
 def _unresolved(k: Coefficient) -> Field:
     """To leading order, the K that the stencil sees minus that of a linear interpolant."""
-    twist = jnp.gradient(jnp.gradient(k, axis=X), axis=Y)
+    twist = jnp.gradient(jnp.gradient(k)[X])[Y]
     steepness = sum(slope**2 for slope in jnp.gradient(jnp.log(k)))
     return (twist - k * steepness / 2) / 12
 
