@@ -3,7 +3,7 @@
 from ml_collections import ConfigDict
 
 import pcdl
-from pcdl.settings.recipes import DATA_DRIVEN
+from pcdl.recipes import DATA_DRIVEN
 
 VARIANTS: dict[str, dict] = {
     "": {},

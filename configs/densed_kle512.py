@@ -3,7 +3,7 @@
 from ml_collections import ConfigDict
 
 import pcdl
-from pcdl.settings.recipes import PAPER, SOBEL
+from pcdl.recipes import PAPER, SOBEL
 
 BASE = {
     "grid.rows": 64,

@@ -3,7 +3,7 @@
 from ml_collections import ConfigDict
 
 import pcdl
-from pcdl.settings.recipes import PAPER, SINGLE_SOLVE
+from pcdl.recipes import PAPER, SINGLE_SOLVE
 
 BASE = {"model.network": "decoder", "model.dense.blocks": (8, 6)}
 VARIANTS: dict[str, dict] = {

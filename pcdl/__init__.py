@@ -1,7 +1,7 @@
 """Label-free surrogates of PDEs with random coefficients.
 
-The names in `__all__` are the public interface; the modules beneath are not. They are imported on
-first use, so that `pcdl --help` need not wait for JAX.
+The public interface is `__all__` and the module `pcdl.recipes`. These names are imported on first
+use, so that `pcdl --help` need not wait for JAX.
 """
 
 import importlib

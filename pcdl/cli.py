@@ -67,6 +67,7 @@ COMMANDS = {
         "Solve a file of inputs classically, and print their flows as JSON.",
         "input! output! config refinement centring size flow files",
     ),
+    "inspect": ("Print what is read from a file of inputs, as JSON.", "input! files"),
     "generate": ("Draw inputs from a config, and solve them.", "config! output! count"),
     "finetune": (
         "Adapt a run to a file of inputs, with no labels, as a new run in the folder --output.",

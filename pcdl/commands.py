@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 from argparse import Namespace
 from collections.abc import Mapping
 from pathlib import Path
@@ -23,6 +24,7 @@ from pcdl.settings.resolve import resolve
 from pcdl.surrogate import Surrogate
 
 FLOWS = {"x": {"left": 1.0, "right": 0.0}, "y": {"top": 1.0, "bottom": 0.0}}
+REFINED_POINTS = 2**20  # the most that `simulate` refines to unless it is asked for more
 GENERATED = 64
 PROPAGATED = 10_000
 
@@ -70,19 +72,27 @@ def simulate(flags: Namespace) -> None:
         config.grid.width, config.grid.height = _numbers(flags.size, "--size=WIDTH,HEIGHT", 2)
     if flags.flow:
         config.physics.boundary = {"pressure": dict(FLOWS[flags.flow])}
+    affordable = max(1, math.isqrt(REFINED_POINTS // k[0].size))
+    config.reference.refinement = min(config.reference.refinement, affordable)
     if flags.refinement is not None:
         config.reference.refinement = flags.refinement
     for key, value in _overrides(flags).items():
         assign(config, key, value)
     config = simulation.config_for(k.shape[1:], config)
     result = simulation.simulate(k, config)
-    _write(flags.output, result, Grid(**config.grid))
+    _write(flags.output, {"input": k} | result, Grid(**config.grid))
     flows: dict[str, Any] = {
         name: result[name].tolist()
         for name in ("total_flow", "effective_permeability")
         if name in result
     }
     _print({"grid": config.grid.to_dict(), "refinement": config.reference.refinement, **flows})
+
+
+def inspect(flags: Namespace) -> None:
+    k = files.read_inputs(flags.input, _read_options(flags))
+    summaries = {name: getattr(k, name)((1, 2)).tolist() for name in ("min", "mean", "max")}
+    _print({"count": len(k), "rows": k.shape[1], "columns": k.shape[2], **summaries})
 
 
 def generate(flags: Namespace) -> None:

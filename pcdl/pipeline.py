@@ -2,6 +2,8 @@
 
 import functools
 import sys
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +16,7 @@ from pcdl.assembly.inputs import Inputs, Pairs
 from pcdl.assembly.problems import make_solver
 from pcdl.assembly.surrogates import make_inference, make_surrogate
 from pcdl.assembly.training import make_job
-from pcdl.errors import PcdlError
+from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.report.run import Example, write_report
 from pcdl.storage import write_json
 from pcdl.surrogate import Surrogate
@@ -38,9 +40,7 @@ class Pipeline:
         self.scales, self.solve = self.job.objective.model.scales, make_solver(config)
         self.inference = make_inference(config, self.scales, variables={})
         # Drawn and read now, so that their faults do not wait for the end of training.
-        self.test_inputs = {
-            name: self.inputs.test(name) for name in config.evaluation.distributions
-        }
+        self.test_inputs = dict(self._other_inputs())
         if config.evaluation.file:
             self.test = self.inputs.pairs(
                 config.evaluation.file, self.inference.problem.output_names
@@ -88,6 +88,15 @@ class Pipeline:
     @functools.cached_property
     def validation(self) -> Pairs:
         return self._solved(self.inputs.validation())
+
+    def _other_inputs(self) -> Iterator[tuple[str, Stack]]:
+        """A distribution that the grid cannot hold is no reason to refuse the run."""
+        for name in self.config.evaluation.distributions:
+            try:
+                yield name, self.inputs.test(name)
+            except PcdlError as error:
+                message = f"evaluation.distributions: leaving out {name}, because {error}"
+                warnings.warn(message, PcdlWarning, stacklevel=2)
 
     def _solved(self, k: Stack) -> Pairs:
         return k, self.solve(k)

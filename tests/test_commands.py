@@ -67,6 +67,17 @@ def test_reservoir_files_give_their_known_flows(shared, command, tmp_path, flags
 
 
 @pytest.mark.parametrize(
+    "name, size, share", [("laloy_2500.png", 2500, 0.259), ("strebelle.sgems", 250, 0.267424)]
+)
+def test_training_images_hold_their_known_share_of_channel(shared, command, name, size, share):
+    result = json.loads(
+        command("inspect", f"--input={shared / 'images' / name}", "--values=1,2")[1]
+    )
+    assert (result["count"], result["rows"], result["columns"]) == (1, size, size)
+    assert result["mean"] == [pytest.approx(1 + share, abs=5e-4)]
+
+
+@pytest.mark.parametrize(
     "words, message",
     [
         ("predict --workdir={d}/absent --input={d}/k.npy --output={d}/o.npz", "not a run folder"),

@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import jax
 import numpy as np
 import pytest
 
@@ -144,9 +145,31 @@ def test_non_finite_steps_never_reach_the_weights(tiny, tmp_path):
     assert all(np.isfinite(weights).all() and weights.any() for weights in state.params.values())
 
 
+@pytest.mark.filterwarnings("ignore::pcdl.PcdlWarning")
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"training.learning_rate": 0.4, "training.beta": 1e-6},
+        {"training.beta": 1e15, "inputs.kind": "thresholded", "inputs.threshold_values": (1, 1e6)},
+    ],
+    ids=["high rate, low beta", "high beta, high contrast"],
+)
+def test_a_flow_under_abuse_keeps_its_checkpoints_finite(tiny, tmp_path, changes):
+    small = {"model.flow": True, "training.steps": 60, "training.checkpoint_seconds": 0}
+    config = resolve(tiny(small | changes))
+    job = make_job(config, Inputs(config))
+    try:
+        job.run(tmp_path, None)
+    except pcdl.PcdlError as error:
+        assert "Lower training.learning_rate" in str(error)
+    state = checkpoints.restore(tmp_path / "checkpoints", job.stepper().state_shapes)
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))
+
+
 def test_a_study_draws_its_figures_and_resumes(tiny, tmp_path):
-    config = tiny({"evaluation.distributions": ("kle32",)})
-    results = sweeps.data_study(config, tmp_path, [64], seeds=1)
+    config = tiny({"evaluation.distributions": ("kle32", "kle512")})
+    with pytest.warns(pcdl.PcdlWarning, match="leaving out kle512"):
+        results = sweeps.data_study(config, tmp_path, [64], seeds=1)
     assert all(0 < errors["test"][0][0] < 0.05 for errors in results["relative_l2"].values())
     assert (tmp_path / "generalisation.png").exists() and (tmp_path / "size_kle32.png").exists()
     shutil.rmtree(tmp_path / "label-free_64_seed0" / "checkpoints")

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import pcdl
+from pcdl import recipes
 from pcdl.cli import make_parser
 from pcdl.settings.keys import KEYS
 
@@ -29,6 +30,7 @@ def public_interface():
     lines = [n + signature(f) if inspect.isfunction(f) else n for n, f in functions.items()]
     for name, parser in make_parser()._actions[-1].choices.items():
         lines += [f"{name} {action.option_strings[-1]}" for action in parser._actions[1:]]
+    lines += [f"recipes.{name}" for name in vars(recipes) if name.isupper()]
     return lines + [f"config.{key}" for key in KEYS]
 
 

@@ -6,6 +6,7 @@ exact minimiser of the training energy. With refinement, it converges to the sol
 for K linear on triangles (nodes) or constant in cells.
 """
 
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Integral
@@ -23,6 +24,7 @@ from pcdl.reference.parallel import parallel_map
 from pcdl.reference.refinement import coarsen, refine, refine_grid
 from pcdl.reference.volumes import Volumes
 
+BYTES_PER_POINT = 1500  # of a sparse factorisation with a million unknowns
 POINTS_PER_WORKER = 500_000  # about a second of solving, which is what a process takes to start
 
 
@@ -128,6 +130,22 @@ def check_inputs(
         raise PcdlError(f"alphas must be two finite numbers, not {alphas}")
     if not isinstance(refinement, Integral) or refinement < 1:
         raise PcdlError(f"refinement must be a whole number, 1 or more, not {refinement}")
+    check_memory(grid.rows * grid.columns * refinement**2)
+
+
+def check_memory(points: int) -> None:
+    """A factorisation that outgrows the machine is killed without a word, so refuse it first."""
+    if not hasattr(os, "sysconf"):
+        return
+    needed, memory = (
+        points * BYTES_PER_POINT,
+        os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"),
+    )
+    if needed > memory:
+        raise PcdlError(
+            f"solving for {points:,} points needs about {needed / 1e9:.0f} GB, but this machine "
+            f"has {memory / 1e9:.0f} GB: lower the refinement, or coarsen the field"
+        )
 
 
 def check_values(name: str, values: float | np.ndarray, shape: tuple[int, ...]) -> None:

@@ -146,9 +146,6 @@ def _input_conflicts(config: ConfigDict) -> Iterator[str]:
     pixels = grid.rows * grid.columns
     if inputs.kind == "kle" and not inputs.file and inputs.terms > pixels:
         yield f"inputs.terms={inputs.terms} is more than the grid's {pixels} points"
-    for name in config.evaluation.distributions:
-        if name.startswith("kle") and not 1 <= int(name[3:]) <= pixels:
-            yield f"evaluation.distributions: {name} needs 1 to {pixels} terms on this grid"
     if inputs.augment == "square" and grid.rows != grid.columns:
         yield "inputs.augment=square needs grid.rows equal to grid.columns"
     if config.uncertainty.validation_count == 1:
@@ -180,6 +177,8 @@ def _model_conflicts(config: ConfigDict) -> Iterator[str]:
 
 def _training_conflicts(config: ConfigDict) -> Iterator[str]:
     training = config.training
+    if isinstance(config.physics.energy, dict) or isinstance(config.physics.derived, dict):
+        yield "physics.energy and physics.derived must be functions, not a saved run's records"
     if not (training.physics_weight or training.label_weight):
         yield "training.physics_weight and training.label_weight cannot both be 0"
     if training.optimiser == "lbfgs" and (training.clip or config.model.flow):

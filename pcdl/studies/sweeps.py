@@ -44,7 +44,7 @@ def data_study(config: ConfigDict, folder: Path, sizes: Sequence[int], seeds: in
         for method, changes in [("label-free", free), ("data-driven", driven)]:
             runs[method, size] = _repeat(config, changes, folder / f"{method}_{size}", seeds)
 
-    tests = ["test", *config.evaluation.distributions]
+    tests = ["test", *runs["label-free", sizes[0]][0]["distributions"]]
     errors = {
         method: {
             test: [[_error(s, test) for s in runs[method, n]] for n in sizes] for test in tests

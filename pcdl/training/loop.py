@@ -12,7 +12,7 @@ from pathlib import Path
 
 import jax
 from jaxtyping import PRNGKeyArray
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from pcdl import devices
 from pcdl.errors import Interrupted, PcdlError, PcdlWarning

@@ -1,6 +1,6 @@
 """What is fitted on validation pairs: variance weights, conformal scores, the familiar range.
 
-Half of the pairs fit the weights. The other half, which the weights never saw, give the scores.
+Half of the pairs fit the weights' proportions, and the other half give the conformal scores.
 """
 
 import math
@@ -40,7 +40,10 @@ class Spread:
     def fit(cls, kind: str, maps: Maps, errors: Errors) -> "Spread":
         half = len(errors) // 2
         weights = _fit_weights(FITTED[kind], maps[:half], errors[:half])
-        scores = np.abs(errors[half:]) / (weighted_std(weights, maps[half:]) + TINY)
+        scores = np.abs(errors) / (weighted_std(weights, maps) + TINY)
+        # An overall factor cancels from conformal intervals, so all the pairs may choose it.
+        factor = float(np.quantile(scores, MATCHED_LEVEL) / half_width(MATCHED_LEVEL)) or 1.0
+        weights, scores = {n: w * factor**2 for n, w in weights.items()}, scores[half:] / factor
         quantiles = np.quantile(scores, np.linspace(0, 1, QUANTILES + 1)[1:], method="higher")
         return cls(weights, quantiles.tolist(), np.sort(scores.max(1)).tolist())
 
@@ -104,7 +107,7 @@ def weighted_std(weights: Mapping[str, float], maps: Maps) -> Float[np.ndarray, 
 
 
 def _fit_weights(names: tuple[str, ...], maps: Maps, errors: Errors) -> dict[str, float]:
-    """Proportions of greatest normal likelihood, at the size that gives MATCHED_LEVEL its due."""
+    """Those of greatest normal likelihood."""
     chosen = np.random.default_rng(0).permutation(errors.size)[:FIT_POINTS]
     design = np.stack([maps[:, COMPONENTS.index(n)].ravel()[chosen] for n in names], 1, dtype=float)
     squares = errors.ravel()[chosen].astype(float) ** 2
@@ -112,7 +115,4 @@ def _fit_weights(names: tuple[str, ...], maps: Maps, errors: Errors) -> dict[str
     for _ in range(100):  # multiplicative updates, which keep the weights positive
         precision = 1 / (design @ weights + TINY)
         weights *= np.sqrt((squares * precision**2) @ design / (precision @ design + TINY))
-    fitted = dict(zip(names, weights, strict=True))
-    scores = np.abs(errors) / (weighted_std(fitted, maps) + TINY)
-    factor = np.quantile(scores, MATCHED_LEVEL) / half_width(MATCHED_LEVEL)
-    return {name: float(weight * factor**2) for name, weight in fitted.items()}
+    return dict(zip(names, weights.tolist(), strict=True))

@@ -40,6 +40,7 @@ def test_every_shipped_config_passes_its_checks_and_is_stable_under_them(name):
         ("physics.boundary.pressure.up=1", "physics.boundary.pressure.up: the sides are"),
         ("physics.boundary.pressure.top=[1,2]", r"pressure.top must be"),
         ("physics.boundary={'pressure':{}}", "must fix the pressure on a side"),
+        ("physics.boundary={'=1+1':{}}", "name a field like a variable"),
         ("physics.alphas=1,0.1", "physics.alphas (a1, a2) must have"),
     ],
 )
