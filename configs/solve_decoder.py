@@ -5,9 +5,9 @@ from ml_collections import ConfigDict
 import pcdl
 from pcdl.recipes import PAPER, SINGLE_SOLVE
 
-BASE = {"model.network": "decoder", "model.dense.blocks": (8, 6)}
+BASE = {"model.network": "decoder", "model.dense.blocks": (8, 6), "model.batch_norm": True}
 VARIANTS: dict[str, dict] = {
-    "": SINGLE_SOLVE | {"training.steps": 40},
+    "": SINGLE_SOLVE | {"training.steps": 80},
     # One of the paper's iterations is up to 20 updates.
     "paper": PAPER | SINGLE_SOLVE | {"training.steps": 500 * 20},
 }

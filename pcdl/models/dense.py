@@ -56,7 +56,7 @@ class Prepare(nn.Module):
         if self.style.train:
             pixels = x.reshape(-1, x.shape[-1]).astype(jnp.float32)
             mean, var = jnp.mean(pixels, 0), jnp.var(pixels, 0)
-            if not self.is_initializing():
+            if self.is_mutable_collection("batch_stats") and not self.is_initializing():
                 running_mean.value = MOMENTUM * running_mean.value + (1 - MOMENTUM) * mean
                 running_var.value = MOMENTUM * running_var.value + (1 - MOMENTUM) * var
         return ((x - mean) * lax.rsqrt(var + EPSILON)).astype(self.style.dtype)

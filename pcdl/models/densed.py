@@ -78,7 +78,8 @@ class Decoder(nn.Module):
     def __call__(
         self, x: Float[Array, "batch row column inputs"], train: bool
     ) -> Float[Array, "batch row column outputs"]:
-        style = Style(self.growth, self.batch_norm, self.activation, self.dtype, train)
+        # The latent never changes, so its batch statistics are exact, where running ones would lag.
+        style = Style(self.growth, self.batch_norm, self.activation, self.dtype, train=True)
         shape = (*halved(x.shape[1:3], len(self.blocks)), 1)
         latent = self.variable(
             "constants",
