@@ -13,6 +13,6 @@ def get_config() -> ConfigDict:
     config.inputs.kind = "thresholded"
     config.model.patch = 4
     config.model.unet.widths = (48, 48, 64)
-    config.training.steps = 4000
+    config.training.steps = 3000
     config.reference.refinement = 1  # the benchmark scores against a solve on the same grid
     return config

@@ -8,7 +8,7 @@ import pcdl
 def get_config() -> ConfigDict:
     config = pcdl.get_config()
     config.physics.alphas = (0.1, 0.1)
-    config.training.steps = 2000
+    config.training.steps = 1200
     config.uncertainty.validation_count = 64
     config.evaluation.count = 64
     return config

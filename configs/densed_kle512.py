@@ -22,7 +22,7 @@ BASE = {
 }
 VARIANTS: dict[str, dict] = {
     "": {},
-    "sobel": SOBEL | {"training.steps": 3000, "training.learning_rate": 4e-3},
+    "sobel": SOBEL | {"training.steps": 5000, "training.learning_rate": 4e-3},
     "paper": PAPER
     | {
         "inputs.count": 8192,

@@ -27,7 +27,7 @@ def get_config() -> ConfigDict:
         "displacement_x": {"left": 0.0, "right": 0.1},
         "displacement_y": {"left": 0.0, "right": 0.1},
     }
-    config.training.steps = 4000
+    config.training.steps = 3000
     config.uncertainty.validation_count = 64
     config.evaluation.count = 64
     return config

@@ -19,7 +19,8 @@ from pcdl.surrogate import Surrogate
 
 Function = Callable[..., Any]
 
-FINETUNE_STEPS = 4000
+FINETUNE_STEPS = 2000
+FINETUNE_RATE = 8e-3
 
 
 def train(config: ConfigDict | str, workdir: str | Path, *, overwrite: bool = False) -> Surrogate:
@@ -94,6 +95,7 @@ def finetune(
         "model.glow.data_init": False,
         "training.start_from": source,
         "training.steps": FINETUNE_STEPS,
+        "training.learning_rate": FINETUNE_RATE,
         "training.physics_weight": 1.0,
         "training.label_weight": 0.0,
         "training.label_file": "",

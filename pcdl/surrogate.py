@@ -6,7 +6,7 @@ of NumPy arrays, with a leading axis over inputs if a stack was given.
 
 import functools
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence, Sized
 from pathlib import Path
 from typing import Any
 
@@ -111,7 +111,7 @@ class Surrogate:
         draws, _ = self._inference.draw(k, _as_key(key), n, float(temperature))
         if kind != "raw":
             analysis = self._inference.analyse(k)
-            raw, wanted = analysis.std(None, "raw"), analysis.std(self._calibration, kind)
+            raw, wanted = self._inference.own_std(k), analysis.std(self._calibration, kind)
             for name, mean in analysis.mean.items():
                 varies = (raw[name] > 0) & ~self._inference.problem.pinned[name]
                 stretch = np.divide(wanted[name], raw[name], np.zeros_like(mean), where=varies)
@@ -174,7 +174,7 @@ class Surrogate:
             analysis = self._inference.analyse(k, noise_seed)
             return analysis.mean | _suffixed(analysis.std(self._calibration, kind), "std")
 
-        chunks = self._chunks(inputs) if hasattr(inputs, "__len__") else self._drawn(inputs, seed)  # type: ignore[arg-type]
+        chunks = self._chunks(inputs) if isinstance(inputs, Sized) else self._drawn(inputs, seed)
         weights = interpolation(self.grid, np.reshape(points, (-1, 2)))
         return propagation.propagate(predict, chunks, self.fields, weights)
 

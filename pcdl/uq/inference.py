@@ -1,7 +1,7 @@
 """Running a trained model on host arrays: units, batches and devices are handled here."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ Stacks = dict[str, Stack]
 Draws = dict[str, Float[np.ndarray, "sample count row column"]]
 
 POINTS_AT_ONCE = 2**18  # on one device, over all samples
+MANY_SAMPLES = 512
 ROUNDING = 4 * np.finfo(np.float32).eps  # no field is known better than this share of its range
 
 
@@ -62,6 +63,8 @@ class Inference:
         )
         self._log_prob = self._batched(predictive.log_prob, shared=1)
         self._draw = functools.cache(self._sampler)
+        many = replace(predictive, samples=MANY_SAMPLES)
+        self._precise_moments = self._batched(many.moments, MANY_SAMPLES, shared=2)
 
     def mean(self, k: Stack) -> Stacks:
         k, units = self._normalise(k)
@@ -79,6 +82,12 @@ class Inference:
             statistics["level"] = np.log(k).mean((1, 2))
         ordered = {name: maps[name] for name in self.problem.output_names}
         return Analysis(self._restore(mean, units), ordered, units, statistics)
+
+    def own_std(self, k: Stack) -> Stacks:
+        """The flow's standard deviation, to a few percent: enough to divide samples by."""
+        k, units = self._normalise(k)
+        _, variance = self._precise_moments(self.variables, jax.random.key(0), k)
+        return self._restore(jax.tree.map(np.sqrt, variance), units)
 
     def draw(
         self, k: Stack, key: PRNGKeyArray, samples: int, temperature: float = 1.0
