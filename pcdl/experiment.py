@@ -20,7 +20,7 @@ from pcdl.surrogate import Surrogate
 Function = Callable[..., Any]
 
 FINETUNE_STEPS = 2000
-FINETUNE_RATE = 8e-3
+FINETUNE_RATE = 8e-3  # for Muon; a run on another optimiser keeps its own
 
 
 def train(config: ConfigDict | str, workdir: str | Path, *, overwrite: bool = False) -> Surrogate:
@@ -95,13 +95,14 @@ def finetune(
         "model.glow.data_init": False,
         "training.start_from": source,
         "training.steps": FINETUNE_STEPS,
-        "training.learning_rate": FINETUNE_RATE,
         "training.physics_weight": 1.0,
         "training.label_weight": 0.0,
         "training.label_file": "",
         "evaluation.file": "",
         "evaluation.distributions": (),
     }
+    if config.training.optimiser == "muon":
+        changes["training.learning_rate"] = FINETUNE_RATE
     for key, value in (changes | dict(overrides or {})).items():
         assign(config, key, value)
     return train(config, workdir, overwrite=overwrite)

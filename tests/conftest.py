@@ -32,7 +32,6 @@ def compilation_cache(tmp_path_factory):
     base = tmp_path_factory.getbasetemp()
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("XDG_CACHE_HOME", str(base.parent if "popen" in base.name else base))
-        patch.setenv("MPLCONFIGDIR", str(ROOT / ".matplotlib_cache"))
         yield
 
 
