@@ -8,18 +8,16 @@ import sys
 
 import numpy as np
 import skfem
-from jaxtyping import Float
 from scipy.ndimage import map_coordinates
 from skfem.helpers import ddot, sym_grad, trace
 
 import pcdl
-
-Stack = Float[np.ndarray, "count row column"]
+from pcdl.arrays import Stack, Stacks
 
 POISSON_RATIO, SHIFT = 0.3, 0.1
 
 
-def solve_with_scikit_fem(moduli: Stack) -> dict[str, Stack]:
+def solve_with_scikit_fem(moduli: Stack) -> Stacks:
     """Plane stress on biquadratic elements, with the modulus bilinear between the nodes."""
     rows, columns = moduli.shape[1:]
     mesh = skfem.MeshQuad.init_tensor(np.linspace(0, 1, columns), np.linspace(0, 1, rows))

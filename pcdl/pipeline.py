@@ -12,6 +12,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from pcdl import devices, run_folder
+from pcdl.arrays import Stack
 from pcdl.assembly.inputs import Inputs, Pairs
 from pcdl.assembly.problems import make_solver
 from pcdl.assembly.surrogates import make_inference, make_surrogate
@@ -24,7 +25,6 @@ from pcdl.training.log import Row, read_rows
 from pcdl.training.objective import Variables
 from pcdl.uq import metrics, scoring
 from pcdl.uq.calibration import SPREADS, Calibration
-from pcdl.uq.inference import Stack
 
 SAMPLES_SHOWN = 8
 

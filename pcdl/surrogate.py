@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 from numpy.typing import ArrayLike
 
+from pcdl.arrays import Stack, Stacks
 from pcdl.data.batches import CHUNK, Distribution, Rows, generator
 from pcdl.data.checks import as_stack, check_coefficients, check_finite
 from pcdl.data.kle import KLE
@@ -23,7 +24,7 @@ from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.uq import export, inversion, propagation, scoring
 from pcdl.uq.calibration import SPREADS, Calibration
 from pcdl.uq.certificate import Certifier
-from pcdl.uq.inference import Inference, Stack, Stacks
+from pcdl.uq.inference import Inference
 from pcdl.uq.points import interpolation
 
 Arrays = dict[str, np.ndarray]

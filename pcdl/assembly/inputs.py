@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
+from pcdl.arrays import Stack, Stacks
 from pcdl.assembly.problems import make_grid
 from pcdl.data import batches
-from pcdl.data.batches import Distribution, Stack
+from pcdl.data.batches import Distribution
 from pcdl.data.channels import Channels, ImageCrops
 from pcdl.data.files import open_inputs, read_inputs, read_pairs
 from pcdl.data.formats.options import ReadOptions
@@ -20,7 +21,7 @@ from pcdl.data.random_fields import ThresholdedField, WarpedField
 from pcdl.data.resample import on_grid
 from pcdl.errors import PcdlError
 
-Pairs = tuple[Stack, dict[str, Stack]]
+Pairs = tuple[Stack, Stacks]
 
 HELD_OUT = 16  # validation and test each take at most one in this many of a file's fields
 TEST_SEED = 0  # the same test inputs for every seed

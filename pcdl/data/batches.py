@@ -8,9 +8,9 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Int
 
-Stack = Float[np.ndarray, "count row column"]
+from pcdl.arrays import Stack
 
 CHUNK = 256  # fields drawn together: one Latin hypercube, and one matrix product
 STREAMS = ("train", "validation", "test", "order", "augment", "draw")

@@ -26,7 +26,9 @@ Fields = dict[str, Float[Array, "row column"]]
 Values = Float[Array, "row column field"]
 Energy = Callable[[Fields, Coefficient, Grid], Float[Array, ""]]
 Derived = Callable[[Fields, Coefficient, Grid], Fields]
-Stack = TypeVar("Stack", Float[np.ndarray, "count row column"], Float[Array, "count row column"])
+AnyStack = TypeVar(
+    "AnyStack", Float[np.ndarray, "count row column"], Float[Array, "count row column"]
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +72,7 @@ class Problem:
         outputs = devices.jit(jax.vmap(lambda v: self.outputs(self.space.impose(v), k)))(values)
         return {name: np.equal(*np.asarray(pair)) for name, pair in outputs.items()}
 
-    def normalise(self, k: Stack) -> tuple[Stack, dict[str, Any]]:
+    def normalise(self, k: AnyStack) -> tuple[AnyStack, dict[str, Any]]:
         """K over its geometric mean, if `powers` allow, and the factor that restores each output.
 
         It works on NumPy arrays, in their own precision, and on JAX arrays.

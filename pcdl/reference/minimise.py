@@ -13,12 +13,12 @@ from jax import Array
 from jaxtyping import Float
 from scipy.optimize import minimize
 
+from pcdl.arrays import Stack, Stacks
 from pcdl.errors import PcdlError
 from pcdl.physics.poisson import Poisson
 from pcdl.physics.problem import Coefficient, Problem, Values
 
-Stack = Float[np.ndarray, "count row column"]
-Solver = Callable[[Stack], dict[str, Stack]]
+Solver = Callable[[Stack], Stacks]
 
 TOLERANCE = 1e-7  # on the gradient, relative to that at the start
 ACCEPTED = 1e-5  # where rounding in the energy stops the method short of TOLERANCE
@@ -66,7 +66,7 @@ def make_minimiser(problem: Problem) -> Solver:
             )
         return outputs(length * result.x, k)
 
-    def solve(stack: Stack) -> dict[str, Stack]:
+    def solve(stack: Stack) -> Stacks:
         with jax.enable_x64():
             solutions = [minimise(jnp.asarray(k, float), index) for index, k in enumerate(stack)]
             return {n: np.stack([fields[n] for fields in solutions]) for n in problem.output_names}

@@ -7,11 +7,10 @@ import numpy as np
 from jaxtyping import Float
 
 from pcdl import devices
+from pcdl.arrays import Stack, Stacks
 from pcdl.physics.bounds import darcy_bounds
 from pcdl.physics.problem import Problem
 from pcdl.reference.darcy import solve_many
-
-Stack = Float[np.ndarray, "count row column"]
 
 POINTS_AT_ONCE = 2**15
 
@@ -39,6 +38,6 @@ class Certifier:
             results["effective_permeability_upper"] = bounds.permeability_upper
         return results
 
-    def solve(self, k: Stack) -> dict[str, Stack]:
+    def solve(self, k: Stack) -> Stacks:
         """The discrete solution, which the bounds measure the distance to."""
         return solve_many(k, self._problem.grid, source=self._source).fields

@@ -9,12 +9,11 @@ import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
 from pcdl import devices
+from pcdl.arrays import Stack, Stacks
 from pcdl.uq import spread
 from pcdl.uq.calibration import Calibration, Maps, weighted_std
 from pcdl.uq.predictive import Predictive
 
-Stack = Float[np.ndarray, "count row column"]
-Stacks = dict[str, Stack]
 Draws = dict[str, Float[np.ndarray, "sample count row column"]]
 
 POINTS_AT_ONCE = 2**18  # on one device, over all samples

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-Stack = Float[np.ndarray, "count row column"]
+from pcdl.arrays import Stack
 
 LEVELS = np.linspace(0.05, 0.95, 19)  # of the reliability curve
 

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 from jaxtyping import Float
 
-Stack = Float[np.ndarray, "count row column"]
+from pcdl.arrays import Stack
 
 
 class Moments:

@@ -10,9 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from pcdl.arrays import Stack, Stacks
 from pcdl.uq import metrics
 from pcdl.uq.calibration import Calibration
-from pcdl.uq.inference import Inference, Stack, Stacks
+from pcdl.uq.inference import Inference
 
 Scores = dict[str, Any]  # by metric, then field
 
