@@ -13,8 +13,7 @@ BASE = {
     "model.network": "densed",
     "model.dense.blocks": (2, 3, 2),
     "model.dense.width": 48,
-    "training.steps": 6500,
-    "training.learning_rate": 8e-3,
+    "training.steps": 3000,
     "uncertainty.validation_count": 64,
     "reference.refinement": 2,
     "evaluation.count": 64,
@@ -22,7 +21,7 @@ BASE = {
 }
 VARIANTS: dict[str, dict] = {
     "": {},
-    "sobel": SOBEL | {"training.steps": 5000, "training.learning_rate": 4e-3},
+    "sobel": SOBEL | {"training.steps": 5000},
     "paper": PAPER
     | {
         "inputs.count": 8192,

@@ -40,8 +40,9 @@ def test_the_public_interface_is_as_pinned():
 
 
 @pytest.mark.filterwarnings("ignore::pcdl.PcdlWarning")
-@pytest.mark.parametrize("folder", sorted(FIXTURES.glob("runs/*")), ids=lambda folder: folder.name)
-def test_a_released_run_predicts_as_it_did(folder):
+@pytest.mark.parametrize("kind", ["deterministic", "flow", "densed", "glow"])
+def test_a_released_run_predicts_as_it_did(kind):
+    folder = FIXTURES / "runs" / kind
     expected = dict(np.load(folder / "expected.npz"))
     result = pcdl.load(folder).predict(expected.pop("input"), level=0.8, spread="residual")
     for name, values in expected.items():
