@@ -178,9 +178,9 @@ def test_a_study_draws_its_figures_and_resumes(tiny, tmp_path):
 
 
 def test_the_search_for_beta_prefers_the_calibrated_one(tiny, tmp_path):
-    """At 1e8 the flow is a hundred times narrower than this tiny model's error."""
-    results = sweeps.beta_study(tiny({"model.flow": True}), tmp_path, [3e3, 1e8], seeds=1)
+    """At 1e6 the flow is over ten times narrower than this tiny model's error."""
+    results = sweeps.beta_study(tiny({"model.flow": True}), tmp_path, [3e3, 1e6], seeds=1)
     (wide,), (narrow,) = results["entropy_bits_per_dimension"]
     assert results["best_beta"] == 3e3
-    assert wide - narrow == pytest.approx(np.log2(1e8 / 3e3) / 2, abs=0.3)
+    assert wide - narrow == pytest.approx(np.log2(1e6 / 3e3) / 2, abs=0.3)
     assert {path.stem for path in tmp_path.glob("*.png")} == {"error", "entropy", "reliability"}
