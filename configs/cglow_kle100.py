@@ -14,7 +14,8 @@ BASE = {
 VARIANTS: dict[str, dict] = {
     "": {},
     "quick": {
-        "training.steps": 500,
+        "training.steps": 400,
+        "training.learning_rate": 8e-3,
         "uncertainty.validation_count": 64,
         "reference.refinement": 2,
         "evaluation.count": 32,
