@@ -14,9 +14,11 @@ BASE = {
 VARIANTS: dict[str, dict] = {
     "": {},
     "quick": {
-        "training.steps": 400,
+        "model.unet.widths": (32, 32),
+        "training.steps": 250,
         "training.learning_rate": 8e-3,
-        "uncertainty.validation_count": 64,
+        "uncertainty.samples": 8,
+        "uncertainty.validation_count": 32,
         "reference.refinement": 2,
         "evaluation.count": 32,
         "evaluation.distributions": (),
