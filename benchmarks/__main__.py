@@ -7,7 +7,17 @@ from typing import Any
 
 from pcdl import runtime
 
-NAMES = ("startup", "networks", "solvers", "growth", "fno", "bounds", "finetuning", "inversion")
+NAMES = (
+    "startup",
+    "networks",
+    "solvers",
+    "growth",
+    "memory",
+    "fno",
+    "bounds",
+    "finetuning",
+    "inversion",
+)
 
 
 def print_table(rows: list[dict[str, Any]]) -> None:

@@ -1,4 +1,4 @@
-"""What several benchmarks need: a timed command, and a model trained without a report."""
+"""What several benchmarks need: a measured command, and a model trained without a report."""
 
 import os
 import subprocess
@@ -7,7 +7,8 @@ import tempfile
 import time
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from subprocess import PIPE, STDOUT
+from typing import Any, NamedTuple
 
 import pcdl
 from pcdl.assembly.inputs import Inputs
@@ -18,14 +19,21 @@ from pcdl.settings.resolve import resolve
 RUN = Path(__file__).parents[1] / "run.py"
 
 
-def timed_command(cache: Path, *words: Any) -> float:
-    """Seconds for `python run.py ...`, with its compilation cache in `cache`."""
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float  # resident, at the peak
+
+
+def measure_command(cache: Path, *words: Any) -> Cost:
+    """Run `python run.py ...` on Linux, with its compilation cache in `cache`."""
     env = os.environ | {"XDG_CACHE_HOME": str(cache), "MPLCONFIGDIR": _font_cache()}
-    start = time.perf_counter()
-    subprocess.run(
-        [sys.executable, RUN, *map(str, words)], env=env, check=True, capture_output=True
-    )
-    return time.perf_counter() - start
+    command, start = [sys.executable, RUN, *map(str, words)], time.perf_counter()
+    with subprocess.Popen(command, env=env, stdout=PIPE, stderr=STDOUT, text=True) as process:
+        output = process.stdout.read() if process.stdout else ""
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        raise RuntimeError(output)
+    return Cost(time.perf_counter() - start, usage.ru_maxrss / 1024)
 
 
 def trained(overrides: Mapping[str, Any]) -> tuple[pcdl.Surrogate, float]:

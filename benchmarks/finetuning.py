@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import pcdl
-from benchmarks.common import timed_command
+from benchmarks.common import measure_command
 from pcdl.data.channels import Channels
 
 REFERENCES = {"the refined solver": 4, "the five-point solution": 1}
@@ -19,7 +19,7 @@ def run() -> list[dict[str, Any]]:
     with tempfile.TemporaryDirectory() as name:
         np.save(f"{name}/channels.npy", k[128:])
         flags = "--workdir=cglow_kle100", f"--input={name}/channels.npy", f"--output={name}/run"
-        seconds = timed_command(Path(name), "finetune", *flags)
+        seconds = measure_command(Path(name), "finetune", *flags).seconds
         after = pcdl.load(f"{name}/run")
     rows = []
     for reference, refinement in REFERENCES.items():

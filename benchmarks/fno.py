@@ -14,7 +14,7 @@ import torch
 from neuralop.models import FNO
 
 import pcdl
-from benchmarks.common import timed_command
+from benchmarks.common import measure_command
 from pcdl.uq.metrics import relative_l2
 
 LABELS = 2048  # by the five-point solver, which is the cheapest and as exact as pcdl's loss
@@ -24,7 +24,9 @@ PEAK_RATE = 5e-3
 
 def run() -> list[dict[str, Any]]:
     with tempfile.TemporaryDirectory() as name:
-        seconds = timed_command(Path(name), "--config=cglow_kle100:quick", f"--workdir={name}/run")
+        seconds, _ = measure_command(
+            Path(name), "--config=cglow_kle100:quick", f"--workdir={name}/run"
+        )
         surrogate = pcdl.load(f"{name}/run")
     k = surrogate.draw_inputs(128, seed=1)
     exact = pcdl.simulate(k)["pressure"]

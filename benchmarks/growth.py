@@ -35,7 +35,7 @@ def measure(size: int) -> tuple[float, float]:
     state = devices.replicate(
         jax.tree.map(lambda x: np.full(x.shape, 0.01, x.dtype), stepper.state_shapes)
     )
-    step, times = stepper.step.lower(state, batch, key).compile(), []
+    step, times = stepper.compile(job.batch(0), key), []
     for _ in range(REPEATS):
         start = time.perf_counter()
         state, _ = jax.block_until_ready(step(state, batch, key))

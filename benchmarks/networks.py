@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from benchmarks.plain_networks import PlainDenseED, PlainGlow
+from pcdl import devices
 from pcdl.models.densed import DenseED
 from pcdl.models.glow import Glow
 
@@ -29,7 +30,7 @@ class Job(NamedTuple):
     arguments: tuple[Any, ...]
 
     def compile(self) -> Callable[[], Any]:
-        compiled = jax.jit(self.function).lower(*self.arguments).compile()
+        compiled = devices.jit(self.function).lower(*self.arguments).compile()
         return lambda: jax.block_until_ready(compiled(*self.arguments))
 
     def flops(self) -> float:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.common import timed_command
+from benchmarks.common import measure_command
 
 COMPILE_GLOW = """
 import time, jax, pcdl
@@ -22,7 +22,7 @@ runtime.configure()
 config = resolve(pcdl.get_config("cglow_kle100:paper"))
 job = make_job(config, Inputs(config))
 stepper, start = job.stepper(), time.perf_counter()
-stepper.step.lower(stepper.state_shapes, job.batch(0), jax.random.key(0)).compile()
+stepper.compile(job.batch(0), jax.random.key(0))
 print(time.perf_counter() - start)
 """
 
@@ -32,16 +32,15 @@ def run() -> list[dict[str, Any]]:
         folder = Path(name)
         np.save(folder / "k.npy", np.ones((32, 32)))
         files = f"--input={folder / 'k.npy'}", f"--output={folder / 'u.npz'}"
+        predict = "predict", "--workdir=cglow_kle100", *files
 
         def compile_glow() -> float:
             env = os.environ | {"XDG_CACHE_HOME": name}
             return float(subprocess.check_output([sys.executable, "-c", COMPILE_GLOW], env=env))
 
         jobs = {
-            "--help": lambda: timed_command(folder, "--help"),
-            "predict, one field": lambda: timed_command(
-                folder, "predict", "--workdir=cglow_kle100", *files
-            ),
+            "--help": lambda: measure_command(folder, "--help").seconds,
+            "predict, one field": lambda: measure_command(folder, *predict).seconds,
             "trace and compile the paper's Glow step": compile_glow,
         }
         return [{"job": job, "first, s": time(), "second, s": time()} for job, time in jobs.items()]

@@ -14,9 +14,8 @@ BASE = {
 VARIANTS: dict[str, dict] = {
     "": {},
     "quick": {
-        "model.unet.widths": (32, 32),
-        "training.steps": 250,
-        "training.learning_rate": 8e-3,
+        "training.steps": 600,
+        "training.balance": True,
         "uncertainty.samples": 8,
         "uncertainty.validation_count": 32,
         "reference.refinement": 2,
@@ -36,6 +35,8 @@ VARIANTS: dict[str, dict] = {
         "model.glow.width": 48,
         "training.steps": 400 * 4096 // 32,
         "training.learning_rate": 1.5e-3,
+        # Not in the paper. Without it the first gradients, far above the rest, stall Adam.
+        "training.clip": 1.0,
         "training.beta": 150.0,
         "training.beta_unit": "bits_per_value",
         "training.samples": 1,

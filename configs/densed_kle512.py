@@ -11,17 +11,20 @@ BASE = {
     "inputs.terms": 512,
     "inputs.length_scale": 0.25,
     "model.network": "densed",
-    "model.dense.blocks": (2, 3, 2),
-    "model.dense.width": 48,
-    "training.steps": 3000,
     "uncertainty.validation_count": 64,
     "reference.refinement": 2,
     "evaluation.count": 64,
     "evaluation.distributions": ("kle128", "kle2048", "warped", "channels"),
 }
 VARIANTS: dict[str, dict] = {
-    "": {},
-    "sobel": SOBEL | {"training.steps": 5000},
+    # With no skip connections, all detail passes through the middle block, so that one is deep.
+    "": {
+        "model.dense.blocks": (2, 6, 2),
+        "model.dense.width": 96,
+        "training.steps": 3500,
+        "training.balance": True,
+    },
+    "sobel": SOBEL | {"model.dense.blocks": (2, 3, 2), "training.steps": 5000},
     "paper": PAPER
     | {
         "inputs.count": 8192,

@@ -1,7 +1,9 @@
 """Commands and flags. Nothing heavy is imported until a command runs, so `--help` is instant."""
 
 import argparse
+import atexit
 import dataclasses
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -95,6 +97,10 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = parse(sys.argv[1:] if argv is None else argv)
+    # Importing and tracing make millions of objects that live on. Searching them for garbage, as
+    # they are made and again at exit, would take a fifth of a short command's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", PcdlWarning)

@@ -1,4 +1,7 @@
-"""What each command does with its flags: read files, call the library, write files."""
+"""What each command does with its flags: read files, call the library, write files.
+
+Solvers and figures are imported by the commands that need them, so that `predict` starts quickly.
+"""
 
 import functools
 import json
@@ -11,9 +14,8 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from pcdl import devices, experiment, runtime, simulation
+from pcdl import devices, experiment, runtime
 from pcdl.assembly.inputs import Inputs
-from pcdl.assembly.problems import make_solver
 from pcdl.data import files, writers
 from pcdl.data.batches import generator
 from pcdl.data.formats.options import ReadOptions
@@ -27,15 +29,6 @@ FLOWS = {"x": {"left": 1.0, "right": 0.0}, "y": {"top": 1.0, "bottom": 0.0}}
 REFINED_POINTS = 2**20  # the most that `simulate` refines to unless it is asked for more
 GENERATED = 64
 PROPAGATED = 10_000
-
-
-def run(flags: Namespace) -> None:
-    runtime.join_cluster()
-    if flags.command in ("predict", "simulate", "generate", "propagate", "invert"):
-        writers.check_output(flags.output)
-        if (source := getattr(flags, "input", None)) and source.resolve() == flags.output.resolve():
-            raise PcdlError(f"--output would replace the input {source}: choose another file")
-    globals()[flags.command.replace("-", "_")](flags)
 
 
 def train(flags: Namespace) -> None:
@@ -61,6 +54,8 @@ def evaluate(flags: Namespace) -> None:
 
 
 def simulate(flags: Namespace) -> None:
+    from pcdl import simulation
+
     options = _read_options(flags)
     k, config = files.read_inputs(flags.input, options), get_config(flags.config)
     if not flags.config and files.holds_cell_values(flags.input):
@@ -96,6 +91,8 @@ def inspect(flags: Namespace) -> None:
 
 
 def generate(flags: Namespace) -> None:
+    from pcdl.assembly.solvers import make_solver
+
     config, count = resolve(_config(flags)), GENERATED if flags.count is None else flags.count
     if count < 1:
         raise PcdlError(f"--count must be 1 or more, not {count}")
@@ -119,6 +116,7 @@ def finetune(flags: Namespace) -> None:
 
 
 def propagate(flags: Namespace) -> None:
+    from pcdl.assembly.solvers import make_solver
     from pcdl.studies import propagation
 
     if flags.input and flags.count is not None:
@@ -183,6 +181,20 @@ def study_beta(flags: Namespace) -> None:
 
     betas = _numbers(flags.betas, "--betas=100,150")
     _print(sweeps.beta_study(_config(flags), flags.workdir, betas, flags.seeds))
+
+
+WRITE_ARRAYS = (predict, simulate, generate, propagate, invert)
+OTHERS = (train, evaluate, inspect, finetune, export, study_data, study_beta)
+
+
+def run(flags: Namespace) -> None:
+    runtime.join_cluster()
+    (command,) = (c for c in WRITE_ARRAYS + OTHERS if c.__name__ == flags.command.replace("-", "_"))
+    if command in WRITE_ARRAYS:
+        writers.check_output(flags.output)
+        if (source := getattr(flags, "input", None)) and source.resolve() == flags.output.resolve():
+            raise PcdlError(f"--output would replace the input {source}: choose another file")
+    command(flags)
 
 
 def _overrides(flags: Namespace) -> dict[str, Any]:

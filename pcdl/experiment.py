@@ -12,15 +12,21 @@ from pcdl import devices, run_folder, runtime
 from pcdl.assembly.surrogates import make_inference, make_surrogate
 from pcdl.data.formats.options import ReadOptions
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.settings.configs import assign, get_config
+from pcdl.settings.configs import flatten, from_flat, get_config
 from pcdl.settings.functions import import_function
+from pcdl.settings.keys import SOBEL_LOSSES
 from pcdl.settings.resolve import check_training, resolve
 from pcdl.surrogate import Surrogate
 
 Function = Callable[..., Any]
 
-FINETUNE_STEPS = 2000
-FINETUNE_RATE = 8e-3  # for Muon; a run on another optimiser keeps its own
+# For the tuned recipe. New inputs differ widely in difficulty, and a flow's shape needs no change.
+TUNED_FINETUNING = {
+    "training.steps": 3500,
+    "training.learning_rate": 4e-3,
+    "training.balance": True,
+    "training.samples": 0,
+}
 
 
 def train(config: ConfigDict | str, workdir: str | Path, *, overwrite: bool = False) -> Surrogate:
@@ -94,18 +100,17 @@ def finetune(
         **{f"inputs.read.{name}": value for name, value in vars(ReadOptions()).items()},
         "model.glow.data_init": False,
         "training.start_from": source,
-        "training.steps": FINETUNE_STEPS,
+        "training.steps": 2000,
         "training.physics_weight": 1.0,
         "training.label_weight": 0.0,
         "training.label_file": "",
         "evaluation.file": "",
         "evaluation.distributions": (),
     }
-    if config.training.optimiser == "muon":
-        changes["training.learning_rate"] = FINETUNE_RATE
-    for key, value in (changes | dict(overrides or {})).items():
-        assign(config, key, value)
-    return train(config, workdir, overwrite=overwrite)
+    wanted = {**flatten(config), **changes, **(overrides or {})}
+    if wanted["training.optimiser"] == "muon" and wanted["physics.energy"] not in SOBEL_LOSSES:
+        wanted |= TUNED_FINETUNING | dict(overrides or {})
+    return train(from_flat(wanted), workdir, overwrite=overwrite)
 
 
 def runnable_config(

@@ -5,16 +5,15 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from ml_collections import ConfigDict
 
 from pcdl import devices, run_folder
-from pcdl.arrays import Stack
+from pcdl.arrays import Stack, Stacks
 from pcdl.assembly.inputs import Inputs, Pairs
-from pcdl.assembly.problems import make_solver
+from pcdl.assembly.solvers import make_solver
 from pcdl.assembly.surrogates import make_inference, make_surrogate
 from pcdl.assembly.training import make_job
 from pcdl.errors import PcdlError, PcdlWarning
@@ -25,6 +24,8 @@ from pcdl.training.log import Row, read_rows
 from pcdl.training.objective import Variables
 from pcdl.uq import metrics, scoring
 from pcdl.uq.calibration import SPREADS, Calibration
+from pcdl.uq.inference import Analysis
+from pcdl.uq.scoring import Scores
 
 SAMPLES_SHOWN = 8
 
@@ -54,18 +55,18 @@ class Pipeline:
         )
         variables = self.job.run(folder, self._errors if config.training.log_error else None)
         self.say("calibrating and evaluating")
-        inference, calibration = self.inference, None
-        inference.variables = devices.replicate(variables)
-        if not all(np.isfinite(x).all() for x in inference.mean(self.test[0]).values()):
+        self.inference.variables = devices.replicate(variables)
+        analysis = self.inference.analyse(self.test[0])
+        if not all(np.isfinite(mean).all() for mean in analysis.mean.values()):
             raise PcdlError(
                 "training diverged: the model's predictions are not finite. Lower "
                 "training.learning_rate, then run with --overwrite or in a new folder"
             )
-        if config.uncertainty.validation_count:
-            calibration = scoring.calibrate(inference, *self.validation)
+        calibration, validation = self._calibrate()
         if first:
             run_folder.write_model(folder, variables, self.scales, calibration)
-        scores, example = self._evaluate(calibration), self._example(calibration)
+        scores = self._evaluate(analysis, calibration) | validation
+        example = self._example(analysis, calibration)
         if first:
             settings = run_folder.read_json(folder / run_folder.CONFIG)
             write_report(folder, settings, scores, read_rows(folder), example)
@@ -74,7 +75,7 @@ class Pipeline:
             f"{n} {e:.4f}" for n, e in scores["relative_l2"].items() if e is not None
         )
         self.say(f"relative L2 error: {errors}\nreport: {folder / run_folder.REPORT}")
-        return make_surrogate(config, inference, calibration)
+        return make_surrogate(config, self.inference, calibration)
 
     @staticmethod
     def say(message: str) -> None:
@@ -84,10 +85,6 @@ class Pipeline:
     @functools.cached_property
     def test(self) -> Pairs:
         return self._solved(self.inputs.test())
-
-    @functools.cached_property
-    def validation(self) -> Pairs:
-        return self._solved(self.inputs.validation())
 
     def _other_inputs(self) -> Iterator[tuple[str, Stack]]:
         """A distribution that the grid cannot hold is no reason to refuse the run."""
@@ -108,42 +105,52 @@ class Pipeline:
         mean = self.inference.mean(k)
         return {f"error_{n}": metrics.relative_l2(mean[n], solutions[n]) for n in solutions}
 
-    def _evaluate(self, calibration: Calibration | None) -> dict[str, Any]:
-        scores = self._score(calibration, self.test) | {"parameters": self.job.parameter_count}
+    def _calibrate(self) -> tuple[Calibration | None, Scores]:
+        """With it comes what a search over beta chooses by."""
+        if not self.config.uncertainty.validation_count:
+            return None, {}
+        k, solutions = self._solved(self.inputs.validation())
+        analysis = self.inference.analyse(k)
+        calibration = scoring.calibrate(analysis, solutions, self.inference.problem.pinned)
+        if not self.config.model.flow:
+            return calibration, {}
+        gap = self._score(analysis, solutions, None)["reliability_gap"]
+        return calibration, {"validation": {"raw_reliability_gap": gap}}
+
+    def _evaluate(self, analysis: Analysis, calibration: Calibration | None) -> Scores:
+        scores = self._score(analysis, self.test[1], calibration)
+        scores["parameters"] = self.job.parameter_count
         if self.config.model.flow:
-            scores["entropy_bits_per_dimension"] = self._entropy()
-        if self.config.model.flow and calibration:  # what a search over beta chooses by
-            raw = self._score(None, self.validation)
-            scores["validation"] = {"raw_reliability_gap": raw["reliability_gap"]}
+            log_q, unknowns = self._draws[1], self.inference.problem.space.free.sum()
+            scores["entropy_bits_per_dimension"] = float(-log_q.mean() / (np.log(2) * unknowns))
         scores["distributions"] = {
-            name: self._score(calibration, self._solved(k)) for name, k in self.test_inputs.items()
+            name: self._score(self.inference.analyse(k), self.solve(k), calibration)
+            for name, k in self.test_inputs.items()
         }
         return scores
-
-    def _entropy(self) -> float:
-        log_q = self._draws[1]
-        return float(-log_q.mean() / (np.log(2) * self.inference.problem.space.free.sum()))
 
     @functools.cached_property
     def _draws(self) -> tuple[dict[str, np.ndarray], np.ndarray]:
         return self.inference.draw(self.test[0], jax.random.key(0), SAMPLES_SHOWN)
 
-    def _score(self, calibration: Calibration | None, pairs: Pairs) -> dict[str, Any]:
+    def _score(
+        self, analysis: Analysis, solutions: Stacks, calibration: Calibration | None
+    ) -> Scores:
         kinds = (SPREADS if calibration else ("raw",)) if self.config.model.flow else ()
-        scores, spreads = scoring.score(self.inference, calibration, kinds, [pairs[0]], pairs[1])
+        pinned = self.inference.problem.pinned
+        scores, spreads = scoring.score([analysis], solutions, pinned, calibration, kinds)
         if spreads:
             scores |= spreads.get(self.config.uncertainty.spread, spreads["raw"])
             scores["spreads"] = spreads
-        return scores | {"inputs": len(pairs[0])}
+        return scores | {"inputs": len(analysis.statistics["residual"])}
 
-    def _example(self, calibration: Calibration | None) -> Example:
-        """The first test input. A whole batch is predicted, because that size is compiled."""
-        k, solutions = self.test
-        analysis, std, samples = self.inference.analyse(k), None, None
+    def _example(self, analysis: Analysis, calibration: Calibration | None) -> Example:
+        def first(stacks: Stacks) -> dict[str, np.ndarray]:
+            return {name: stack[0] for name, stack in stacks.items()}
+
+        (k, solutions), std, samples = self.test, None, None
         if self.config.model.flow:
-            std = analysis.std(calibration, self.config.uncertainty.spread)
+            std = first(analysis.std(calibration, self.config.uncertainty.spread))
             samples = {name: x[:, 0] for name, x in self._draws[0].items()}
-        first = jax.tree.map(lambda stack: stack[0], (solutions, std, self.test_inputs))
-        reference, std, others = first
-        mean = {name: stack[0] for name, stack in analysis.mean.items()}
-        return Example(k[0], reference, mean, std, samples, others)
+        mean, others = first(analysis.mean), first(self.test_inputs)
+        return Example(k[0], first(solutions), mean, std, samples, others)

@@ -24,6 +24,7 @@ from pcdl.settings.configs import flatten
 from pcdl.settings.functions import describe
 from pcdl.settings.resolve import resolve
 from pcdl.storage import check_writable, reporting_write_errors, write_json
+from pcdl.training.log import CSV_NAME, EVENTS_NAME
 from pcdl.uq.calibration import Calibration
 
 FORMAT_VERSION = 1
@@ -33,7 +34,7 @@ CHECKPOINTS, REPORT = "checkpoints", "report.html"
 FIGURES = ("training", "prediction", "samples", "reliability", "inputs")
 # In the order of deletion, so that a half-cleared folder is never taken for a finished run.
 CONTENTS = (
-    *(METRICS, MODEL, WEIGHTS, REPORT, CHECKPOINTS, "log.csv", "events.out.tfevents.pcdl"),
+    *(METRICS, MODEL, WEIGHTS, REPORT, CHECKPOINTS, CSV_NAME, EVENTS_NAME),
     *(f"{name}.png" for name in FIGURES),
     CONFIG,
 )

@@ -43,6 +43,8 @@ def compiler_options() -> dict[str, Any]:
         "xla_cpu_use_fusion_emitters": False,
         # This pass removes optimisation barriers before the fusion that they should stop.
         "xla_disable_hlo_passes": "cse_barrier_expander",
+        # YNNPACK runs a convolution on one core. Left only the sums, it yields to Eigen's threads.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE",
     }
     return {name: value for name, value in options.items() if _xla_knows({name: value})}
 

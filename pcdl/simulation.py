@@ -7,6 +7,7 @@ from ml_collections import ConfigDict
 from numpy.typing import ArrayLike
 
 from pcdl.assembly import problems
+from pcdl.assembly.solvers import make_solver
 from pcdl.data.checks import as_stack, check_coefficients
 from pcdl.reference.darcy import effective_permeability, solve_many
 from pcdl.settings.configs import flatten, from_flat, get_config
@@ -22,7 +23,7 @@ def simulate(K: ArrayLike, config: ConfigDict | str | None = None) -> dict[str, 
     k = as_stack(K, "K").astype(float)
     check_coefficients(k, "K")
     config = config_for(k.shape[1:], config)
-    result = _darcy(k, config) if problems.is_darcy(config) else problems.make_solver(config)(k)
+    result = _darcy(k, config) if problems.is_darcy(config) else make_solver(config)(k)
     return {name: values[0] if np.ndim(K) == 2 else values for name, values in result.items()}
 
 

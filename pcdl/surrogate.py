@@ -134,15 +134,14 @@ class Surrogate:
     ) -> dict[str, Any]:
         """Scores against `solutions`: `relative_l2` and `r2` by field, and a flow's coverage."""
         k, _ = self._inputs(K)
-        kinds = [self._spread(spread)] if self.probabilistic else []
+        inference, stacks = self._inference, self._solutions(solutions, k)
+        if not self.probabilistic:
+            return scoring.accuracy(inference.mean(k), stacks)
+        kind, analyses = self._spread(spread), map(inference.analyse, self._chunks(k))
         scores, spreads = scoring.score(
-            self._inference,
-            self._calibration,
-            kinds,
-            self._chunks(k),
-            self._solutions(solutions, k),
+            analyses, stacks, inference.problem.pinned, self._calibration, [kind]
         )
-        return scores | (spreads[kinds[0]] if kinds else {})
+        return scores | spreads[kind]
 
     def draw_inputs(self, count: int, seed: int = 0) -> Stack:
         """New inputs from the distribution that the model was trained on."""
@@ -175,7 +174,8 @@ class Surrogate:
             analysis = self._inference.analyse(k, noise_seed)
             return analysis.mean | _suffixed(analysis.std(self._calibration, kind), "std")
 
-        chunks = self._chunks(inputs) if isinstance(inputs, Sized) else self._drawn(inputs, seed)
+        stacks = [inputs] if isinstance(inputs, Sized) else self._drawn(inputs, seed)
+        chunks = (chunk for stack in stacks for chunk in self._chunks(stack))
         weights = interpolation(self.grid, np.reshape(points, (-1, 2)))
         return propagation.propagate(predict, chunks, self.fields, weights)
 

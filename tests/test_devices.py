@@ -28,7 +28,7 @@ except pcdl.PcdlError as error:
 even, key = job(4), jax.random.key(0)
 stepper, batch = even.stepper(), devices.split(even.batch(0))
 state = devices.jit(lambda: stepper.start(even.objective.initial_variables(even.batch(0), key)))()
-state, metrics = stepper.step(state, batch, key)
+state, metrics = stepper.compile(even.batch(0), key)(state, batch, key)
 padded = devices.batched(lambda x: 2 * x, limit=2)(np.arange(5))
 print(json.dumps({"refusal": refusal, "padded": padded.tolist(),
     "shards": len(batch["k"].devices()),

@@ -9,7 +9,7 @@ import pytest
 
 import pcdl
 from pcdl.assembly.inputs import Inputs
-from pcdl.assembly.problems import make_solver
+from pcdl.assembly.solvers import make_solver
 from pcdl.assembly.surrogates import make_inference
 from pcdl.assembly.training import make_job
 from pcdl.data.writers import write_arrays

@@ -1,7 +1,7 @@
 """Runs that are killed, damaged, misdirected or spread over devices, against one unbroken run."""
 
-import errno
 import json
+import resource
 import shutil
 import signal
 import socket
@@ -12,7 +12,6 @@ import pytest
 from filelock import FileLock
 
 import pcdl
-from pcdl.training import checkpoints
 from pcdl.training.log import EVENTS_NAME, read_rows
 
 EVERY_STEP = "--config.training.checkpoint_seconds=0"
@@ -104,16 +103,18 @@ def test_a_damaged_checkpoint_falls_back(half_done, unbroken, command, tiny_flag
     assert_identical(half_done, unbroken)
 
 
-def test_a_full_disk_is_reported_and_destroys_nothing(half_done, command, tiny_flags, monkeypatch):
-    def full(self, path, *_, **__):
-        path.with_suffix(".orbax-checkpoint-tmp").mkdir()
-        raise OSError(errno.ENOSPC, "No space left on device")
+def test_a_full_disk_is_reported_and_destroys_nothing(half_done, spawn, tiny_flags):
+    """A limit on the size of files makes the system refuse writes, as it does on a full disk."""
 
-    before = sorted((half_done / "checkpoints").iterdir())
-    monkeypatch.setattr(checkpoints.ocp.Checkpointer, "save", full)
-    status, _, errors = command(*tiny_flags, f"--workdir={half_done}")
-    assert status == 1 and "No space left" in errors
-    assert sorted((half_done / "checkpoints").iterdir()) == before
+    def contents():
+        return {p: p.read_bytes() for p in half_done.glob("checkpoints/**/*") if p.is_file()}
+
+    before, process = contents(), spawn(*tiny_flags, f"--workdir={half_done}")
+    resource.prlimit(process.pid, resource.RLIMIT_FSIZE, (10_000, 10_000))
+    errors = process.communicate(timeout=300)[1]
+    assert process.returncode == 1 and "Traceback" not in errors
+    assert "cannot write the checkpoint" in errors and "File too large" in errors
+    assert contents() == before
 
 
 def test_an_unwritable_folder_is_refused_before_training(command, tiny_flags, tmp_path):

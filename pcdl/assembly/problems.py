@@ -1,4 +1,4 @@
-"""From a resolved config to its grid, its problem and its reference solver."""
+"""From a resolved config to its grid and its problem."""
 
 import functools
 from collections.abc import Callable
@@ -12,8 +12,6 @@ from pcdl.physics import darcy, losses
 from pcdl.physics.boundary import SIDES, Dirichlet, Flux
 from pcdl.physics.grid import Grid
 from pcdl.physics.problem import Problem
-from pcdl.reference.darcy import solve_many
-from pcdl.reference.minimise import Solver, make_minimiser
 from pcdl.settings.keys import ENERGIES
 
 FLUXES = ("flux_x", "flux_y")
@@ -50,14 +48,6 @@ def make_problem(config: ConfigDict) -> Problem:
     grid = replace(grid, boundaries={**grid.boundaries, **fluxes})
     maximised = ("pressure",) if physics.energy == "mixed_variational" else ()
     return Problem(grid, loss, penalised=True, maximised=maximised, powers=powers)
-
-
-def make_solver(config: ConfigDict) -> Solver:
-    """The classical solver for Darcy flow; for any other energy, a minimiser of it."""
-    if not is_darcy(config):
-        return make_minimiser(make_problem(config))
-    grid, refinement = make_grid(config), config.reference.refinement
-    return lambda k: solve_many(k, grid, refinement=refinement, **darcy_law(config)).fields
 
 
 def is_darcy(config: ConfigDict) -> bool:

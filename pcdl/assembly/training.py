@@ -14,6 +14,7 @@ from pcdl import devices
 from pcdl.assembly import problems
 from pcdl.assembly.inputs import Inputs, Pairs
 from pcdl.assembly.models import make_model
+from pcdl.assembly.solvers import make_solver
 from pcdl.data.batches import shuffled
 from pcdl.errors import PcdlError
 from pcdl.physics.checks import check_energy
@@ -103,6 +104,7 @@ def make_job(
         training.physics_weight,
         training.label_weight,
         training.samples,
+        training.balance and training.optimiser != "lbfgs",  # a line search needs true gradients
     )
     job = Job(config, objective, batch, variables)
     if variables and jax.tree.map(np.shape, variables) != jax.tree.map(np.shape, job.shapes):
@@ -133,7 +135,7 @@ def _labels(config: ConfigDict, inputs: Inputs, problem: Problem) -> Pairs:
         k = inputs.training_set(
             training.label_count if training.label_weight else training.batch_size
         )
-        return k, problems.make_solver(config)(k)
+        return k, make_solver(config)(k)
     k, solutions = inputs.pairs(training.label_file, problem.output_names)
     if config.model.flow and (missing := set(problem.space.names) - set(solutions)):
         raise PcdlError(

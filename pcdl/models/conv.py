@@ -63,7 +63,8 @@ def cpu_correlate(x: Images, kernel: Kernel, padding: int) -> Images:
     if outputs >= min(LANES, inputs):
         return xla_correlate(x, kernel, padding)
     # Multiply each pixel by every tap, then move the products into place and add them.
-    products = pad(jnp.einsum("brcn,ijno->brcijo", x, kernel), padding, row_axis=1)
+    products = jnp.einsum("brcn,ijno->brcijo", x, kernel)
+    products = jnp.pad(products, [(0, 0), *[(padding, padding)] * 2, *[(0, 0)] * 3])
     rows, columns = (length - size + 1 for length in products.shape[1:3])
     moved = [products[:, i : i + rows, j : j + columns, i, j] for i, j in np.ndindex(size, size)]
     # The barrier stops XLA from repeating the sum, unvectorised, in each of its readers.
@@ -76,14 +77,10 @@ def gradients(padding: int, saved: tuple[Images, Kernel], dy: Images) -> tuple[I
     size, _, inputs, outputs = kernel.shape
     adjoint_padding = size - 1 - padding
     dx = cpu_correlate(dy, flip(kernel), adjoint_padding)
-    # With an even kernel `dy` is larger than `x`, which XLA's fast kernels do not take.
-    if inputs >= LANES and LANES <= outputs <= 4 * LANES and size % 2:
-        # A correlation itself, which sums over images where the forward one sums over channels.
-        by_tap = xla_correlate(x.swapaxes(0, 3), dy.transpose(1, 2, 0, 3), padding)
-        return dx, by_tap.transpose(1, 2, 0, 3)
-    if outputs < inputs:
-        return dx, flip(shifted_products(dy, x, size, adjoint_padding))
-    return dx, shifted_products(x, dy, size, padding)
+    # With an even kernel `dy` is larger than `x`, and XLA's fast kernels take no such filter.
+    if outputs < inputs or size % 2 == 0:
+        return dx, flip(kernel_gradient(dy, x, adjoint_padding))
+    return dx, kernel_gradient(x, dy, padding)
 
 
 cpu_correlate.defvjp(
@@ -91,20 +88,14 @@ cpu_correlate.defvjp(
 )
 
 
-def shifted_products(x: Images, dy: Images, size: int, padding: int) -> Kernel:
-    """The kernel's gradient as one matrix product, of `dy` with a copy of `x` for each tap."""
-    (_, rows, columns, _), inputs = dy.shape, x.shape[-1]
-    # The barrier stops XLA from repeating the transposition for every tap.
-    planes = lax.optimization_barrier(pad(jnp.moveaxis(x, -1, 0), padding, row_axis=2))
-    moved = [planes[..., i : i + rows, j : j + columns] for i, j in np.ndindex(size, size)]
-    return jnp.einsum("tnbrc,brco->tno", jnp.stack(moved), dy).reshape(size, size, inputs, -1)
+def kernel_gradient(x: Images, dy: Images, padding: int) -> Kernel:
+    """A correlation itself, which sums over images where the forward one sums over channels.
+
+    `x` is transposed in full and read once for each tap, so it should be the narrower of the two.
+    """
+    by_channel = xla_correlate(x.swapaxes(0, 3), dy.transpose(1, 2, 0, 3), padding)
+    return by_channel.transpose(1, 2, 0, 3)
 
 
 def flip(kernel: Kernel) -> Float[Array, "size size outputs inputs"]:
     return kernel[::-1, ::-1].swapaxes(2, 3)
-
-
-def pad(x: Array, padding: int, row_axis: int) -> Array:
-    """Add zeros around the rows and the columns, which follow them."""
-    spatial = (row_axis, row_axis + 1)
-    return jnp.pad(x, [(padding * (axis in spatial),) * 2 for axis in range(x.ndim)])

@@ -29,21 +29,26 @@ from pcdl.models.dense import (
 LATENT_STD = 0.5
 
 
-class DenseED(nn.Module):
-    """Maps input fields to `outputs` fields on the same grid. The defaults are the paper's.
+class DenseNetwork(nn.Module):
+    """`blocks` gives the layers in each dense block. The defaults are the paper's.
 
-    `blocks` gives the layers in each dense block, down to the middle one and up again. Each layer
-    adds `growth` channels to the `width` that the first convolution makes.
+    Each layer adds `growth` channels to the `width` that the first convolution makes.
     """
 
     outputs: int
-    blocks: Sequence[int] = (6, 8, 6)
+    blocks: Sequence[int]
     growth: int = 16
     width: int = 48
     batch_norm: bool = True
     activation: Callable[[Array], Array] = nn.relu
     zero_output: bool = False
     dtype: Any = jnp.float32
+
+
+class DenseED(DenseNetwork):
+    """Maps input fields to `outputs` fields on the same grid, down to a middle block and up."""
+
+    blocks: Sequence[int] = (6, 8, 6)
 
     @nn.compact
     def __call__(
@@ -62,17 +67,10 @@ class DenseED(nn.Module):
         return decode(style, h, self.blocks[middle:], x.shape[1:3], self.outputs, self.zero_output)
 
 
-class Decoder(nn.Module):
+class Decoder(DenseNetwork):
     """Maps a fixed random latent to `outputs` fields. It reads only the shape of its input."""
 
-    outputs: int
     blocks: Sequence[int] = (8, 6)
-    growth: int = 16
-    width: int = 48
-    batch_norm: bool = True
-    activation: Callable[[Array], Array] = nn.relu
-    zero_output: bool = False
-    dtype: Any = jnp.float32
 
     @nn.compact
     def __call__(

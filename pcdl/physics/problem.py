@@ -110,6 +110,11 @@ class Problem:
         """The energy's gradient in the free unknowns: zero at the solution."""
         return jnp.where(self.space.free, jax.grad(self.energy)(values, k), 0)
 
+    def residual_norm(self, values: Values, k: Coefficient) -> Float[Array, ""]:
+        """Its size in the norm dual to the Laplacian's, which goes with the error in the slope."""
+        residual = self.residual(values, k)
+        return jnp.sqrt(jnp.abs(jnp.vdot(residual, self.space.solve(residual))))
+
     def respond(
         self, values: Values, k: Coefficient, load: Values, iterations: int, tolerance: float = 0.0
     ) -> Values:

@@ -183,5 +183,7 @@ def _training_conflicts(config: ConfigDict) -> Iterator[str]:
         yield "training.physics_weight and training.label_weight cannot both be 0"
     if training.optimiser == "lbfgs" and (training.clip or config.model.flow):
         yield "training.optimiser=lbfgs needs training.clip=0 and model.flow=False"
+    if training.samples == 0 and config.model.network == "none":
+        yield "training.samples=0 trains a flow's mean network, but model.network=none has none"
     if training.optimiser == "lbfgs" and config.physics.energy == "mixed_variational":
         yield "training.optimiser=lbfgs only minimises, but mixed_variational is a saddle point"

@@ -6,6 +6,7 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,8 +51,15 @@ def train(stepper: Stepper, plan: Plan, folder: Path) -> Variables:
     def variables(state: State) -> Variables:
         return stepper.variables(*jax.device_get((state.params, state.statistics)))
 
-    state = checkpoints.restore(folder / "checkpoints", stepper.state_shapes) or plan.start()
-    done, state = int(state.step), devices.replicate(state)
+    saved, example = (
+        checkpoints.restore(folder / "checkpoints", stepper.state_shapes),
+        plan.batch(0),
+    )
+    with ThreadPoolExecutor(1) as pool:  # two programs compile in about the time of one
+        starting = pool.submit(lambda: saved or plan.start())
+        step = stepper.compile(example, plan.key)
+    state = devices.replicate(starting.result())
+    done = int(state.step)
     devices.on_any_process(False)  # nobody writes until everybody has read
     with ExitStack() as stack:
         first = devices.is_first_process()
@@ -63,7 +71,7 @@ def train(stepper: Stepper, plan: Plan, folder: Path) -> Variables:
             batch = devices.split(plan.batch(done))  # made while the devices finish the last step
             if (count := int(state.skipped_in_a_row)) >= PATIENCE:
                 raise PcdlError(DIVERGED.format(count=count, step=done))
-            state, metrics = stepper.step(state, batch, plan.key)
+            state, metrics = step(state, batch, plan.key)
             done += 1
             bar.update()
             if done % plan.log_every == 0 or done == plan.steps:

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
-from pcdl.models.flow import Flow, Samples, antithetic_noise
+from pcdl.models.flow import Flow, LogProbs, Samples, antithetic_noise
 from pcdl.models.regressor import Coefficients, Regressor
 from pcdl.physics.problem import Problem
 
@@ -26,16 +26,27 @@ Metrics = dict[str, Float[Array, ""]]
 Batch = dict[str, Any]
 Term = tuple[Float[Array, ""], Metrics, Variables]
 
+LEAST_SHARE = 0.1  # of the batch's mean residual: a nearly solved input gains no more weight
+TINY = 1e-30
+
 
 @dataclass(frozen=True)
 class Objective:
-    """`samples` is the number that a flow draws for each input, in antithetic pairs."""
+    """The loss of `model` on `problem`.
+
+    Attributes:
+        samples: The number that a flow draws for each input, in antithetic pairs. With none, only
+            its mean network is trained.
+        balance: Divide each input's gradient by its residual. That moves no input's optimum, but
+            descends on the mean error in place of the mean square, which a few hard inputs rule.
+    """
 
     model: Regressor | Flow
     problem: Problem
     physics_weight: float = 1.0
     label_weight: float = 0.0
     samples: int = 1
+    balance: bool = False
 
     def initial_variables(self, batch: Batch, key: PRNGKeyArray) -> Variables:
         """Labels, if there are any, let a Glow start its ActNorms from data."""
@@ -62,24 +73,32 @@ class Objective:
 
     def _physics(self, variables: Variables, k: Coefficients, key: PRNGKeyArray) -> Term:
         model, problem = self.model, self.problem
-        if isinstance(model, Flow):
-            (samples, log_q), variables = self._apply(variables, k, self._noise(key, k))
-        else:
-            prediction, variables = self._apply(variables, k)
-            samples = prediction[None]
+        samples, log_q, variables = self._sample(variables, k, key)
         energies = jax.vmap(jax.vmap(problem.energy), (0, None))(self._ascending(samples), k)
-        loss = energies.mean() / model.scales.energy
+        losses = energies.mean(0) / model.scales.energy
         metrics = {"energy": energies.mean()}
+        if isinstance(model, Flow) and log_q is not None:
+            losses += log_q.mean(0) / model.beta
+            metrics["entropy"] = -log_q.mean() / (math.log(2) * problem.space.free.sum())
         if not problem.penalised:
             # The energy varies more with the input than with the error; the residual does not.
-            residual = jax.vmap(problem.residual)(jax.lax.stop_gradient(samples.mean(0)), k)
-            metrics["residual"] = jnp.sqrt(
-                jnp.vdot(residual, problem.space.solve(residual)) / len(k)
-            )
-        if isinstance(model, Flow):
-            loss += log_q.mean() / model.beta
-            metrics["entropy"] = -log_q.mean() / (math.log(2) * problem.space.free.sum())
-        return loss, metrics, variables
+            residuals = jax.vmap(problem.residual_norm)(jax.lax.stop_gradient(samples.mean(0)), k)
+            metrics["residual"] = jnp.sqrt(jnp.mean(residuals**2))
+            if self.balance:
+                shares = residuals / (residuals.mean() + TINY)
+                losses = scale_gradient(losses, 1 / jnp.maximum(shares, LEAST_SHARE))
+        return losses.mean(), metrics, variables
+
+    def _sample(
+        self, variables: Variables, k: Coefficients, key: PRNGKeyArray
+    ) -> tuple[Samples, LogProbs | None, Variables]:
+        """Without noise there is one sample, the prediction, and it has no density."""
+        is_flow = isinstance(self.model, Flow)
+        if is_flow and self.samples:
+            (samples, log_q), variables = self._apply(variables, k, self._noise(key, k))
+            return samples, log_q, variables
+        prediction, variables = self._apply(variables, k, method="centre" if is_flow else None)
+        return prediction[None], None, variables
 
     def _misfit(self, variables: Variables, batch: Batch) -> Term:
         k, labels = batch["labelled_k"], batch["labels"]
@@ -102,11 +121,18 @@ class Objective:
         if not self.problem.maximised:
             return samples
         names = self.problem.space.names
-        reverse = np.resize([name in self.problem.maximised for name in names], samples.shape[-1])
-        return jnp.where(reverse, 2 * jax.lax.stop_gradient(samples) - samples, samples)
+        signs = [-1 if name in self.problem.maximised else 1 for name in names]
+        return scale_gradient(samples, np.resize(signs, samples.shape[-1]))
 
     def _noise(self, key: PRNGKeyArray, k: Coefficients) -> Samples:
-        return antithetic_noise(key, self.samples, (*k.shape, len(self.problem.space.names)))
+        shape = (*k.shape, len(self.problem.space.names))
+        return antithetic_noise(key, max(self.samples, 1), shape)
 
     def _stacked(self, batch: Batch) -> Samples:
         return jnp.stack([batch["labels"][name] for name in self.problem.space.names], -1)[None]
+
+
+def scale_gradient(values: Float[Array, "*shape"], factors: ArrayLike) -> Float[Array, "*shape"]:
+    """The same values, with their gradient times `factors`. Optax's takes only one number."""
+    constant = jax.lax.stop_gradient(values)
+    return constant + jnp.broadcast_to(factors, values.shape) * (values - constant)

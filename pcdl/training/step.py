@@ -37,7 +37,12 @@ class Stepper:
         self.objective, self.optimiser = objective, optimiser
         self._params, self._statistics = Packing(shapes["params"], matrices), Packing(_rest(shapes))
         self.state_shapes = jax.eval_shape(self.start, shapes)
-        self.step = devices.jit(self._step, donate_argnums=0)
+
+    def compile(self, batch: Batch, key: PRNGKeyArray) -> jax.stages.Compiled:
+        """The step for batches like this one. It takes a replicated state and a split batch."""
+        step = devices.jit(self._step, donate_argnums=0)
+        state = jax.tree.map(lambda x: x.update(sharding=devices.replicated()), self.state_shapes)
+        return step.lower(state, devices.split(batch), key).compile()
 
     def start(self, variables: Variables) -> State:
         params, zero = self._params.pack(variables["params"]), jnp.zeros((), jnp.int32)

@@ -10,7 +10,6 @@ from pcdl import devices
 from pcdl.arrays import Stack, Stacks
 from pcdl.physics.bounds import darcy_bounds
 from pcdl.physics.problem import Problem
-from pcdl.reference.darcy import solve_many
 
 POINTS_AT_ONCE = 2**15
 
@@ -40,4 +39,6 @@ class Certifier:
 
     def solve(self, k: Stack) -> Stacks:
         """The discrete solution, which the bounds measure the distance to."""
+        from pcdl.reference.darcy import solve_many  # slow to import, and seldom needed
+
         return solve_many(k, self._problem.grid, source=self._source).fields

@@ -9,50 +9,40 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool
 
-from pcdl.arrays import Stack, Stacks
+from pcdl.arrays import Stacks
 from pcdl.uq import metrics
 from pcdl.uq.calibration import Calibration
-from pcdl.uq.inference import Inference
+from pcdl.uq.inference import Analysis
 
 Scores = dict[str, Any]  # by metric, then field
+Pinned = Mapping[str, Bool[np.ndarray, "row column"]]
 
 LEVEL = 0.9
 
 
-def calibrate(inference: Inference, k: Stack, solutions: Stacks) -> Calibration:
-    analysis, pinned = inference.analyse(k), inference.problem.pinned
+def calibrate(analysis: Analysis, solutions: Stacks, pinned: Pinned) -> Calibration:
     maps, errors = {}, {}
     for name, mean in analysis.mean.items():
-        counted = ~pinned[name] | pinned[name].all()
+        counted = _counted(pinned[name])
         maps[name] = analysis.maps[name][:, :, counted]
         errors[name] = ((mean - solutions[name]) / analysis.units[name])[:, counted]
     return Calibration.fit(maps, errors, analysis.statistics)
 
 
 def score(
-    inference: Inference,
+    chunks: Iterable[Analysis],
+    solutions: Stacks,
+    pinned: Pinned,
     calibration: Calibration | None,
     kinds: Sequence[str],
-    chunks: Iterable[Stack],
-    solutions: Stacks,
 ) -> tuple[Scores, dict[str, Scores]]:
     """The accuracy of the mean, and the honesty of each kind of spread."""
-    means, stds = [], []
-    for k in chunks:
-        if kinds:
-            analysis = inference.analyse(k)
-            means.append(analysis.mean)
-            stds.append({kind: analysis.std(calibration, kind) for kind in kinds})
-        else:
-            means.append(inference.mean(k))
-    mean, pinned = _joined(means), inference.problem.pinned
-    spreads = {kind: honesty(mean, _joined(stds)[kind], solutions, pinned) for kind in kinds}
+    parts = [(part.mean, {kind: part.std(calibration, kind) for kind in kinds}) for part in chunks]
+    mean, stds = jax.tree.map(lambda *stacks: np.concatenate(stacks), *parts)
+    spreads = {kind: honesty(mean, stds[kind], solutions, pinned) for kind in kinds}
     return accuracy(mean, solutions), spreads
-
-
-def _joined(parts: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *stacks: np.concatenate(stacks), *parts)
 
 
 def accuracy(mean: Stacks, solutions: Stacks) -> Scores:
@@ -62,13 +52,11 @@ def accuracy(mean: Stacks, solutions: Stacks) -> Scores:
     }
 
 
-def honesty(
-    mean: Stacks, std: Stacks, solutions: Stacks, pinned: Mapping[str, np.ndarray]
-) -> Scores:
+def honesty(mean: Stacks, std: Stacks, solutions: Stacks, pinned: Pinned) -> Scores:
     """How well the stated spreads match the errors."""
     scores: Scores = {}
     for name, solution in solutions.items():
-        counted = ~pinned[name] | pinned[name].all()
+        counted = _counted(pinned[name])
         error, spread = (mean[name] - solution)[:, counted], std[name][:, counted]
         curve = metrics.reliability(error, spread)
         for label, value in [
@@ -79,6 +67,11 @@ def honesty(
         ]:
             scores.setdefault(label, {})[name] = value
     return scores
+
+
+def _counted(pinned: Bool[np.ndarray, "row column"]) -> Bool[np.ndarray, "row column"]:
+    """A field that is pinned everywhere is counted everywhere, so that it has a score."""
+    return ~pinned | pinned.all()
 
 
 def _number(value: float | np.ndarray) -> float | None:

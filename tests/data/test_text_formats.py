@@ -81,6 +81,11 @@ def test_habits_of_other_programs(write, text, options):
     assert found.tolist() == [[[1.5, 2], [3, 1234.5]]]
 
 
+def test_a_first_row_that_may_number_the_columns_is_pointed_out(write):
+    with pytest.warns(PcdlWarning, match="line 1 is read as data"):
+        assert read_inputs(write("k.csv", "1,2,3,4,5\n.1,.2,.3,.4,.5\n")).shape == (1, 2, 5)
+
+
 @pytest.mark.parametrize(
     ("name", "text", "message"),
     [

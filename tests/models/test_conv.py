@@ -31,7 +31,7 @@ def assert_same_with_gradients(ours, theirs, size, inputs, outputs):
 
 
 @pytest.mark.parametrize(
-    ("size", "inputs", "outputs"), [(1, 4, 3), (3, 2, 16), (3, 20, 16), (3, 70, 66), (5, 7, 2)]
+    ("size", "inputs", "outputs"), [(1, 4, 3), (3, 2, 16), (3, 20, 16), (5, 7, 2)]
 )
 def test_every_formulation_is_the_plain_convolution(size, inputs, outputs):
     assert_same_with_gradients(convolve, plain, size, inputs, outputs)

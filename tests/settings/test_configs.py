@@ -36,6 +36,7 @@ def test_every_shipped_config_passes_its_checks_and_is_stable_under_them(name):
         ("inputs.file=absent.npy", "absent.npy"),
         ("grid.rows=100000", "grid.rows must be a whole number from 3 to 4096"),
         ("model.network=none physics.energy=mixed_residual grid.rows=33", "divisible by 2"),
+        ("training.samples=0 model.network=none physics.energy=mixed_residual", "has none"),
         ("physics.energy=poisson", "physics.energy must be a function"),
         ("physics.boundary.pressure.up=1", "physics.boundary.pressure.up: the sides are"),
         ("physics.boundary.pressure.top=[1,2]", r"pressure.top must be"),

@@ -8,6 +8,7 @@ import csv
 import itertools
 import math
 import re
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from jaxtyping import Float
 from pcdl.data.formats import text
 from pcdl.data.formats.options import ReadOptions
 from pcdl.data.formats.stored import Stored, pick_column
-from pcdl.errors import PcdlError
+from pcdl.errors import PcdlError, PcdlWarning
 
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)\s*")  # but not a spreadsheet's #DIV/0!
 MISSING = re.compile(r"#?N/?A|#[A-Z/0]+[!?]|null|none", re.IGNORECASE)
@@ -44,6 +45,11 @@ def read(path: Path, options: ReadOptions) -> Float[np.ndarray, "row column"]:
     names, rows = split_rows(lines, delimiter, str(options.column))
     if not rows:
         raise PcdlError(f"{path} holds no rows of numbers")
+    if len(rows) > 1 and is_numbering(rows[0].cells) and not is_numbering(rows[1].cells):
+        message = (
+            f"{path}: line {rows[0].line} is read as data; remove it if it numbers the columns"
+        )
+        warnings.warn(message, PcdlWarning, stacklevel=2)
     width = len(rows[0].cells)
     uneven = next((row for row in rows if len(row.cells) != width), None)
     if uneven:
@@ -144,8 +150,13 @@ def is_heading(cells: list[str], width: int) -> bool:
 
 def has_index(names: list[str], first_column: list[str]) -> bool:
     """pandas and R number the rows in a first column that has no name."""
-    counts = [str(i) for i in range(len(first_column) + 1)] if names[:1] == [""] else []
-    return first_column in (counts[:-1], counts[1:])
+    return names[:1] == [""] and is_numbering(first_column, least=1)
+
+
+def is_numbering(cells: list[str], least: int = 5) -> bool:
+    """Whether the cells count up from 0 or 1, and are too many to do so by chance."""
+    counts = [str(i) for i in range(len(cells) + 1)]
+    return len(cells) >= least and cells in (counts[:-1], counts[1:])
 
 
 def find_decimal(cells: list[str], delimiter: str | None, path: Path) -> str:
