@@ -3,6 +3,7 @@
 import argparse
 import importlib
 import importlib.util
+from collections.abc import Iterable
 from typing import Any
 
 from pcdl import runtime
@@ -20,12 +21,13 @@ NAMES = (
 )
 
 
-def print_table(rows: list[dict[str, Any]]) -> None:
+def print_table(rows: Iterable[dict[str, Any]]) -> None:
     def cell(value: Any) -> str:
         return f"{value:.3g}" if isinstance(value, float) else str(value)
 
-    print("| " + " | ".join(rows[0]) + " |\n" + "|---" * len(rows[0]) + "|")
-    for row in rows:
+    for index, row in enumerate(rows):
+        if index == 0:
+            print("| " + " | ".join(row) + " |\n" + "|---" * len(row) + "|")
         print("| " + " | ".join(map(cell, row.values())) + " |", flush=True)
 
 

@@ -27,7 +27,7 @@ class Cost(NamedTuple):
 def measure_command(cache: Path, *words: Any) -> Cost:
     """Run `python run.py ...` on Linux, with its compilation cache in `cache`."""
     env = os.environ | {"XDG_CACHE_HOME": str(cache), "MPLCONFIGDIR": _font_cache()}
-    command, start = [sys.executable, RUN, *map(str, words)], time.perf_counter()
+    command, start = [sys.executable, *map(str, (RUN, *words))], time.perf_counter()
     with subprocess.Popen(command, env=env, stdout=PIPE, stderr=STDOUT, text=True) as process:
         output = process.stdout.read() if process.stdout else ""
         _, status, usage = os.wait4(process.pid, 0)

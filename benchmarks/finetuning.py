@@ -10,28 +10,23 @@ import pcdl
 from benchmarks.common import measure_command
 from pcdl.data.channels import Channels
 
-REFERENCES = {"the refined solver": 4, "the five-point solution": 1}
+SEEN = 1024
+UNSEEN = 512  # many, because a few hard fields hold much of the error
+REFERENCES = {"the reference solver": 4, "the five-point solution": 1}
 
 
 def run() -> list[dict[str, Any]]:
-    before = pcdl.load("cglow_kle100")
-    k = Channels(before.grid).draw(np.random.default_rng(0), 1024 + 128)
+    before, rng = pcdl.load("cglow_kle100"), np.random.default_rng(0)
+    k, seen = (Channels(before.grid).draw(rng, count) for count in (UNSEEN, SEEN))
     with tempfile.TemporaryDirectory() as name:
-        np.save(f"{name}/channels.npy", k[128:])
+        np.save(f"{name}/channels.npy", seen)
         flags = "--workdir=cglow_kle100", f"--input={name}/channels.npy", f"--output={name}/run"
-        seconds = measure_command(Path(name), "finetune", *flags).seconds
+        seconds, _ = measure_command(Path(name), "finetune", *flags)
         after = pcdl.load(f"{name}/run")
     rows = []
     for reference, refinement in REFERENCES.items():
-        exact = pcdl.simulate(k[:128], pcdl.get_config(None, {"reference.refinement": refinement}))
-        old, new = (m.evaluate(k[:128], exact)["relative_l2"]["pressure"] for m in (before, after))
-        rows.append(
-            {
-                "against": reference,
-                "before": old,
-                "after": new,
-                "gain": old / new,
-                "seconds": seconds,
-            }
-        )
+        exact = pcdl.simulate(k, pcdl.get_config(None, {"reference.refinement": refinement}))
+        old, new = (m.evaluate(k, exact)["relative_l2"]["pressure"] for m in (before, after))
+        errors = {"before": old, "after": new, "gain": old / new}
+        rows.append({"against": reference, **errors, "seconds": seconds})
     return rows

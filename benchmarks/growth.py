@@ -40,4 +40,5 @@ def measure(size: int) -> tuple[float, float]:
         start = time.perf_counter()
         state, _ = jax.block_until_ready(step(state, batch, key))
         times.append(time.perf_counter() - start)
-    return min(times), step.memory_analysis().temp_size_in_bytes
+    memory: Any = step.memory_analysis()
+    return min(times), memory.temp_size_in_bytes

@@ -10,28 +10,25 @@ import h5py
 from benchmarks.common import measure_command
 
 FIELD_BYTES = 32 * 32 * 4
-TRAIN = (
-    "--config=cglow_kle100:quick",
-    "--config.training.steps=200",
-    "--config.inputs.read.log=e",
-    "--overwrite",
-)
+TRAIN = "--config=cglow_kle100:quick", "--config.model.flow=False", "--config.training.steps=300"
 
 
 def run() -> list[dict[str, Any]]:
-    memory, costs = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"), {}
+    """The model is deterministic, which is ten times quicker to propagate through."""
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    jobs: dict[str, tuple[str, ...]] = {}
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        # Compiling takes memory too, so every job gets an empty cache.
+        measure_command(folder, *TRAIN, f"--workdir={folder / 'run'}")
         for count in (10_000, 100_000):
-            flags = "--workdir=cglow_kle100", f"--count={count}", f"--output={folder / 'out.npz'}"
-            cost = measure_command(folder / f"cache_{count}", "propagate", *flags)
-            costs[f"propagate {count:,} inputs"] = cost
+            files = f"--workdir={folder / 'run'}", f"--output={folder / 'moments.npz'}"
+            jobs[f"propagate {count:,} inputs"] = "propagate", f"--count={count}", *files
         for size in (memory // 1000, 2 * memory):
-            write_hollow_file(folder / "k.h5", size // FIELD_BYTES)
-            flags = *TRAIN, f"--config.inputs.file={folder / 'k.h5'}", f"--workdir={folder / 'run'}"
-            cost = measure_command(folder / f"cache_{size}", *flags)
-            costs[f"train on a file of {size / 1e9:.2g} GB"] = cost
+            write_hollow_file(path := folder / f"{size}.h5", size // FIELD_BYTES)
+            files = f"--workdir={folder / str(size)}", f"--config.inputs.file={path}"
+            jobs[f"train on {size / 1e9:.2g} GB"] = *TRAIN, *files, "--config.inputs.read.log=e"
+        # Compiling takes memory too, so each job gets an empty cache.
+        costs = {job: measure_command(folder / job, *words) for job, words in jobs.items()}
     return [{"job": job, "peak, MB": round(cost.megabytes)} for job, cost in costs.items()]
 
 

@@ -53,9 +53,7 @@ class Flow(nn.Module):
         return self._noise_log_prob(noise) + log_det
 
     def centre(self, k: Coefficients, train: bool) -> Float[Array, "batch row column field"]:
-        """Close to the samples' mean: the `mean` network's output, or else that for zero noise."""
-        if self.mean is not None:
-            return self.mean(k, train)
+        """The sample of zero noise: near the mean of all, which the Glow shifts off `mean`."""
         return self(k, jnp.zeros((1, *k.shape, len(self.space.names))), train)[0][0]
 
     @nn.compact

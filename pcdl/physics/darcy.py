@@ -62,14 +62,20 @@ def _law(slope: Edges, k: Edges, alphas: Alphas) -> Edges:
     if alphas == LINEAR:
         return -k * slope
     a1, a2 = alphas
-    drive = -(k**1.5) * slope  # s = sqrt(K) t solves s + a1 s^2 + a2 s^3 = drive
+    drive = -k * jnp.sqrt(k) * slope  # s = sqrt(K) t solves s + a1 s^2 + a2 s^3 = drive
     offset = a1 / (3 * a2)
     p, q = 1 / a2 - 3 * offset**2, 2 * offset**3 - (offset + drive) / a2
     radius = 2 * (p / 3) ** 0.5
-    s = jax.lax.stop_gradient(-radius * jnp.sinh(jnp.arcsinh(3 * q / (p * radius)) / 3) - offset)
+    s = jax.lax.stop_gradient(-radius * _third_sinh(3 * q / (p * radius)) - offset)
     # One Newton step mends the closed form's cancellation, and carries the root's derivative.
     s -= (s + a1 * s**2 + a2 * s**3 - drive) / (1 + 2 * a1 * s + 3 * a2 * s**2)
     return s / jnp.sqrt(k)
+
+
+def _third_sinh(z: Edges) -> Edges:
+    """sinh(arcsinh(z) / 3), from the few functions that XLA vectorises on a CPU."""
+    w = jnp.exp(jnp.log(jnp.abs(z) + jnp.hypot(z, 1)) / 3)
+    return jnp.sign(z) * (w - 1 / w) / 2
 
 
 def _potential(slope: Edges, k: Edges, alphas: Alphas) -> Edges:
@@ -85,7 +91,8 @@ def _edge_flux(u: Array, k: Array, grid: Grid, axis: int, alphas: Alphas) -> Edg
     """One value on either side of every point; those on a Dirichlet side of nodes are copies."""
     edges = _law(grid.edge_gradient(u, axis, "pressure"), grid.edge_mean(k, axis), alphas)
     if grid.on_nodes:
-        edges = repeat_ends(edges, axis)
+        # Without the barrier XLA evaluates the law inside the padding, one number at a time.
+        edges = repeat_ends(jax.lax.optimization_barrier(edges), axis)
     for side, inward in zip(ENDS[axis], (1, -1), strict=True):
         if isinstance(condition := grid.boundaries["pressure"][side], Flux):
             edges = edges.at[SIDE_INDEX[side]].set(jnp.asarray(inward * condition.value, u.dtype))

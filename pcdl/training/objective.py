@@ -93,11 +93,15 @@ class Objective:
         self, variables: Variables, k: Coefficients, key: PRNGKeyArray
     ) -> tuple[Samples, LogProbs | None, Variables]:
         """Without noise there is one sample, the prediction, and it has no density."""
-        is_flow = isinstance(self.model, Flow)
-        if is_flow and self.samples:
+        if not isinstance(self.model, Flow):
+            prediction, variables = self._apply(variables, k)
+        elif self.samples:
             (samples, log_q), variables = self._apply(variables, k, self._noise(key, k))
             return samples, log_q, variables
-        prediction, variables = self._apply(variables, k, method="centre" if is_flow else None)
+        else:
+            params = variables["params"]
+            frozen = jax.lax.stop_gradient(params) | {"mean": params["mean"]}
+            prediction, variables = self._apply(variables | {"params": frozen}, k, method="centre")
         return prediction[None], None, variables
 
     def _misfit(self, variables: Variables, batch: Batch) -> Term:

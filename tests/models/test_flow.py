@@ -102,6 +102,13 @@ def test_the_trained_flow_is_near_the_boltzmann_density(pretrained):
     assert 0 < np.mean(log_q - log_p) / len(mean) < 0.02
 
 
+def test_the_centre_that_inversion_differentiates_is_the_predicted_mean(pretrained):
+    k, inference = pretrained.draw_inputs(8), pretrained._inference
+    normalised, _ = inference.problem.normalise(k)
+    centre = devices.jit(inference.predictive.centre)(inference.variables, normalised)
+    np.testing.assert_allclose(centre[..., 0], pretrained.predict(k)["pressure"], atol=1e-3)
+
+
 @pytest.mark.parametrize(
     "name, count",
     [
