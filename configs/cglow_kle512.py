@@ -10,7 +10,7 @@ def get_config() -> ConfigDict:
     config.grid.rows = config.grid.columns = 64
     config.inputs.terms = 512
     config.inputs.length_scale = 0.25
-    config.training.steps = 1500
+    config.training.steps = 2500
     config.training.balance = True
     config.uncertainty.validation_count = 64
     config.reference.refinement = 2

@@ -22,7 +22,7 @@ Function = Callable[..., Any]
 
 # For the tuned recipe. New inputs differ widely in difficulty, and a flow's shape needs no change.
 TUNED_FINETUNING = {
-    "training.steps": 3000,
+    "training.steps": 2400,
     "training.learning_rate": 4e-3,
     "training.balance": True,
     "training.samples": 0,
