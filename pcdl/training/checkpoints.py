@@ -7,6 +7,7 @@ writes it alone, and any number of devices can resume from it.
 
 import logging
 import shutil
+import tempfile
 import warnings
 import zlib
 from pathlib import Path
@@ -21,6 +22,7 @@ from pcdl.training.step import State
 
 FORMAT_VERSION = 1
 KEPT = 2
+METADATA_BYTES = 2**20  # generous
 
 
 def save(folder: Path, state: State) -> None:
@@ -28,6 +30,7 @@ def save(folder: Path, state: State) -> None:
     path = folder.resolve() / str(int(state.step))
     header = {"format_version": FORMAT_VERSION, "checksum": _checksum(arrays)}
     try:
+        _check_room(folder, sum(array.nbytes for array in arrays.values()) + METADATA_BYTES)
         _checkpointer().save(path, {"state": arrays, **header}, force=True)
     except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError
         raise PcdlError(
@@ -70,6 +73,13 @@ def _read(path: Path, like: dict[str, Any]) -> dict[str, np.ndarray]:
     if _checksum(arrays) != saved["checksum"]:
         raise ValueError("its checksum does not match")
     return arrays
+
+
+def _check_room(folder: Path, size: int) -> None:
+    """When Orbax fills the disk, its threads print tracebacks and its message buries the cause."""
+    folder.mkdir(exist_ok=True)
+    with tempfile.TemporaryFile(dir=folder) as trial:
+        trial.write(bytes(size))
 
 
 def _checkpointer() -> ocp.Checkpointer:
