@@ -5,9 +5,9 @@ products in nine on any device.
 
 On a CPU, two more things matter. XLA's fast kernels take one order of axes, and it does not
 reorder them inside a loop, where autodiff's gradients then run some hundred times slower; so the
-gradients are written out in that order. And a convolution to a few channels leaves most of each
-vector register idle, while one matrix product with all the kernel's taps fills them. The price of
-the written-out gradients is that forward-mode differentiation (`jax.jvp`) is not available.
+gradients are written out in that order. And a convolution to a few channels does little arithmetic
+for what it reads, so several taps are applied at once, as extra channels, and then moved into place
+and added. The price of the written-out gradients is that `jax.jvp` is not available.
 """
 
 from functools import partial
@@ -59,16 +59,29 @@ def xla_correlate(x: Images, kernel: Kernel, padding: int, stride: int = 1) -> I
 
 @partial(jax.custom_vjp, nondiff_argnums=(2,))
 def cpu_correlate(x: Images, kernel: Kernel, padding: int) -> Images:
-    size, _, inputs, outputs = kernel.shape
-    if outputs >= min(LANES, inputs):
+    inputs, outputs = kernel.shape[2:]
+    if outputs >= min(2 * LANES, inputs):
         return xla_correlate(x, kernel, padding)
-    # Multiply each pixel by every tap, then move the products into place and add them.
+    first, *rest = (by_tap if outputs < LANES else by_row_of_taps)(x, kernel, padding)
+    # The barrier stops XLA from repeating the sum, unvectorised, in each of its readers.
+    return lax.optimization_barrier(sum(rest, first))
+
+
+def by_tap(x: Images, kernel: Kernel, padding: int) -> list[Images]:
+    """Each tap's share of the correlation, all from one matrix product."""
+    size = len(kernel)
     products = jnp.einsum("brcn,ijno->brcijo", x, kernel)
     products = jnp.pad(products, [(0, 0), *[(padding, padding)] * 2, *[(0, 0)] * 3])
     rows, columns = (length - size + 1 for length in products.shape[1:3])
-    moved = [products[:, i : i + rows, j : j + columns, i, j] for i, j in np.ndindex(size, size)]
-    # The barrier stops XLA from repeating the sum, unvectorised, in each of its readers.
-    return lax.optimization_barrier(sum(moved[1:], moved[0]))
+    return [products[:, i : i + rows, j : j + columns, i, j] for i, j in np.ndindex(size, size)]
+
+
+def by_row_of_taps(x: Images, kernel: Kernel, padding: int) -> list[Images]:
+    """Each row of taps' share, all from one correlation with the rows side by side."""
+    size = len(kernel)
+    products = xla_correlate(x, jnp.concatenate(jnp.split(kernel, size), -1), padding)
+    rows = products.shape[1] - size + 1
+    return [share[:, i : i + rows] for i, share in enumerate(jnp.split(products, size, -1))]
 
 
 def gradients(padding: int, saved: tuple[Images, Kernel], dy: Images) -> tuple[Images, Kernel]:

@@ -37,7 +37,7 @@ def test_every_formulation_is_the_plain_convolution(size, inputs, outputs):
     assert_same_with_gradients(convolve, plain, size, inputs, outputs)
 
 
-@pytest.mark.parametrize(("inputs", "outputs"), [(16, 5), (9, 2)])
+@pytest.mark.parametrize(("inputs", "outputs"), [(16, 5), (24, 5), (9, 2)])
 def test_merged_taps_equal_upsampling_first(inputs, outputs):
     def upsample_first(x, kernel):
         return plain(jnp.repeat(jnp.repeat(x, 2, 1), 2, 2), kernel)
