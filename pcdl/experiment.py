@@ -1,5 +1,6 @@
 """A run from start to finish: train, calibrate, evaluate and report; and loading it again."""
 
+import math
 import warnings
 from collections.abc import Callable, Mapping
 from contextlib import nullcontext
@@ -22,11 +23,12 @@ Function = Callable[..., Any]
 
 # For the tuned recipe. New inputs differ widely in difficulty, and a flow's shape needs no change.
 TUNED_FINETUNING = {
-    "training.steps": 2400,
+    "training.steps": 2200,
     "training.learning_rate": 4e-3,
     "training.balance": True,
     "training.samples": 0,
 }
+LEAST_FINETUNING_BATCH = 32
 
 
 def train(config: ConfigDict | str, workdir: str | Path, *, overwrite: bool = False) -> Surrogate:
@@ -109,6 +111,8 @@ def finetune(
     }
     wanted = {**flatten(config), **changes, **(overrides or {})}
     if wanted["training.optimiser"] == "muon" and wanted["physics.energy"] not in SOBEL_LOSSES:
+        batch = config.training.batch_size  # a multiple of it still divides among the devices
+        wanted["training.batch_size"] = batch * math.ceil(LEAST_FINETUNING_BATCH / batch)
         wanted |= TUNED_FINETUNING | dict(overrides or {})
     return train(from_flat(wanted), workdir, overwrite=overwrite)
 
