@@ -107,7 +107,7 @@ def reliability_diagram(
     curves: Mapping[str, Mapping[str, Float[np.ndarray, " level"]]],
 ) -> Figure:
     """Observed against stated coverage, by chart title and curve label. The diagonal is ideal."""
-    figure, charts = canvas.chart_grid(list(curves), columns=3)
+    figure, charts = canvas.chart_grid(list(curves), 3, zoom=1.6 if len(curves) == 1 else 1.0)
     labels = list(dict.fromkeys(label for observed in curves.values() for label in observed))
     lines = {}
     for axes, observed in zip(charts, curves.values(), strict=True):

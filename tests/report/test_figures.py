@@ -128,3 +128,13 @@ def test_drawing_loads_neither_pyplot_nor_jax():
         "print({'matplotlib.pyplot', 'jax'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("charts", [1, 2])
+def test_a_legend_of_many_curves_fits_on_the_sheet(charts):
+    levels = np.linspace(0.1, 0.9, 5)
+    curves = {f"beta = {3 * 10**power:g}": levels for power in range(3, 8)}
+    figure = figures.reliability_diagram(levels, dict.fromkeys("ab"[:charts], curves))
+    figure.draw_without_rendering()
+    legend = figure.legends[0].get_window_extent()
+    assert 0 <= legend.x0 < legend.x1 <= figure.bbox.x1
