@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: run test lint install-test
+.PHONY: run test lint docs install-test
 
 run: $(VENV)/installed
 	$(BIN)/python run.py --config=configs/cglow_kle100.py $(FLAGS)
@@ -15,6 +15,10 @@ lint: $(VENV)/installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/installed-dev
+	$(BIN)/mkdocs build --strict
+	$(BIN)/python -m pytest -m full_size tests/test_docs.py
 
 install-test:
 	PYTHON=$(PYTHON) .ci/install-test

@@ -2,7 +2,7 @@
 
 import sys
 
-from pcdl.cli import main
+from pcdl.app.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -6,7 +6,7 @@ import importlib.util
 from collections.abc import Iterable
 from typing import Any
 
-from pcdl import runtime
+from pcdl.app.cli import process
 
 NAMES = (
     "startup",
@@ -37,7 +37,7 @@ def main() -> None:
     names = parser.parse_args().names or NAMES
     if unknown := set(names) - set(NAMES):
         parser.error(f"there is no benchmark {min(unknown)}")
-    runtime.configure()
+    process.configure()
     for name in names:
         print(f"\n## {name}\n", flush=True)
         if name == "fno" and importlib.util.find_spec("neuralop") is None:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 import pcdl
-from pcdl.assembly.inputs import Inputs
-from pcdl.settings.resolve import resolve
+from pcdl.app.config.resolve import resolve
+from pcdl.app.experiment import Experiment
 
 DISTRIBUTIONS = ("kle100", "kle256", "kle512", "warped", "channels")
 COUNT = 2000
@@ -16,9 +16,9 @@ COUNT = 2000
 def run() -> list[dict[str, Any]]:
     surrogate = pcdl.load("cglow_kle100")
     config = resolve(pcdl.get_config(None, {"evaluation.count": COUNT, "reference.refinement": 1}))
-    rows = []
+    experiment, rows = Experiment(config), []
     for name in DISTRIBUTIONS:
-        k = Inputs(config).test(name).astype(float)
+        k = experiment.data.draw_test(experiment.prior("test", name), COUNT).astype(float)
         with warnings.catch_warnings(action="ignore", category=pcdl.PcdlWarning):
             result, exact = surrogate.predict(k), pcdl.simulate(k, config)
         ratio = result["error_bound"] / energy_norm(result["pressure"] - exact["pressure"], k)

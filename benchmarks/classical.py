@@ -13,8 +13,8 @@ import pyamg
 from jaxtyping import Float
 
 from pcdl.physics.grid import Grid
-from pcdl.reference.darcy import solve_many
-from pcdl.reference.five_point import Field, FivePoint, LinearSolver, banded_cholesky, sparse_lu
+from pcdl.solvers.darcy import solve_many
+from pcdl.solvers.five_point import Field, FivePoint, LinearSolver, banded_cholesky, sparse_lu
 
 CG_TOLERANCE = 1e-3  # on the residual, relative to the load
 NEWTON_TOLERANCE = 0.1  # on the last step's change in flux; what remains is about its square

@@ -11,10 +11,9 @@ from subprocess import PIPE, STDOUT
 from typing import Any, NamedTuple
 
 import pcdl
-from pcdl.assembly.inputs import Inputs
-from pcdl.assembly.surrogates import make_inference, make_surrogate
-from pcdl.assembly.training import make_job
-from pcdl.settings.resolve import resolve
+from pcdl.app.config.resolve import resolve
+from pcdl.app.experiment import Experiment
+from pcdl.app.stages import Stages
 
 RUN = Path(__file__).parents[1] / "run.py"
 
@@ -38,12 +37,13 @@ def measure_command(cache: Path, *words: Any) -> Cost:
 
 def trained(overrides: Mapping[str, Any]) -> tuple[pcdl.Surrogate, float]:
     """An uncalibrated surrogate, and the seconds that it took, compilation included."""
-    start, config = time.perf_counter(), resolve(pcdl.get_config(None, overrides))
-    job = make_job(config, Inputs(config))
+    start, stages = time.perf_counter(), staged(None, overrides)
     with tempfile.TemporaryDirectory() as folder:
-        variables = job.run(Path(folder), None)
-    inference = make_inference(config, job.objective.model.scales, variables)
-    return make_surrogate(config, inference, None), time.perf_counter() - start
+        return stages.train(Path(folder)), time.perf_counter() - start
+
+
+def staged(name: str | None, overrides: Mapping[str, Any] | None = None) -> Stages:
+    return Stages(Experiment(resolve(pcdl.get_config(name, overrides))))
 
 
 def _font_cache() -> str:

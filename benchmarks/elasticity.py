@@ -12,7 +12,7 @@ from scipy.ndimage import map_coordinates
 from skfem.helpers import ddot, sym_grad, trace
 
 import pcdl
-from pcdl.arrays import Stack, Stacks
+from pcdl.arrays.stacks import Stack, Stacks
 
 POISSON_RATIO, SHIFT = 0.3, 0.1
 

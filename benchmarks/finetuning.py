@@ -8,7 +8,6 @@ import numpy as np
 
 import pcdl
 from benchmarks.common import measure_command
-from pcdl.data.channels import Channels
 
 SEEN = 1024
 UNSEEN = 512  # many, because a few hard fields hold much of the error
@@ -17,7 +16,7 @@ REFERENCES = {"the reference solver": 4, "the five-point solution": 1}
 
 def run() -> list[dict[str, Any]]:
     before, rng = pcdl.load("cglow_kle100"), np.random.default_rng(0)
-    k, seen = (Channels(before.grid).draw(rng, count) for count in (UNSEEN, SEEN))
+    k, seen = (pcdl.priors.channels(before.grid).draw(rng, count) for count in (UNSEEN, SEEN))
     with tempfile.TemporaryDirectory() as name:
         np.save(f"{name}/channels.npy", seen)
         flags = "--workdir=cglow_kle100", f"--input={name}/channels.npy", f"--output={name}/run"

@@ -6,11 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
-import pcdl
-from pcdl import devices
-from pcdl.assembly.inputs import Inputs
-from pcdl.assembly.training import make_job
-from pcdl.settings.resolve import resolve
+from benchmarks.common import staged
+from pcdl.app.loop import compile_step
+from pcdl.arrays import devices
 
 SIZES = (32, 64, 128, 256)
 REPEATS = 5
@@ -29,13 +27,12 @@ def run() -> list[dict[str, Any]]:
 
 
 def measure(size: int) -> tuple[float, float]:
-    config = resolve(pcdl.get_config("cglow_kle100", {"grid.rows": size, "grid.columns": size}))
-    job, key = make_job(config, Inputs(config)), jax.random.key(0)
-    stepper, batch = job.stepper(), devices.split(job.batch(0))
+    stages = staged("cglow_kle100", {"grid.rows": size, "grid.columns": size})
+    batch, key = devices.split(stages.batch(0)), jax.random.key(0)
     state = devices.replicate(
-        jax.tree.map(lambda x: np.full(x.shape, 0.01, x.dtype), stepper.state_shapes)
+        jax.tree.map(lambda x: np.full(x.shape, 0.01, x.dtype), stages.state_shapes)
     )
-    step, times = stepper.compile(job.batch(0), key), []
+    step, times = compile_step(stages.trainer.step, stages.state_shapes, stages.batch(0), key), []
     for _ in range(REPEATS):
         start = time.perf_counter()
         state, _ = jax.block_until_ready(step(state, batch, key))

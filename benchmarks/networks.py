@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from benchmarks.plain_networks import PlainDenseED, PlainGlow
-from pcdl import devices
+from pcdl.arrays import devices
 from pcdl.models.densed import DenseED
 from pcdl.models.glow import Glow
 

@@ -13,7 +13,7 @@ from typing import Any
 
 from benchmarks.classical import SOLVERS, time_solver
 from benchmarks.common import trained
-from pcdl.reference.darcy import solve_many
+from pcdl.solvers.darcy import solve_many
 from pcdl.uq.metrics import relative_l2
 
 FIELDS = {32: 512, 64: 128, 128: 32, 256: 8}  # timed, for each grid

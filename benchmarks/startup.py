@@ -12,17 +12,14 @@ import numpy as np
 from benchmarks.common import measure_command
 
 COMPILE_GLOW = """
-import time, jax, pcdl
-from pcdl import runtime
-from pcdl.assembly.inputs import Inputs
-from pcdl.assembly.training import make_job
-from pcdl.settings.resolve import resolve
+import time, jax
+from benchmarks.common import staged
+from pcdl.app.cli import process
+from pcdl.app.loop import compile_step
 
-runtime.configure()
-config = resolve(pcdl.get_config("cglow_kle100:paper"))
-job = make_job(config, Inputs(config))
-stepper, start = job.stepper(), time.perf_counter()
-stepper.compile(job.batch(0), jax.random.key(0))
+process.configure()
+stages, start = staged("cglow_kle100:paper"), time.perf_counter()
+compile_step(stages.trainer.step, stages.state_shapes, stages.batch(0), jax.random.key(0))
 print(time.perf_counter() - start)
 """
 

@@ -1,6 +1,6 @@
 """Label-free surrogates of PDEs with random coefficients.
 
-The public interface is `__all__` and the module `pcdl.recipes`. These names are imported on first
+The public interface is `__all__`, and that of each module in it. These names are imported on first
 use, so that `pcdl --help` need not wait for JAX.
 """
 
@@ -8,48 +8,54 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pcdl.data.files import read
+    from pcdl import models, physics, priors, recipes, training
+    from pcdl.app.config.configs import get_config
+    from pcdl.app.report.plot import plot
+    from pcdl.app.runs import finetune, load, simulate, train
     from pcdl.errors import PcdlError, PcdlWarning
-    from pcdl.experiment import finetune, load, train
+    from pcdl.io.files import read
     from pcdl.physics.grid import Grid
-    from pcdl.report.plot import plot
-    from pcdl.settings.configs import get_config
-    from pcdl.simulation import simulate
+    from pcdl.physics.problem import Problem
     from pcdl.surrogate import Surrogate
 
 __all__ = [
     "Grid",
     "PcdlError",
     "PcdlWarning",
+    "Problem",
     "Surrogate",
     "finetune",
     "get_config",
     "load",
+    "models",
+    "physics",
     "plot",
+    "priors",
     "read",
+    "recipes",
     "simulate",
     "train",
+    "training",
 ]
 
 _HOMES = {
     "Grid": "physics.grid",
     "PcdlError": "errors",
     "PcdlWarning": "errors",
+    "Problem": "physics.problem",
     "Surrogate": "surrogate",
-    "finetune": "experiment",
-    "get_config": "settings.configs",
-    "load": "experiment",
-    "plot": "report.plot",
-    "read": "data.files",
-    "simulate": "simulation",
-    "train": "experiment",
+    "get_config": "app.config.configs",
+    "plot": "app.report.plot",
+    "read": "io.files",
+    **dict.fromkeys(("finetune", "load", "simulate", "train"), "app.runs"),
 }
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module 'pcdl' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"pcdl.{_HOMES[name]}"), name)
+    module = importlib.import_module(f"pcdl.{_HOMES.get(name, name)}")
+    return getattr(module, name) if name in _HOMES else module
 
 
 def __dir__() -> list[str]:

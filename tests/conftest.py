@@ -3,10 +3,14 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import pytest
 
 import pcdl
-from pcdl import cli
+from pcdl.app import cli
+from pcdl.app.config.resolve import resolve
+from pcdl.app.experiment import Experiment
+from pcdl.app.stages import Stages
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -30,8 +34,14 @@ TINY = {
 def compilation_cache(tmp_path_factory):
     """One for all the tests and their subprocesses, and not the user's own."""
     base = tmp_path_factory.getbasetemp()
+    settings = {
+        "jax_compilation_cache_dir": str((base.parent if "popen" in base.name else base) / "jax"),
+        "jax_persistent_cache_min_compile_time_secs": 0.02,
+    }
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("XDG_CACHE_HOME", str(base.parent if "popen" in base.name else base))
+        for name, value in settings.items():
+            jax.config.update(name, value)
+            patch.setenv(name.upper(), str(value))
         yield
 
 
@@ -57,6 +67,12 @@ def pretrained():
 def tiny():
     """A tiny config, with further overrides."""
     return lambda changes=(), name=None: pcdl.get_config(name, TINY | dict(changes))
+
+
+@pytest.fixture(scope="session")
+def staged(tiny):
+    """The same, ready to train with no calibration or report."""
+    return lambda *arguments: Stages(Experiment(resolve(tiny(*arguments))))
 
 
 @pytest.fixture(scope="session")

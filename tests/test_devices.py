@@ -8,30 +8,28 @@ import sys
 import numpy as np
 
 SCRIPT = """
-import json, jax, numpy as np, pcdl
-from pcdl import devices
-from pcdl.assembly.inputs import Inputs
-from pcdl.assembly.training import make_job
-from pcdl.settings.resolve import resolve
+import json, jax, numpy as np, optax, pcdl
+from pcdl import models, training
+from pcdl.app.config.resolve import resolve
+from pcdl.app.experiment import Experiment
+from pcdl.arrays import devices
 
-def job(size):
-    config = resolve(pcdl.get_config("cglow_kle100:paper", {
-        "grid.rows": 4, "grid.columns": 4, "inputs.terms": 8, "inputs.count": 8,
-        "model.glow.encoder_blocks": (1,), "model.glow.steps": 1, "model.glow.coupling_layers": 1,
-        "model.glow.width": 4, "model.glow.growth": 4, "training.batch_size": size}))
-    return make_job(config, Inputs(config))
-
+grid = pcdl.Grid(4, 4, boundaries={"pressure": {"left": 1.0, "right": 0.0}})
+problem = pcdl.Problem(grid, pcdl.physics.MixedResidual())
+model = models.Flow(problem, models.Glow(3, (1,), 1, 1, 4, 4), beta=1e3)
 try:
-    refusal = job(3) and ""
+    odd = Experiment(resolve(pcdl.get_config(None, {"training.batch_size": 3})))
+    refusal = odd.trainer(model) and ""
 except pcdl.PcdlError as error:
     refusal = str(error)
-even, key = job(4), jax.random.key(0)
-stepper, batch = even.stepper(), devices.split(even.batch(0))
-state = devices.jit(lambda: stepper.start(even.objective.initial_variables(even.batch(0), key)))()
-state, metrics = stepper.compile(even.batch(0), key)(state, batch, key)
+init, step = training.trainer(training.reverse_kl(model, problem), optax.sgd(1e-3), pack="vector")
+key, batch = jax.random.key(0), np.random.default_rng(0).uniform(1, 2, (4, 4, 4))
+state = init(key, batch)
+compiled = step.lower(state, batch, key).compile()
+state, metrics = compiled(state, batch, key)
 padded = devices.batched(lambda x: 2 * x, limit=2)(np.arange(5))
 print(json.dumps({"refusal": refusal, "padded": padded.tolist(),
-    "shards": len(batch["k"].devices()),
+    "shared": "all-reduce" in compiled.as_text(),
     "figures": [float(x) for x in metrics.values()] + state.statistics["vector"].tolist()}))
 """
 
@@ -43,7 +41,7 @@ def run_on(count):
 
 def test_nothing_depends_on_the_device_count():
     one, two = run_on(1), run_on(2)
-    assert (one["shards"], two["shards"]) == (1, 2)
+    assert two["shared"] and not one["shared"]
     np.testing.assert_allclose(two["figures"], one["figures"], rtol=1e-4, atol=1e-6)
     assert one["padded"] == two["padded"] == [0, 2, 4, 6, 8]
     assert not one["refusal"] and "training.batch_size=3 does not divide" in two["refusal"]

@@ -6,35 +6,51 @@ from pathlib import Path
 
 import nbformat
 import pytest
+from matplotlib.figure import Figure
 from nbclient import NotebookClient
 
 import pcdl
-from pcdl import cli
-from pcdl.settings.configs import SHIPPED, get_config, parse_value
-from pcdl.settings.keys import KEYS
-from pcdl.settings.resolve import check_training, resolve
+from pcdl.app import cli
+from pcdl.app.config.configs import SHIPPED, get_config, parse_value
+from pcdl.app.config.keys import KEYS
+from pcdl.app.config.resolve import check_training, resolve
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 
 
 def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
-def test_python_examples_run(page, tmp_path, monkeypatch, tiny):
-    train, names = pcdl.train, {}
+@pytest.fixture
+def shrunk(tmp_path, monkeypatch, tiny):
+    """`pcdl.train` at the size whose programs other tests compile too, with no figures."""
+    train = pcdl.train
 
-    def train_small(config, workdir):
-        small = tiny()
+    def train_small(config, workdir, **options):
+        small = tiny({"model.flow": config.model.flow})
         small.physics = config.physics
-        return train(small, workdir)
+        if config.inputs.file or options:
+            small.grid, small.inputs = config.grid, config.inputs
+        small.inputs.kind, small.model.network = config.inputs.kind, config.model.network
+        return train(small, workdir, **options)
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(pcdl, "train", train_small)
+    monkeypatch.setattr("pcdl.app.stages.write_report", lambda *_: None)
+
+
+def shortened(code):
+    """A loop of a notebook's own takes two steps."""
+    return re.sub(r"^steps = \d+", "steps = 2", code, flags=re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_python_examples_run(page, shrunk):
+    names = {"__name__": __name__}
     for block in blocks(page, "python"):
-        exec(block, names)
+        exec(shortened(block), names)
     assert "pcdl" in names
 
 
@@ -72,14 +88,33 @@ def test_links_lead_somewhere(page):
             assert f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower().replace("-", " ")
 
 
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
-def test_notebooks_show_plots_and_run(path, tmp_path, monkeypatch):
-    def plots(notebook):
-        outputs = (output for cell in notebook.cells for output in cell.get("outputs", ()))
-        return sum("image/png" in output.get("data", ()) for output in outputs)
+NOTEBOOKS = pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem
+)
 
+
+def plots(notebook):
+    outputs = (output for cell in notebook.cells for output in cell.get("outputs", ()))
+    return sum("image/png" in output.get("data", ()) for output in outputs)
+
+
+@NOTEBOOKS
+@pytest.mark.filterwarnings("ignore::pcdl.PcdlWarning")
+def test_notebooks_draw_the_plots_that_they_show(path, shrunk, monkeypatch):
+    notebook, names, drawn = nbformat.read(path, as_version=4), {"__name__": __name__}, []
+    start = Figure.__init__
+    monkeypatch.setattr(Figure, "__init__", lambda *a, **k: drawn.append(start(*a, **k)))
+    for cell in notebook.cells:
+        if cell.cell_type == "code":
+            exec(shortened(cell.source), names)
+    assert len(drawn) == plots(notebook) > 0
+
+
+@NOTEBOOKS
+@pytest.mark.full_size
+def test_notebooks_run_as_they_are(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     notebook = nbformat.read(path, as_version=4)
     saved = plots(notebook)
-    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
     assert plots(notebook) == saved > 0

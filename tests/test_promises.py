@@ -1,5 +1,6 @@
 """What later releases must keep: the public interface, and the run folders of this one."""
 
+import importlib
 import inspect
 import json
 import shutil
@@ -10,24 +11,46 @@ import pytest
 
 import pcdl
 from pcdl import recipes
-from pcdl.cli import make_parser
-from pcdl.settings.keys import KEYS
+from pcdl.app.cli.flags import make_parser
+from pcdl.app.config.keys import KEYS
+from pcdl.app.folder import FORMAT_VERSION
+from pcdl.priors.prior import generator
 
 FIXTURES = Path(__file__).parent / "fixtures"
-GRID_MEMBERS = ("gradient", "integrate", "x", "y", "dx", "dy", "shape", "width", "height")
+MEMBERS = {
+    "Grid": "gradient integrate x y z dx dy dz shape ndim width height depth",
+    "Problem": "dimensionless total residual outputs",
+    "Surrogate": " ".join(name for name in vars(pcdl.Surrogate) if name[0] != "_"),
+}
 
 
 def signature(function):
     bare = inspect.signature(function)
-    parameters = [p.replace(annotation=p.empty) for p in bare.parameters.values()]
+    parameters = [
+        p.replace(
+            annotation=p.empty,
+            default=... if "<" in repr(p.default) and p.default is not p.empty else p.default,
+        )
+        for p in bare.parameters.values()
+        if p.name not in ("parent", "name") or inspect.isfunction(function)
+    ]
     return str(bare.replace(parameters=parameters, return_annotation=bare.empty))
 
 
 def public_interface():
     functions = {name: getattr(pcdl, name) for name in pcdl.__all__}
-    functions |= {f"Surrogate.{n}": f for n, f in vars(pcdl.Surrogate).items() if n[0] != "_"}
-    functions |= {f"Grid.{name}": getattr(pcdl.Grid, name) for name in GRID_MEMBERS}
-    lines = [n + signature(f) if inspect.isfunction(f) else n for n, f in functions.items()]
+    for name in ("physics", "priors", "models", "models.bijectors", "training"):
+        module = importlib.import_module(f"pcdl.{name}")
+        functions |= {f"{name}.{member}": getattr(module, member) for member in module.__all__}
+    for owner, names in MEMBERS.items():
+        functions |= {f"{owner}.{n}": getattr(functions[owner], n) for n in names.split()}
+    records = ("PcdlError", "PcdlWarning", "Problem", "priors.Prior", "training.State")
+    lines = [
+        n + signature(f)
+        if (inspect.isfunction(f) or inspect.isclass(f)) and n not in records
+        else n
+        for n, f in functions.items()
+    ]
     for name, parser in make_parser()._actions[-1].choices.items():
         lines += [f"{name} {action.option_strings[-1]}" for action in parser._actions[1:]]
     lines += [f"recipes.{name}" for name in vars(recipes) if name.isupper()]
@@ -39,14 +62,59 @@ def test_the_public_interface_is_as_pinned():
     assert public_interface() == (FIXTURES / "public_interface.txt").read_text().splitlines()
 
 
-@pytest.mark.filterwarnings("ignore::pcdl.PcdlWarning")
-@pytest.mark.parametrize("kind", ["deterministic", "flow", "densed", "glow"])
-def test_a_released_run_predicts_as_it_did(kind):
-    folder = FIXTURES / "runs" / kind
-    expected = dict(np.load(folder / "expected.npz"))
-    result = pcdl.load(folder).predict(expected.pop("input"), level=0.8, spread="residual")
+def heat(fields, k, grid):
+    ux, uy = grid.gradient(fields["u"])
+    return grid.integrate(k * (ux**2 + uy**2) / 2 + (fields["u"] - 2) ** 4)
+
+
+def slope(fields, k, grid):
+    return {"slope": grid.gradient(fields["u"])[0].mean(0)}
+
+
+OWN = {"own": {"energy": heat, "derived": slope}}
+IN_OWN_UNITS = ["pascals", "inflow", "sobel", "own"]  # each also has a checkpoint from half way
+
+
+def assert_predicts_as_expected(surrogate, kind, tolerance):
+    expected = dict(np.load(FIXTURES / "runs" / kind / "expected.npz"))
+    k = expected.pop("input")
+    result = surrogate.predict(k, level=0.8, spread="residual")
+    others = surrogate.predict(k, level=0.8, spread="temperature")
+    result |= {f"temperature_{name}": values for name, values in others.items()}
     for name, values in expected.items():
-        np.testing.assert_allclose(result[name], values, atol=2e-3 * np.abs(values * 1.0).max())
+        np.testing.assert_allclose(
+            result[name], values, atol=tolerance * np.abs(values * 1.0).max()
+        )
+
+
+@pytest.mark.filterwarnings("ignore::pcdl.PcdlWarning")
+@pytest.mark.parametrize("kind", ["deterministic", "flow", "densed", "glow", *IN_OWN_UNITS])
+def test_a_released_run_predicts_as_it_did(kind):
+    assert_predicts_as_expected(
+        pcdl.load(FIXTURES / "runs" / kind, **OWN.get(kind, {})), kind, 2e-4
+    )
+
+
+@pytest.mark.filterwarnings("ignore::pcdl.PcdlWarning")
+@pytest.mark.parametrize("kind", IN_OWN_UNITS)
+def test_a_half_finished_run_ends_where_its_release_ended(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr("pcdl.app.stages.write_report", lambda *_: None)
+    finished = shutil.ignore_patterns("weights.npz", "model.json")
+    folder = shutil.copytree(FIXTURES / "runs" / kind, tmp_path / "run", ignore=finished)
+    saved = json.loads((folder / "config.json").read_text())
+    del saved["format_version"]
+    saved["physics"] |= OWN.get(kind, {})
+    saved["training"]["checkpoint_seconds"] = 100
+    pcdl.train(saved, folder)
+    assert_predicts_as_expected(pcdl.load(folder, **OWN.get(kind, {})), kind, 2e-3)
+    assert (folder / "checkpoints" / "30").exists()
+
+
+@pytest.mark.parametrize("kind", ["kle", "warped", "channels", "thresholded"])
+def test_a_seed_draws_the_inputs_that_it_did(kind):
+    prior = getattr(pcdl.priors, kind)(pcdl.Grid(8, 10), *[16] * (kind == "kle"))
+    drawn = prior.draw(generator(0, "draw"), 2)
+    np.testing.assert_allclose(drawn, np.load(FIXTURES / "draws.npz")[kind], rtol=1e-5)
 
 
 def test_a_released_checkpoint_resumes(tiny, tmp_path):
@@ -72,8 +140,8 @@ def edit_config(folder, change):
 
 
 def test_a_newer_format_asks_for_an_upgrade(run):
-    edit_config(run, lambda config: config.update(format_version=2))
-    with pytest.raises(pcdl.PcdlError, match="format 2, which is newer"):
+    edit_config(run, lambda config: config.update(format_version=FORMAT_VERSION + 1))
+    with pytest.raises(pcdl.PcdlError, match=r"format \d+, which is newer"):
         pcdl.load(run)
 
 
@@ -98,3 +166,11 @@ def test_a_truncated_file_is_named(run, name):
 def test_weights_over_the_limit_are_refused(run):
     with pytest.raises(pcdl.PcdlError, match="raise max_bytes"):
         pcdl.load(run, max_bytes=100)
+
+
+def test_a_calibration_that_is_not_finite_is_set_aside(run):
+    model = json.loads((run / "model.json").read_text())
+    model["calibration"]["spreads"]["residual"]["pressure"]["weights"]["residual"] = float("nan")
+    (run / "model.json").write_text(json.dumps(model))
+    with pytest.warns(pcdl.PcdlWarning, match="not finite, so it is ignored"):
+        assert pcdl.load(run).calibration is None

@@ -4,12 +4,12 @@ import subprocess
 import sys
 import tracemalloc
 
+import jax
 import numpy as np
 import pytest
 
 import pcdl
-from pcdl.data.channels import Channels
-from pcdl.data.files import DEFAULTS, read_pairs
+from pcdl.io.files import DEFAULTS, read_pairs
 from pcdl.uq.metrics import relative_l2
 
 FIELDS = ("pressure", "flux_x", "flux_y")
@@ -25,7 +25,7 @@ def k(pretrained):
 def mixed(pretrained, k):
     """Inputs 2 and 5 are channels."""
     mixed = k.copy()
-    mixed[[2, 5]] = Channels(pretrained.grid).draw(np.random.default_rng(0), 2)
+    mixed[[2, 5]] = pcdl.priors.channels(pretrained.grid).draw(np.random.default_rng(0), 2)
     return mixed
 
 
@@ -160,3 +160,39 @@ def test_an_export_predicts_the_same_without_pcdl(pretrained, k, tmp_path):
 def test_plot_shows_each_field(pretrained, k):
     figure = pcdl.plot(k, pretrained.predict(k), pcdl.simulate(k), index=2)
     assert sum(bool(axes.images) for axes in figure.axes) == 1 + 3 * 4
+
+
+def test_apply_agrees_with_predict_under_every_transformation(pretrained, k):
+    def outflow(log_k):
+        return pretrained.apply(jax.numpy.exp(log_k))["flux_x"][:, -1].mean()
+
+    expected = pretrained.predict(k)
+    for found in (pretrained.apply(k[:2]), jax.vmap(pretrained.apply)(k[:2])):
+        assert all(isinstance(found[name], jax.Array) for name in FIELDS)
+        for name in FIELDS:
+            np.testing.assert_allclose(found[name], expected[name][:2], atol=1e-4)
+    x, direction = np.log(k[0]), np.log(k[1])
+    both = jax.jit(lambda x: (jax.grad(outflow)(x), jax.jvp(outflow, (x,), (direction,))[1]))
+    gradient, slope = both(x)
+    pair = np.exp([x + 0.02 * direction, x - 0.02 * direction])
+    up, down = pretrained.apply(pair)["flux_x"][:, :, -1].mean(1)
+    assert float(slope) == pytest.approx(np.vdot(gradient, direction), rel=1e-3)
+    assert float(slope) == pytest.approx((up - down) / 0.04, rel=0.02)
+    with pytest.raises(pcdl.PcdlError, match=r"call Surrogate\.apply"):
+        jax.jit(pretrained.predict)(k)
+
+
+def test_the_mean_of_a_large_stack_needs_little_more_memory_than_its_result(fixtures):
+    surrogate, k = pcdl.load(fixtures / "runs" / "deterministic"), np.ones((2**17, 8, 8), "float32")
+    surrogate.predict(k[:8192], mean_only=True)
+    tracemalloc.start()
+    surrogate.predict(k, mean_only=True)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 1.6 * len(FIELDS) * k.nbytes
+
+
+def test_an_unmet_tolerance_is_said(pretrained, k):
+    with pytest.warns(pcdl.PcdlWarning, match="8 of 8 inputs miss the tolerance"):
+        result = pretrained.predict(k, tolerance=1e-15)
+    assert result["repaired"].all() and result["relative_error_bound"].max() < 1e-7

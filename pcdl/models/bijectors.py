@@ -16,13 +16,15 @@ from jax import Array, lax
 from jax.scipy.linalg import lu
 from jaxtyping import Float
 
+__all__ = ["ActNorm", "InvertibleConv", "Squeeze", "affine", "coupling", "squeezed"]
+
 Image = Float[Array, "*batch row column channel"]
 LogDet = Float[Array, "*batch"]
 
 
-def affine(shift: Array, log_scale: Array) -> distrax.Bijector:
-    """y = x exp(log_scale) + shift."""
-    return distrax.Block(distrax.ScalarAffine(shift, log_scale=log_scale), 3)
+def affine(shift: Array, log_scale: Array, ndim: int = 3) -> distrax.Bijector:
+    """y = x exp(log_scale) + shift, on the last `ndim` axes."""
+    return distrax.Block(distrax.ScalarAffine(shift, log_scale=log_scale), ndim)
 
 
 def coupling(kept: int, conditioner: Callable[[Image], distrax.Bijector]) -> distrax.Bijector:
@@ -143,7 +145,7 @@ class Repeat(nn.Module):
                 length=self.count,
                 reverse=not inverse,
                 check_constancy_invariants=False,
-            )(self.step, x)
+            )(self.step, x.astype(float))
             return y, jnp.sum(log_dets, 0)
 
         return TwoWay(run_all)
@@ -152,8 +154,10 @@ class Repeat(nn.Module):
 class TwoWay(distrax.Bijector):
     """The bijector given by one function, `(x, inverse) -> (y, log det)`."""
 
-    def __init__(self, function: Callable[[Image, bool], tuple[Image, LogDet]]) -> None:
-        super().__init__(event_ndims_in=3)
+    def __init__(
+        self, function: Callable[[Image, bool], tuple[Image, LogDet]], ndim: int = 3
+    ) -> None:
+        super().__init__(event_ndims_in=ndim)
         self.function = function
 
     def forward_and_log_det(self, x: Image) -> tuple[Image, LogDet]:

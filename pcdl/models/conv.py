@@ -7,15 +7,18 @@ On a CPU, two more things matter. XLA's fast kernels take one order of axes, and
 reorder them inside a loop, where autodiff's gradients then run some hundred times slower; so the
 gradients are written out in that order. And a convolution to a few channels does little arithmetic
 for what it reads, so several taps are applied at once, as extra channels, and then moved into place
-and added. The price of the written-out gradients is that `jax.jvp` is not available.
+and added. All this is one bilinear primitive, so that `jax.jvp` and higher derivatives work too.
 """
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Float
 
 Images = Float[Array, "image row column channel"]
@@ -47,7 +50,7 @@ def convolve_upsampled(x: Images, kernel: Float[Array, "3 3 inputs outputs"]) ->
 def correlate(x: Images, kernel: Kernel, padding: int, stride: int = 1) -> Images:
     if stride > 1 or jax.default_backend() != "cpu":
         return xla_correlate(x, kernel, padding, stride)
-    return x @ kernel[0, 0] if len(kernel) == 1 else cpu_correlate(x, kernel, padding)
+    return x @ kernel[0, 0] if len(kernel) == 1 else correlate_p.bind(x, kernel, padding=padding)
 
 
 def xla_correlate(x: Images, kernel: Kernel, padding: int, stride: int = 1) -> Images:
@@ -57,7 +60,6 @@ def xla_correlate(x: Images, kernel: Kernel, padding: int, stride: int = 1) -> I
     )
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(2,))
 def cpu_correlate(x: Images, kernel: Kernel, padding: int) -> Images:
     inputs, outputs = kernel.shape[2:]
     if outputs >= min(2 * LANES, inputs):
@@ -84,21 +86,17 @@ def by_row_of_taps(x: Images, kernel: Kernel, padding: int) -> list[Images]:
     return [share[:, i : i + rows] for i, share in enumerate(jnp.split(products, size, -1))]
 
 
-def gradients(padding: int, saved: tuple[Images, Kernel], dy: Images) -> tuple[Images, Kernel]:
+def image_adjoint(dy: Images, x: Any, kernel: Kernel, padding: int) -> Images:
+    return correlate_p.bind(dy, flip(kernel), padding=len(kernel) - 1 - padding)
+
+
+def kernel_adjoint(dy: Images, x: Images, kernel: Any, padding: int) -> Kernel:
     """The adjoint is the correlation with the flipped kernel, so `x` and `dy` can swap roles."""
-    x, kernel = saved
-    size, _, inputs, outputs = kernel.shape
-    adjoint_padding = size - 1 - padding
-    dx = cpu_correlate(dy, flip(kernel), adjoint_padding)
+    size, _, inputs, outputs = kernel.aval.shape
     # With an even kernel `dy` is larger than `x`, and XLA's fast kernels take no such filter.
     if outputs < inputs or size % 2 == 0:
-        return dx, flip(kernel_gradient(dy, x, adjoint_padding))
-    return dx, kernel_gradient(x, dy, padding)
-
-
-cpu_correlate.defvjp(
-    lambda x, kernel, padding: (cpu_correlate(x, kernel, padding), (x, kernel)), gradients
-)
+        return flip(kernel_gradient(dy, x, size - 1 - padding))
+    return kernel_gradient(x, dy, padding)
 
 
 def kernel_gradient(x: Images, dy: Images, padding: int) -> Kernel:
@@ -112,3 +110,27 @@ def kernel_gradient(x: Images, dy: Images, padding: int) -> Kernel:
 
 def flip(kernel: Kernel) -> Float[Array, "size size outputs inputs"]:
     return kernel[::-1, ::-1].swapaxes(2, 3)
+
+
+def output_like(x: Any, kernel: Any, padding: int) -> Any:
+    rows, columns = (length + 2 * padding - kernel.shape[0] + 1 for length in x.shape[1:3])
+    return x.update(shape=(x.shape[0], rows, columns, kernel.shape[-1]), weak_type=False)
+
+
+def batched(
+    operands: tuple[Array, Array], axes: tuple[Any, Any], padding: int
+) -> tuple[Array, int]:
+    """A batch of images is more images; a batch of kernels is left to XLA."""
+    if axes[1] is not None:
+        return jax.vmap(partial(xla_correlate, padding=padding), axes)(*operands), 0
+    x = jnp.moveaxis(operands[0], axes[0], 0)
+    y = correlate_p.bind(x.reshape(-1, *x.shape[2:]), operands[1], padding=padding)
+    return y.reshape(*x.shape[:2], *y.shape[1:]), 0
+
+
+correlate_p = Primitive("pcdl_correlate")
+correlate_p.def_impl(jax.jit(cpu_correlate, static_argnames="padding"))
+correlate_p.def_abstract_eval(output_like)
+mlir.register_lowering(correlate_p, mlir.lower_fun(cpu_correlate, multiple_results=False))
+ad.defbilinear(correlate_p, image_adjoint, kernel_adjoint)
+batching.primitive_batchers[correlate_p] = batched

@@ -46,7 +46,18 @@ class DenseNetwork(nn.Module):
 
 
 class DenseED(DenseNetwork):
-    """Maps input fields to `outputs` fields on the same grid, down to a middle block and up."""
+    """The paper's dense encoder-decoder: images to `outputs` channels at the same size.
+
+    Attributes:
+        outputs: The number of channels.
+        blocks: The layers in each dense block, down to a middle one and up again.
+        growth: The channels that each layer adds.
+        width: The channels after the first convolution.
+        batch_norm: Normalise before each activation.
+        activation: Elementwise.
+        zero_output: Start the output at zero, which suits a Poisson head.
+        dtype: Of the convolutions.
+    """
 
     blocks: Sequence[int] = (6, 8, 6)
 
@@ -68,7 +79,10 @@ class DenseED(DenseNetwork):
 
 
 class Decoder(DenseNetwork):
-    """Maps a fixed random latent to `outputs` fields. It reads only the shape of its input."""
+    """Maps a fixed random latent to `outputs` fields. It reads only the shape of its input.
+
+    Its attributes are `DenseED`'s, with an upsampling after each block.
+    """
 
     blocks: Sequence[int] = (8, 6)
 

@@ -1,17 +1,7 @@
-"""The probabilistic surrogate: a density over fields, as a bijector from white noise.
-
-As published, the bijector is a conditional Glow alone. But under a quadratic energy the Boltzmann
-density is Gaussian, with a covariance near (beta K Laplacian)^-1 and a width a thousand times less
-than its mean, and a Glow is slow to learn either. Given a `mean`, the flow starts there instead:
-
-    fields = mean(K) + scale(K) * colour(glow(noise; K))
-
-`colour` is the inverse square root of the Laplacian, and `scale` starts at (beta K)^-1/2.
-The density is over the free unknowns; the noise at Dirichlet nodes is ignored.
-"""
+"""The probabilistic surrogate: a density over fields, as a bijector from white noise."""
 
 import math
-from collections.abc import Callable
+from typing import Any
 
 import distrax
 import flax.linen as nn
@@ -21,56 +11,101 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from pcdl.models.bijectors import Image, LogDet, affine
+from pcdl.arrays.stacks import Inputs, count
+from pcdl.errors import PcdlError
+from pcdl.models.bijectors import LogDet, TwoWay, affine, run
 from pcdl.models.glow import Glow
-from pcdl.models.regressor import Coefficients, Features, Regressor
+from pcdl.models.patches import from_image, to_image
+from pcdl.models.regressor import Channels, Features, Regressor, log_features
 from pcdl.physics.poisson import Poisson
-from pcdl.physics.scales import Scales
+from pcdl.physics.problem import Problem
 from pcdl.physics.space import Space
 
-Samples = Float[Array, "sample batch row column field"]
+Samples = Float[Array, "sample batch *point field"]
 LogProbs = Float[Array, "sample batch"]
-Window = tuple[slice, slice]
 
 
 class Flow(nn.Module):
-    """`beta` is the inverse temperature, in nats, for the energy in its natural `scales`."""
+    """A conditional density over the free unknowns of a problem.
 
+    As published, it is a conditional Glow alone. But under a quadratic energy the Boltzmann density
+    is Gaussian, with a covariance near (beta K Laplacian)^-1 and a width a thousand times less than
+    its mean, and a Glow is slow to learn either. With a `mean`, the flow starts there instead:
+
+        fields = mean(K) + scale(K) * Laplacian^-1/2 glow(noise; K)
+
+    Attributes:
+        problem: Of any rank.
+        glow: With a channel for each unknown field, in each layer.
+        mean: By default there is none for a loss with a boundary penalty, such as the paper's.
+            Any other energy gets `Regressor(problem)`, which builds in its Dirichlet values.
+        features: Makes the Glow's input channels from `(inputs, problem)`.
+        beta: The inverse temperature, in nats. `scale` starts at (beta K)^-1/2.
+    """
+
+    problem: Problem
     glow: Glow
-    space: Space
-    scales: Scales
-    features: Features
     mean: Regressor | None = None
-    beta: float = 1.0
+    features: Features = log_features
+    beta: float = 3e5
 
-    def __call__(self, k: Coefficients, noise: Samples, train: bool) -> tuple[Samples, LogProbs]:
-        """The samples that `noise` maps to, and their log densities."""
-        samples, log_det = self.bijector(k, train).forward_and_log_det(noise)
-        return self.space.impose(samples), self._noise_log_prob(noise) - log_det
+    def __call__(
+        self, inputs: Inputs, noise: Samples, train: bool = False
+    ) -> tuple[Samples, LogProbs]:
+        """The samples that white `noise` maps to, and their log densities."""
+        space = self.problem.space
+        samples, log_det = self._bijector(inputs, train).forward_and_log_det(noise.astype(float))
+        samples = jnp.where(space.free, samples, jax.vmap(space.lift)(inputs))
+        return samples, self._noise_log_prob(noise) - log_det
 
-    def log_prob(self, k: Coefficients, samples: Samples, train: bool) -> LogProbs:
-        noise, log_det = self.bijector(k, train).inverse_and_log_det(samples)
+    def log_prob(self, inputs: Inputs, samples: Samples, train: bool = False) -> LogProbs:
+        """The log density of `samples`."""
+        noise, log_det = self._bijector(inputs, train).inverse_and_log_det(samples.astype(float))
         return self._noise_log_prob(noise) + log_det
 
-    def centre(self, k: Coefficients, train: bool) -> Float[Array, "batch row column field"]:
+    def centre(self, inputs: Inputs, train: bool = False) -> Float[Array, "batch *point field"]:
         """The sample of zero noise: near the mean of all, which the Glow shifts off `mean`."""
-        return self(k, jnp.zeros((1, *k.shape, len(self.space.names))), train)[0][0]
+        noise = jnp.zeros((1, count(inputs), *self.problem.space.free.shape))
+        return self(inputs, noise, train)[0][0]
 
     @nn.compact
-    def bijector(self, k: Coefficients, train: bool) -> distrax.Bijector:
-        inputs = self.features(k, self.space.grid, self.scales)
-        if self.mean is None:
-            return self.glow(inputs, train)
-        window = glow_window(self.space, len(self.glow.encoder_blocks))
-        glow = OnWindow(self.glow(inputs[:, *window], train), window)
-        learned = nn.Dense(len(self.space.names), kernel_init=nn.initializers.zeros)(inputs)
-        start = jnp.log(self.beta * k / self.scales.coefficient)[..., None] / -2
-        log_scale = jnp.where(self.space.free, learned + start + math.log(self.scales.amplitude), 0)
-        return distrax.Chain([affine(self.mean(k, train), log_scale), Colour(self.space), glow])
+    def _bijector(self, inputs: Inputs, train: bool) -> distrax.Bijector:
+        problem, space = self.problem, self.problem.space
+        features, mean = self.features(inputs, problem), self.mean
+        if mean is None and problem.law.penalised:
+            return self._glow(features, glow_window(space, 1), train)
+        mean = mean or Regressor(problem, features=self.features, name="mean")
+        glow = self._glow(features, glow_window(space, len(self.glow.encoder_blocks)), train)
+        learned = nn.Dense(len(space.names), kernel_init=nn.initializers.zeros)(features)
+        k = problem.coefficient(inputs)
+        start = jnp.log(self.beta * (1.0 if k is None else k[..., None])) / -2
+        log_scale = jnp.where(space.free, learned + start, 0)
+        return distrax.Chain(
+            [affine(mean(inputs, train), log_scale, space.free.ndim), colour(space), glow]
+        )
+
+    @nn.nowrap
+    def _glow(self, features: Channels, window: tuple[slice, ...], train: bool) -> distrax.Bijector:
+        """The Glow within a window, with the rest left as it is."""
+        index, free = (..., *window, slice(None)), self.problem.space.free
+        shape = free[index].shape[:-1]
+        if self.glow.channels != (needed := glow_channels(self.problem.space)):
+            raise PcdlError(f"this problem needs a Glow of {needed} channels: Glow({needed}, ...)")
+        glow = self.glow(to_image(features[index], shape), train)
+
+        def within(x: Samples, inverse: bool) -> tuple[Samples, LogDet]:
+            inside, log_det = run(glow, to_image(x[index], shape), inverse)
+            return jnp.asarray(x).at[index].set(from_image(inside, shape)), log_det
+
+        return TwoWay(within, free.ndim)
 
     @nn.nowrap
     def _noise_log_prob(self, noise: Samples) -> LogProbs:
-        return jnp.sum(jax.scipy.stats.norm.logpdf(noise), (-3, -2, -1), where=self.space.free)
+        free = self.problem.space.free
+        return jnp.sum(jax.scipy.stats.norm.logpdf(noise), range(-free.ndim, 0), where=free)
+
+
+Model = Any  # a Regressor or a Flow, whose `apply` Flax does not type
 
 
 def antithetic_noise(key: PRNGKeyArray, samples: int, shape: tuple[int, ...]) -> Array:
@@ -79,48 +114,26 @@ def antithetic_noise(key: PRNGKeyArray, samples: int, shape: tuple[int, ...]) ->
     return jnp.concatenate([noise, -noise])[:samples]
 
 
-def glow_window(space: Space, levels: int) -> Window:
-    """The largest block of free points that a Glow of `levels` levels can halve all the way."""
-    free, multiple = space.free.all(-1), 2 ** (levels - 1)
-    rows, columns = (np.flatnonzero(np.any(free, axis)) for axis in (1, 0))
-    return (
-        slice(rows[0], rows[0] + len(rows) // multiple * multiple),
-        slice(columns[0], columns[0] + len(columns) // multiple * multiple),
+def glow_window(space: Space, levels: int) -> tuple[slice, ...]:
+    """The largest block of free points whose plane a Glow of `levels` levels can halve."""
+    places = np.nonzero(space.free.all(-1))
+    multiples = (1, 2 ** (levels - 1), 2 ** (levels - 1))[-len(places) :]
+    return tuple(
+        slice(along.min(), along.min() + (np.ptp(along) + 1) // multiple * multiple)
+        for along, multiple in zip(places, multiples, strict=True)
     )
 
 
-class OnWindow(distrax.Bijector):
-    """Apply `inner` within a window of the image, and leave the rest."""
-
-    def __init__(self, inner: distrax.Bijector, window: Window) -> None:
-        super().__init__(event_ndims_in=3)
-        self.inner, self.index = inner, (..., *window, slice(None))
-
-    def forward_and_log_det(self, x: Image) -> tuple[Image, LogDet]:
-        return self._within(self.inner.forward_and_log_det, x)
-
-    def inverse_and_log_det(self, y: Image) -> tuple[Image, LogDet]:
-        return self._within(self.inner.inverse_and_log_det, y)
-
-    def _within(
-        self, function: Callable[[Image], tuple[Image, LogDet]], x: Image
-    ) -> tuple[Image, LogDet]:
-        inside, log_det = function(x[self.index])
-        return jnp.asarray(x).at[self.index].set(inside), log_det
+def glow_channels(space: Space) -> int:
+    return math.prod(space.free[glow_window(space, 1)].shape[:-3]) * len(space.names)
 
 
-class Colour(distrax.Bijector):
+def colour(space: Space) -> distrax.Bijector:
     """y = L^-1/2 x on the free points, with L the Laplacian of `space`."""
+    log_det = sum(poisson.colour_log_det for poisson in space.poissons)
 
-    def __init__(self, space: Space) -> None:
-        super().__init__(event_ndims_in=3, is_constant_jacobian=True)
-        self.space = space
-        self.log_det = sum(poisson.colour_log_det for poisson in space.poissons)
+    def apply(x: Samples, inverse: bool) -> tuple[Samples, LogDet]:
+        y = space.apply(Poisson.whiten if inverse else Poisson.colour, x)
+        return jnp.where(space.free, y, x), jnp.full(x.shape[:2], -log_det if inverse else log_det)
 
-    def forward_and_log_det(self, x: Image) -> tuple[Image, LogDet]:
-        y = jnp.where(self.space.free, self.space.apply(Poisson.colour, x), x)
-        return y, jnp.full(x.shape[:-3], self.log_det)
-
-    def inverse_and_log_det(self, y: Image) -> tuple[Image, LogDet]:
-        x = jnp.where(self.space.free, self.space.apply(Poisson.whiten, y), y)
-        return x, jnp.full(y.shape[:-3], -self.log_det)
+    return TwoWay(apply, space.free.ndim)

@@ -41,10 +41,11 @@ def widen_only(s: Array) -> Array:
 
 
 class Glow(nn.Module):
-    """Returns the bijector for a batch of inputs. The defaults are the paper's.
+    """The multiscale conditional Glow. It returns the bijector for a batch of inputs.
 
-    It maps (sample, batch, row, column, `channels`) noise to fields; use it before the enclosing
-    `init` or `apply` returns. In training, each use updates the batch statistics once.
+    The defaults are the paper's. The bijector maps (sample, batch, row, column, `channels`) noise
+    to fields; use it before the enclosing `init` or `apply` returns. In training, each use updates
+    the batch statistics once.
 
     There is a level for each of `encoder_blocks`, with `steps` steps of flow. `log_scale` turns a
     coupling network's output into the log of its scale: with `jnp.tanh` the scale is free both

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from pcdl.models.patches import to_image
 from pcdl.physics.grid import Grid
 
 
 class MLP(nn.Module):
-    """`depth` tanh layers from (x, y) to the fields. It solves one problem, so it ignores K.
+    """`depth` tanh layers from position to the fields. It solves one problem, so it ignores K.
 
-    Returns the fields, then their x derivatives, then their y derivatives.
+    Returns the fields, then their derivatives along each axis of `grid`, which is its problem's.
     """
 
     outputs: int
@@ -23,9 +24,9 @@ class MLP(nn.Module):
     @nn.compact
     def __call__(
         self, x: Float[Array, "batch row column channel"], train: bool
-    ) -> Float[Array, "batch row column 3*outputs"]:
+    ) -> Float[Array, "batch row column channel"]:
         xavier = nn.initializers.xavier_normal()
-        sizes = [2] + [self.width] * self.depth + [self.outputs]
+        sizes = [self.grid.ndim] + [self.width] * self.depth + [self.outputs]
         layers = [
             (
                 self.param(f"kernel_{i}", xavier, (sizes[i], sizes[i + 1])),
@@ -34,13 +35,16 @@ class MLP(nn.Module):
             for i in range(self.depth + 1)
         ]
 
-        def network(h: Float[Array, "point 2"]) -> Float[Array, "point outputs"]:
+        def network(h: Float[Array, "point axis"]) -> Float[Array, "point outputs"]:
             for kernel, bias in layers[:-1]:
                 h = jnp.tanh(h @ kernel + bias)
             return h @ layers[-1][0] + layers[-1][1]
 
-        points = jnp.stack([self.grid.x.ravel(), self.grid.y.ravel()], -1).astype(x.dtype)
+        grid = self.grid
+        points = jnp.stack([grid.coordinate(axis).ravel() for axis in grid.axes], -1)
         values, derivative = jax.linearize(network, points)
-        slopes = [derivative(jnp.broadcast_to(unit, points.shape)) for unit in jnp.eye(2)]
-        fields = jnp.concatenate([values, *slopes], -1).reshape(*self.grid.shape, -1)
+        slopes = [derivative(jnp.broadcast_to(unit, points.shape)) for unit in jnp.eye(grid.ndim)]
+        fields = to_image(
+            jnp.concatenate([values, *slopes], -1).reshape(*grid.shape, -1), grid.shape
+        )
         return jnp.broadcast_to(fields, (x.shape[0], *fields.shape))

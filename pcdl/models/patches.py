@@ -1,4 +1,4 @@
-"""Trading resolution for channels, exactly and on a grid of any size."""
+"""Trading resolution and layers for channels, exactly and on a grid of any size."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -21,3 +21,19 @@ def from_patches(x: Features, size: int, rows: int, columns: int) -> Features:
     x = x.reshape(batch, patch_rows, patch_columns, size, size, channels // size**2).swapaxes(2, 3)
     x = x.reshape(batch, patch_rows * size, patch_columns * size, channels // size**2)
     return x[:, :rows, :columns]
+
+
+def to_image(x: Float[Array, "... channel"], shape: tuple[int, ...]) -> Float[Array, "... channel"]:
+    """Fields of this `shape` as images: layers join the channels, and a line becomes one row."""
+    volume = x.reshape(*x.shape[: -1 - len(shape)], *(1, 1, *shape)[-3:], x.shape[-1])
+    image = jnp.moveaxis(volume, -4, -2)
+    return image.reshape(*image.shape[:-2], image.shape[-2] * image.shape[-1])
+
+
+def from_image(
+    x: Float[Array, "... channel"], shape: tuple[int, ...]
+) -> Float[Array, "... channel"]:
+    """The inverse of `to_image`."""
+    layers = (1, 1, *shape)[-3]
+    volume = jnp.moveaxis(x.reshape(*x.shape[:-1], layers, x.shape[-1] // layers), -2, -4)
+    return volume.reshape(*x.shape[:-3], *shape, volume.shape[-1])

@@ -8,81 +8,99 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from pcdl.models.patches import from_patches, to_patches
-from pcdl.physics.boundary import X, Y
-from pcdl.physics.grid import Grid
-from pcdl.physics.scales import Scales
-from pcdl.physics.space import Space
+from pcdl.arrays.stacks import Inputs, per_input
+from pcdl.errors import PcdlError
+from pcdl.models.patches import from_image, from_patches, to_image, to_patches
+from pcdl.models.unet import UNet
+from pcdl.physics.problem import Problem
+from pcdl.physics.space import Values
+from pcdl.physics.units import FEATURE
 
-Coefficients = Float[Array, "batch row column"]
-Network = Callable[[int], nn.Module]  # from a number of output channels
+Channels = Float[Array, "batch *point channel"]
+Features = Callable[[Inputs, Problem], Channels]
 
 DIRECT_SHARE = 0.02  # of the Poisson head's direct term, which adds detail at the grid's scale
 
 
-def raw_features(k: Coefficients, grid: Grid, scales: Scales) -> Float[Array, "batch row column 1"]:
-    """K itself, as published."""
-    return k[..., None]
+def raw_features(inputs: Inputs, problem: Problem) -> Channels:
+    """K itself, as published; or each of several inputs, standardised if the problem is scaled."""
+    if not isinstance(inputs, dict):
+        return jnp.asarray(inputs)[..., None] * problem.units.scales.coefficient
+    names = sorted([name for name in inputs if name.startswith(FEATURE)] or inputs)
+    uniform = jnp.zeros((1, *problem.grid.shape))
+    fields = [x if x.ndim > 1 else per_input(x, uniform) for x in map(inputs.get, names)]
+    return jnp.stack([uniform + field for field in fields], -1)
 
 
-def log_features(k: Coefficients, grid: Grid, scales: Scales) -> Float[Array, "batch row column 3"]:
-    """log K and the coordinates, all centred."""
-    x, y = 2 * grid.x / grid.width - 1, 2 * grid.y / grid.height - 1
-    return jnp.stack(jnp.broadcast_arrays(jnp.log(k / scales.coefficient), x, y), -1, dtype=k.dtype)
-
-
-Features = Callable[[Coefficients, Grid, Scales], Float[Array, "batch row column channel"]]
+def log_features(inputs: Inputs, problem: Problem) -> Channels:
+    """log K, or else what `raw_features` makes of several inputs, and the centred coordinates."""
+    grid, several = problem.grid, isinstance(inputs, dict)
+    fields = jnp.unstack(raw_features(inputs, problem), axis=-1) if several else [jnp.log(inputs)]
+    places = [2 * grid.coordinate(axis) / grid.extent(axis) - 1 for axis in grid.axes]
+    return jnp.stack(jnp.broadcast_arrays(*fields, *places), -1)
 
 
 class Regressor(nn.Module):
-    """K to fields that meet the Dirichlet values of `space` exactly.
+    """A batch of inputs to the unknowns of a problem, with its Dirichlet values built in.
 
-    With `poisson_head` the network predicts each field's gradient, and one Poisson solve
-    integrates it. That gives every point a view of the whole domain, and undoes the energy's poor
-    conditioning. The network works on patches of `patch` points a side, which divides its cost by
-    the square of that.
+    Attributes:
+        problem: Of any rank. A network sees a volume's layers as channels, and a line as one row.
+        network: Builds the network from its number of output channels.
+        features: Makes its input channels from `(inputs, problem)`.
+        poisson_head: The network predicts each field's gradient, and one Poisson solve integrates
+            it. That gives every point a view of the whole domain, and undoes the energy's poor
+            conditioning.
+        patch: The network works on patches of this many points a side, which divides its cost by
+            the square of that.
     """
 
-    network: Network
-    space: Space
-    scales: Scales
+    problem: Problem
+    network: Callable[[int], nn.Module] = UNet
     features: Features = log_features
     poisson_head: bool = True
-    patch: int = 1
+    patch: int = 2
 
     @nn.compact
-    def __call__(self, k: Coefficients, train: bool) -> Float[Array, "batch row column field"]:
-        space, count = self.space, len(self.space.names)
-        inputs = self.features(k, space.grid, self.scales)
-        network = self.network((5 if self.poisson_head else 1) * count * self.patch**2)
-        output = from_patches(
-            network(to_patches(inputs, self.patch), train), self.patch, *k.shape[1:]
-        )
+    def __call__(self, inputs: Inputs, train: bool = False) -> Float[Array, "batch *point field"]:
+        space, grid = self.problem.space, self.problem.grid
+        image = to_image(self.features(inputs, self.problem), grid.shape)
+        parts = 1 + 2 * grid.ndim * self.poisson_head
+        patches = to_patches(image, self.patch)
+        channels = parts * len(space.names) * (grid.layers or 1) * self.patch**2
+        output = self.network(channels)(patches, train)
+        # A network that differentiates itself appends a copy of its channels for each axis.
+        shapes = [(*patches.shape[:-1], copies * channels) for copies in (1, 1 + grid.ndim)]
+        if getattr(output, "shape", None) not in shapes[: 2 - self.poisson_head]:
+            raise PcdlError(
+                f"a network built as Network({channels}) must map images of shape {patches.shape} "
+                f"to {shapes[0]}, not to {getattr(output, 'shape', type(output).__name__)}"
+            )
+        output = from_image(from_patches(output, self.patch, *image.shape[1:3]), grid.shape)
         if self.poisson_head:
-            direct, *slopes = jnp.split(output, 5, -1)
+            direct, *slopes = jnp.split(output.astype(float), parts, -1)
             output = DIRECT_SHARE * direct + jax.vmap(self._integrate)(slopes)
-        if output.shape[-1] > count:  # fields with their own derivatives cannot be adjusted
+        if output.shape[-1] > len(space.names):  # fields with derivatives cannot be adjusted
             return output
-        shape = (1, *space.free.shape)
-        lift = jnp.asarray(space.lift.reshape(shape), output.dtype)
-        fields = lift + self.scales.amplitude * jnp.where(space.free.reshape(shape), output, 0)
+        fields = jax.vmap(space.lift)(inputs) + jnp.where(space.free[None], output, 0)
         # Without the barrier XLA repeats the head's arithmetic in every stencil that reads it.
         return jax.lax.optimization_barrier(fields)
 
-    @nn.nowrap
-    def _integrate(self, slopes: list[Array]) -> Float[Array, "row column field"]:
-        """The fields whose backward and forward differences in x and y lie nearest `slopes`."""
-        grid = self.space.grid
+    def centre(self, inputs: Inputs, train: bool = False) -> Float[Array, "batch *point field"]:
+        """The same as calling it: the prediction that a `Flow` gives under this name."""
+        return self(inputs, train)
 
-        def alignment(values: Float[Array, "row column field"]) -> Float[Array, ""]:
+    @nn.nowrap
+    def _integrate(self, slopes: list[Values]) -> Values:
+        """The fields whose backward and forward differences lie nearest `slopes`."""
+        space = self.problem.space
+        grid = space.grid.homogeneous
+
+        def alignment(values: Values) -> Float[Array, ""]:
             total = jnp.zeros(())
-            for i, name in enumerate(self.space.names):
-                differences = (
-                    d for axis in (X, Y) for d in grid.one_sided(values[..., i], axis, name)
-                )
-                for slope, difference in zip(slopes, differences, strict=True):
+            for i, name in enumerate(space.names):
+                pairs = (grid.one_sided(values[..., i], axis, name) for axis in grid.axes)
+                for slope, difference in zip(slopes, sum(pairs, ()), strict=True):
                     total += grid.integrate(slope[..., i] * difference) / 2
             return total
 
-        load = jax.grad(alignment)(jnp.zeros_like(slopes[0]))
-        return self.space.solve(load) / (grid.width * grid.height) ** 0.5
+        return space.solve(jax.grad(alignment)(jnp.zeros_like(slopes[0])))

@@ -1,1 +1,19 @@
-"""Pure functions on grids: stencils, boundaries, the Poisson solve and energies."""
+"""Grids, stencils and energies.
+
+An energy is any function `energy(fields, inputs, grid)` of one sample that returns a number. The
+classes here are such functions, which also tell a `Problem` what else they offer.
+"""
+
+from pcdl.physics.darcy import Darcy, darcy_energy
+from pcdl.physics.losses import MixedResidual, MixedVariational, PrimalResidual, PrimalVariational
+from pcdl.physics.sobel_filter import sobel
+
+__all__ = [
+    "Darcy",
+    "MixedResidual",
+    "MixedVariational",
+    "PrimalResidual",
+    "PrimalVariational",
+    "darcy_energy",
+    "sobel",
+]

@@ -1,39 +1,97 @@
-"""Conditions on the four sides of a rectangle.
+"""The sides of a box, and the conditions on them.
 
-Sides are named as an image is drawn: `left` is the first column and `top` the first row. A value
-is one number, or one number per grid point along the side, in the order of the index.
+Sides are named as an image is drawn: `left` is the first column, `top` the first row and `front`
+the first layer.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-X, Y = -1, -2  # the array axes along which x and y grow
+from pcdl.errors import PcdlError, reporting_errors
 
-SIDES = ("left", "right", "top", "bottom")
-ENDS = {X: ("left", "right"), Y: ("top", "bottom")}
-SIDE_INDEX: dict[str, tuple] = {
-    "left": np.s_[..., :, 0],
-    "right": np.s_[..., :, -1],
-    "top": np.s_[..., 0, :],
-    "bottom": np.s_[..., -1, :],
+X, Y, Z = -1, -2, -3  # the array axes along which x, y and z grow
+LETTERS = {X: "x", Y: "y", Z: "z"}
+
+
+class Side(NamedTuple):
+    name: str
+    axis: int
+    end: int  # 0 or -1
+
+    @property
+    def inward(self) -> int:
+        return -1 if self.end else 1
+
+    @property
+    def index(self) -> tuple:  # type: ignore[override]
+        return along(self.axis, self.end)
+
+
+ENDS = {
+    X: (Side("left", X, 0), Side("right", X, -1)),
+    Y: (Side("top", Y, 0), Side("bottom", Y, -1)),
+    Z: (Side("front", Z, 0), Side("back", Z, -1)),
 }
+
+
+def along(axis: int, index: Any) -> tuple:
+    """The index that takes `index` along one of the last axes, and all of the others."""
+    return (..., index, *[slice(None)] * (-axis - 1))
 
 
 @dataclass(frozen=True, eq=False)
 class Dirichlet:
-    """The field takes `value` on the side."""
+    """The field takes `value` on the side: a number, one for each point, or an input's name."""
 
-    value: float | Float[np.ndarray, " along"]
+    value: Any
 
 
 @dataclass(frozen=True, eq=False)
 class Flux:
-    """`value` flows into the domain per unit length of the side (in elasticity, a traction)."""
+    """`value` flows into the domain per unit area of the side (in elasticity, a traction)."""
 
-    value: float | Float[np.ndarray, " along"] = 0.0
+    value: Any = 0.0
 
 
-Boundary = Mapping[str, Dirichlet | Flux]  # one condition for each of SIDES
+Condition = Dirichlet | Flux
+Boundary = Mapping[str, Condition]  # by side
+
+
+def parse_condition(key: str, given: Any, positions: Sequence[np.ndarray]) -> Condition:
+    """From the form that users write. `positions` are the coordinates that vary along the side."""
+    if isinstance(given, Dirichlet | Flux):
+        return given
+    if given is None:
+        return Flux()
+    kind: type[Condition] = Dirichlet
+    if isinstance(given, Mapping):
+        if list(given) != ["flux"]:
+            raise PcdlError(f"{key} must be a value, {{'flux': inflow}} or None, not {given}")
+        kind, key, given = Flux, f"{key}.flux", given["flux"]
+    is_name = isinstance(given, str) and given.isidentifier()
+    return kind(given if is_name else at_positions(key, given, positions))
+
+
+def at_positions(
+    key: str, value: Any, positions: Sequence[np.ndarray]
+) -> float | Float[np.ndarray, "*point"]:
+    """One number, or one for each of `positions`, from numbers or a function of position."""
+    if callable(value):
+        with reporting_errors(key):
+            value = value(*positions)
+    try:
+        numbers = np.asarray(value, float)
+    except (TypeError, ValueError):
+        numbers = np.asarray(np.nan)
+    shape = positions[0].shape if positions else ()
+    if numbers.shape not in ((), shape) or not np.isfinite(numbers).all():
+        found = f"an array of shape {numbers.shape}" if numbers.ndim else repr(value)
+        raise PcdlError(
+            f"{key} must be a finite number, a finite array of shape {shape} or a function of "
+            f"position, not {found}"
+        )
+    return numbers if numbers.ndim else float(numbers)

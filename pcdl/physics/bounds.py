@@ -11,14 +11,18 @@ The distance from u* to the solution of the differential equation is not bounded
 The guarantee is one of exact arithmetic, so call this in float64.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from pcdl.physics.boundary import X, Y
-from pcdl.physics.problem import Coefficient, Problem
+from pcdl.arrays.stacks import Inputs
+from pcdl.physics.grid import Grid
+from pcdl.physics.space import Values
+
+if TYPE_CHECKING:
+    from pcdl.physics.problem import Problem
 
 ITERATIONS = 4  # of conjugate gradients, which bring the flux nearer the truth
 ROUNDING = 1e-9  # slack for the case of equality
@@ -33,29 +37,27 @@ class Bounds(NamedTuple):
     permeability_upper: Float[Array, ""]
 
 
-def darcy_bounds(problem: Problem, pressure: Float[Array, "row column"], k: Coefficient) -> Bounds:
-    """Bounds for any `pressure`; `problem` has the linear five-point energy."""
-    grid, space = problem.grid, problem.space
+def darcy_bounds(problem: "Problem", given: Values, inputs: Inputs) -> Bounds:
+    """Bounds for any `given` pressure; `problem` has the linear five-point energy."""
+    grid, space, k = problem.grid.bind(inputs), problem.space, problem.coefficient(inputs)
 
-    def slopes(u: Array) -> Float[Array, " edge"]:
-        return jnp.concatenate([grid.edge_gradient(u[..., 0], axis).ravel() for axis in (X, Y)])
+    def slopes(u: Values, grid: Grid = grid) -> Float[Array, " edge"]:
+        return jnp.concatenate([grid.edge_gradient(u[..., 0], axis).ravel() for axis in grid.axes])
 
-    edge_k = jnp.concatenate([grid.edge_mean(k, axis).ravel() for axis in (X, Y)])
-    areas = jnp.concatenate([grid.edge_areas(axis).ravel() for axis in (X, Y)])
+    edge_k = jnp.concatenate([grid.edge_mean(k, axis).ravel() for axis in grid.axes])
+    volumes = jnp.concatenate([grid.edge_volumes(axis).ravel() for axis in grid.axes])
 
     def norm(flux: Float[Array, " edge"]) -> Float[Array, ""]:
-        return jnp.sqrt(jnp.sum(areas * flux**2 / edge_k))
+        return jnp.sqrt(jnp.sum(volumes * flux**2 / edge_k))
 
-    given = pressure[..., None]
-    u = space.impose(given)
-    better = u - problem.respond(u, k, problem.residual(u, k), ITERATIONS, tolerance=1e-12)
-    imbalance = space.solve(problem.residual(better, k))
-    # On cells `slopes` holds the boundary values, which a correction must not bring in again.
-    conservative = edge_k * slopes(better) - (slopes(imbalance) - slopes(0 * imbalance))
+    u = space.impose(given, inputs)
+    better = u - problem.respond(u, inputs, problem.residual(u, inputs), ITERATIONS, 1e-12)
+    imbalance = space.solve(problem.residual(better, inputs))
+    conservative = edge_k * slopes(better) - slopes(imbalance, grid.homogeneous)
     flux, given_flux = edge_k * slopes(u), edge_k * slopes(given)
     error = norm(conservative - flux) + norm(flux - given_flux)
-    power = jnp.sum(areas * conservative * slopes(better))
-    uniform = jnp.sum(areas * slopes(jnp.asarray(space.lift, u.dtype)) ** 2)
+    power = jnp.sum(volumes * conservative * slopes(better))
+    uniform = jnp.sum(volumes * slopes(space.lift(inputs)) ** 2)
     return Bounds(
         error=error * (1 + ROUNDING) + ROUNDING * norm(flux),
         norm=norm(given_flux),

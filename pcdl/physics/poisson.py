@@ -1,39 +1,38 @@
 """The constant-coefficient Poisson problem, by fast diagonalisation.
 
 L is the Hessian of (1/2) * integral |grad u|^2 over the points that no Dirichlet condition fixes.
-It separates, L = Sy (x) Mx + My (x) Sx, with S the stiffness and M the lengths along one axis. In
-the eigenvectors of the two 1-D problems it is diagonal, so any function of L costs four small
-matrix products. The matrices have zero rows at fixed points, so all arrays keep the grid's shape.
+It is a sum over the axes of the stiffness S along one times the lengths M along the others. In the
+eigenvectors of those 1-D problems it is diagonal, so any function of L costs two small matrix
+products for each axis. The matrices have zero rows at fixed points, so arrays keep their shape.
 """
 
+from typing import Any
+
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jaxtyping import Float
 
-from pcdl.physics.boundary import ENDS, SIDE_INDEX, Dirichlet, X, Y
-from pcdl.physics.grid import Grid
+from pcdl.physics.boundary import Dirichlet
+from pcdl.physics.grid import Field, Grid, lying
 
-Field = Float[Array, "*batch row column"]
-Basis = tuple[Float[np.ndarray, "row row_mode"], Float[np.ndarray, "column column_mode"]]
+Basis = dict[int, Float[np.ndarray, "point mode"]]  # by axis
 
 
 class Poisson:
-    """Functions of L for the field `name` of `grid`."""
+    """Functions of L for the field `name` of `grid`, on NumPy or JAX arrays with any batch axes."""
 
     def __init__(self, grid: Grid, name: str) -> None:
         self.grid, self.name = grid, name
         self.free = ~grid.fixed(name)
-        (along_y, qy), (along_x, qx) = (self._eigenpairs(axis) for axis in (Y, X))
-        self.eigenvalues = along_y[:, None] + along_x
-        if not any(isinstance(side, Dirichlet) for side in grid.boundaries[name].values()):
+        pairs = {axis: self._eigenpairs(axis) for axis in grid.axes}
+        self.eigenvalues: Any = sum(lying(values, axis) for axis, (values, _) in pairs.items())
+        if not any(grid.conditions(name, Dirichlet)):
             # L cannot see a constant; treat it as the smoothest mode that L can.
-            self.eigenvalues[0, 0] = min(along_y[1], along_x[1])
-        root_y, root_x = (np.sqrt(grid.lengths(axis))[:, None] for axis in (Y, X))
-        self._orthogonal = qy, qx
-        self._modes = qy / root_y, qx / root_x
-        self._dual_modes = qy * root_y, qx * root_x
+            self.eigenvalues.flat[0] = self.eigenvalues.flat[1:].min()
+        roots = {axis: np.sqrt(grid.lengths(axis))[:, None] for axis in grid.axes}
+        self._orthogonal = {axis: vectors for axis, (_, vectors) in pairs.items()}
+        self._modes = {axis: q / roots[axis] for axis, q in self._orthogonal.items()}
+        self._dual_modes = {axis: q * roots[axis] for axis, q in self._orthogonal.items()}
 
     def solve(self, load: Field) -> Field:
         """L^-1 load, for a load that is already integrated, as an energy's gradient is."""
@@ -49,58 +48,56 @@ class Poisson:
 
     @property
     def colour_log_det(self) -> float:
-        areas = self.grid.areas()[self.free]
-        return -0.5 * float(np.log(self.eigenvalues).sum() + np.log(areas).sum())
+        volumes = self.grid.volumes()[self.free]
+        return -0.5 * float(np.log(self.eigenvalues).sum() + np.log(volumes).sum())
 
     @property
-    def variance(self) -> Float[np.ndarray, "row column"]:
+    def variance(self) -> Float[np.ndarray, "*point"]:
         """The diagonal of L^-1."""
-        vy, vx = self._modes
-        return vy**2 @ (1 / self.eigenvalues) @ vx.T**2
+        return transform(1 / self.eigenvalues, {a: m.T**2 for a, m in self._modes.items()})
 
-    @property
-    def lift(self) -> Float[np.ndarray, "row column"]:
-        """The harmonic field that takes the Dirichlet values."""
-        grid = self.grid
-        values, load = np.zeros(grid.shape), np.zeros(grid.shape)
-        for axis, sides in ENDS.items():
-            for side, inward in zip(sides, (1, -1), strict=True):
-                condition = grid.boundaries[self.name][side]
-                if not isinstance(condition, Dirichlet):
-                    continue
-                values[SIDE_INDEX[side]] = condition.value
-                distance = grid.spacing(axis) * (1 if grid.on_nodes else 0.5)
-                pull = np.zeros(grid.shape)
-                pull[SIDE_INDEX[side]] = condition.value * grid.side_lengths(side) / distance
-                load += np.roll(pull, inward if grid.on_nodes else 0, axis)
-        vy, vx = self._modes
-        return np.where(self.free, vy @ (vy.T @ load @ vx / self.eigenvalues) @ vx.T, values)
+    def lift(self, grid: Grid, xp: Any = np) -> Any:
+        """The harmonic field that takes the Dirichlet values of `grid`."""
+        values = load = xp.zeros(grid.shape)
+        for side, value in grid.conditions(self.name, Dirichlet):
+            areas = grid.areas(side.axis)
+            value = xp.expand_dims(xp.broadcast_to(value, areas.shape), side.axis)
+            on_side = lying(np.eye(grid.shape[side.axis])[side.end], side.axis)
+            values = xp.where(on_side, value, values)
+            pulled = np.roll(on_side, side.inward if grid.on_nodes else 0, 0)
+            conductance = np.expand_dims(areas, side.axis) / grid.gaps(side.axis)[side.end]
+            load = load + pulled * conductance * value
+        return xp.where(self.free, self.solve(load), values)
 
     def _eigenpairs(
         self, axis: int
     ) -> tuple[Float[np.ndarray, " mode"], Float[np.ndarray, "point mode"]]:
         """Of M^-1/2 S M^-1/2 along one axis."""
         grid = self.grid
-        size, h = grid.shape[axis], grid.spacing(axis)
+        size, gaps = grid.shape[axis], grid.gaps(axis)
         difference = np.diff(np.eye(size), axis=0)
-        stiffness = difference.T @ difference / h
+        stiffness = difference.T / (gaps if grid.on_nodes else gaps[1:-1]) @ difference
         free = np.ones(size, bool)
-        for side, end in zip(ENDS[axis], (0, -1), strict=True):
-            if isinstance(grid.boundaries[self.name][side], Dirichlet):
-                stiffness[end, end] += 2 / h  # a cell's half edge; a node is dropped instead
-                free[end] = not grid.on_nodes
+        for side, _ in grid.conditions(self.name, Dirichlet):
+            if side.axis == axis:  # a cell gains its half edge; a node is dropped instead
+                stiffness[side.end, side.end] += 1 / gaps[side.end]
+                free[side.end] = not grid.on_nodes
         root = np.sqrt(grid.lengths(axis))
         values, vectors = np.linalg.eigh((stiffness / np.outer(root, root))[np.ix_(free, free)])
         return values, np.eye(size)[:, free] @ vectors
 
 
+def transform(field: Any, matrices: dict[int, Any]) -> Any:
+    """Multiply along each axis by its (old, new) matrix."""
+    xp = field.__array_namespace__()
+    for axis, matrix in sorted(matrices.items()):
+        field = xp.moveaxis(xp.moveaxis(field, axis, -1) @ matrix.astype(field.dtype), -1, axis)
+    return field
+
+
 def _filter(field: Field, into: Basis, gain: np.ndarray, out_of: Basis) -> Field:
-    into_y, into_x, out_y, out_x = (jnp.asarray(m, field.dtype) for m in (*into, *out_of))
     # GPUs default to a shorter mantissa, whose error a difference between neighbours magnifies.
     with jax.default_matmul_precision("highest"):
-        spectrum = into_y.T @ field @ into_x
-        return (
-            out_y
-            @ (spectrum * jnp.broadcast_to(gain, spectrum.shape).astype(field.dtype))
-            @ out_x.T
-        )
+        spectrum = transform(field, into)
+        spectrum *= gain.astype(field.dtype)
+        return transform(spectrum, {axis: matrix.T for axis, matrix in out_of.items()})

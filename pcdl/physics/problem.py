@@ -1,14 +1,12 @@
 """A boundary value problem: a grid, and an energy whose stationary point is the solution.
 
-An energy is any function `energy(fields, k, grid) -> scalar` of one sample. Everything else that
-pcdl knows about a problem (its residual, an estimate of a prediction's error, its natural scales)
-comes from differentiating that function, so a user's energy is served like a built-in one.
+Everything that pcdl knows about a problem (its residual, an estimate of a prediction's error, its
+natural scales) comes from differentiating the energy, so a user's is served like a built-in one.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,107 +14,161 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from pcdl import devices
-from pcdl.physics.boundary import SIDE_INDEX, SIDES, Flux
-from pcdl.physics.grid import Grid
-from pcdl.physics.space import Space
-
-Coefficient = Float[Array, "row column"]
-Fields = dict[str, Float[Array, "row column"]]
-Values = Float[Array, "row column field"]
-Energy = Callable[[Fields, Coefficient, Grid], Float[Array, ""]]
-Derived = Callable[[Fields, Coefficient, Grid], Fields]
-AnyStack = TypeVar(
-    "AnyStack", Float[np.ndarray, "count row column"], Float[Array, "count row column"]
-)
+from pcdl.arrays import devices
+from pcdl.arrays.stacks import Inputs, take
+from pcdl.errors import PcdlError
+from pcdl.physics.boundary import LETTERS, Flux
+from pcdl.physics.grid import Field, Grid
+from pcdl.physics.law import Derived, Energy, Law
+from pcdl.physics.space import Space, Values
+from pcdl.physics.units import Units
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The unknown fields are the keys of `grid.boundaries`. Methods take one sample.
+    """A grid and an energy. The unknown fields are the keys of `grid.boundaries`.
 
-    Attributes:
-        function: The energy; None for a loaded run whose own energy was not imported.
-        derived: Further output fields, such as flux, from the unknowns.
-        penalised: The energy holds its own boundary penalty. Otherwise Dirichlet values are built
-            into the unknowns, and the work of the boundary fluxes is added to the energy.
-        maximised: The fields in which a saddle-point energy has its maximum.
-        powers: Where scaling K by c scales each output by c**power exactly, those powers.
+    Methods take one sample. Its `values` are the unknowns stacked on a last axis, as models give
+    them, and its `inputs` are K or a dict of fields and scalars.
+
+    Args:
+        grid: The points, and the conditions on the sides.
+        energy: A function `energy(fields, inputs, grid)`, whose minimum is the solution.
+        derived: A function with the same arguments that gives a dict of further fields.
     """
 
     grid: Grid
-    function: Energy | None
+    energy: Energy | None  # None in a loaded run whose own energy was not imported
     derived: Derived | None = None
-    penalised: bool = False
-    maximised: tuple[str, ...] = ()
-    powers: Mapping[str, int] | None = None
+    _: KW_ONLY
+    units: Units = field(default_factory=Units)
+    unscaled: Grid | None = None  # the grid in the user's units, if this one is not
+    weight: float = 1.0  # on the energy, to give it a curvature near that of Poisson's
+
+    def __post_init__(self) -> None:
+        if not self.grid.boundaries:
+            raise PcdlError(
+                "a problem's grid must name the unknown fields, as in "
+                'Grid(32, 32, boundaries={"u": {"left": 1.0, "right": 0.0}})'
+            )
+        vars(self).update(grid=self.law.unknowns(self.grid))
+
+    def dimensionless(self, examples: Inputs, *, relative: bool = True) -> "Problem":
+        """This problem with lengths, K and unknowns near 1, as a stack of `examples` suggests.
+
+        Build models on the result, and one recipe trains in any units. Objectives and surrogates
+        convert for themselves, so they take and give the user's units. Only the methods here, and
+        a bare model, see dimensionless values. It also tries the energy, and explains its faults.
+
+        Args:
+            examples: Some inputs, stacked. Of several inputs, give a hundred or more.
+            relative: Divide each K by its own geometric mean, if the equation has that symmetry.
+                One model then serves K at any level.
+        """
+        from pcdl.physics import scaling  # it makes problems, so it imports this module
+
+        return scaling.measured(self, examples, relative)
+
+    def total(self, values: Values, inputs: Inputs) -> Float[Array, ""]:
+        """The energy, less the work of the fluxes given on the sides."""
+        assert self.energy is not None
+        fields, sides = self.named(values), self.space.grid.bind(inputs)
+        # GPUs default to a shorter mantissa in matrix products, which a user's energy may hold.
+        with jax.default_matmul_precision("highest"):
+            total = self.energy(fields, inputs, self.grid.bind(inputs))
+        for name in self.space.names:
+            for side, inflow in sides.conditions(name, Flux):
+                total -= jnp.sum(inflow * sides.areas(side.axis) * fields[name][side.index])
+        return self.weight * total
+
+    def residual(self, values: Values, inputs: Inputs) -> Values:
+        """The gradient of `total` in the free unknowns: zero at the solution."""
+        return jnp.where(self.space.free, jax.grad(self.total)(values, inputs), 0)
+
+    def outputs(self, values: Values, inputs: Inputs) -> dict[str, Field]:
+        """The unknown and the derived fields, by name."""
+        fields, grid = self.named(values), self.grid.bind(inputs)
+        outputs = {name: fields[name] for name in self.space.names}
+        for derive in filter(None, (self.law.derived, self.derived)):
+            outputs |= derive(fields, inputs, grid)
+        return outputs
+
+    # The rest serves pcdl's own models and estimates.
+
+    @property
+    def law(self) -> Law:
+        return self.energy if isinstance(self.energy, Law) else Law()
+
+    @property
+    def own_grid(self) -> Grid:
+        return self.unscaled or self.grid
 
     @cached_property
     def space(self) -> Space:
-        if not self.penalised:
+        if not self.law.penalised:
             return Space(self.grid)
-        free = {name: dict.fromkeys(SIDES, Flux()) for name in self.grid.boundaries}
-        return Space(replace(self.grid, boundaries=free))
+        return Space(replace(self.grid, boundaries={name: {} for name in self.grid.boundaries}))
+
+    @cached_property
+    def reference(self) -> "Problem":
+        """The problem that solvers and bounds refer to."""
+        energy, grid = self.law.reference(self.grid) or (self.energy, self.grid)
+        return replace(self, grid=grid, energy=energy, weight=1.0)
+
+    @property
+    def shapes(self) -> Any:
+        """That of one K, or of each of several inputs."""
+        entries = self.units.scales.entries.items()
+        return {
+            name: self.grid.shape * entry.is_field for name, entry in entries
+        } or self.grid.shape
+
+    @cached_property
+    def example(self) -> Inputs:
+        """A uniform input, dimensionless."""
+        entries = self.units.scales.entries
+        if not entries:
+            return np.ones(self.grid.shape, np.float32)
+        typical = {n: np.full((1, *shape), entries[n].typical) for n, shape in self.shapes.items()}
+        return take(self.units.enter(typical)[0], 0)
 
     @cached_property
     def output_names(self) -> tuple[str, ...]:
         unknowns = self.space.names
-        outputs = jax.eval_shape(self.outputs, self.space.lift, jnp.ones(self.grid.shape))
+        outputs = jax.eval_shape(self.outputs, np.zeros(self.space.free.shape), self.example)
         return unknowns + tuple(name for name in outputs if name not in unknowns)
 
     @cached_property
-    def pinned(self) -> dict[str, Bool[np.ndarray, "row column"]]:
+    def pinned(self) -> dict[str, Bool[np.ndarray, "*point"]]:
         """Where a boundary condition sets each output, so that it is the same for any unknowns."""
+
+        def outputs(values: Values, inputs: Inputs) -> dict[str, Field]:
+            return self.outputs(self.space.impose(values, inputs), inputs)
+
         values = np.random.default_rng(0).normal(size=(2, *self.space.free.shape))
-        k = jnp.ones(self.grid.shape)
-        outputs = devices.jit(jax.vmap(lambda v: self.outputs(self.space.impose(v), k)))(values)
-        return {name: np.equal(*np.asarray(pair)) for name, pair in outputs.items()}
+        pairs = devices.jit(jax.vmap(outputs, (0, None)))(values, self.example)
+        return {name: np.equal(*np.asarray(pair)) for name, pair in pairs.items()}
 
-    def normalise(self, k: AnyStack) -> tuple[AnyStack, dict[str, Any]]:
-        """K over its geometric mean, if `powers` allow, and the factor that restores each output.
+    def coefficient(self, inputs: Inputs) -> Any:
+        """K, from one input or a stack; None if no one of several inputs is known to be K."""
+        return inputs.get(self.law.coefficient_name(inputs)) if isinstance(inputs, dict) else inputs
 
-        It works on NumPy arrays, in their own precision, and on JAX arrays.
-        """
-        xp = k.__array_namespace__()
-        if self.powers is None:
-            return k, dict.fromkeys(self.output_names, xp.ones_like(k[:, :1, :1]))
-        scale = xp.exp(xp.mean(xp.log(k), axis=(1, 2), keepdims=True))
-        return k / scale, {name: scale ** self.powers[name] for name in self.output_names}
-
-    def named(self, values: Values) -> Fields:
-        """Channels by name. A model that differentiates itself appends `<name>_dx`, `<name>_dy`."""
-        names = [name + suffix for suffix in ("", "_dx", "_dy") for name in self.space.names]
+    def named(self, values: Values) -> dict[str, Field]:
+        """Channels by name. A model that differentiates itself appends `<name>_dx` and so on."""
+        suffixes = ["", *(f"_d{LETTERS[axis]}" for axis in self.grid.axes)]
+        names = [name + suffix for suffix in suffixes for name in self.space.names]
         return {names[i]: values[..., i] for i in range(values.shape[-1])}
 
-    def outputs(self, values: Values, k: Coefficient) -> Fields:
-        fields = self.named(values)
-        unknowns = {name: fields[name] for name in self.space.names}
-        return unknowns | (self.derived(fields, k, self.grid) if self.derived else {})
+    def stacked(self, fields: Any) -> Values:
+        return jnp.stack([fields[name] for name in self.space.names], -1)
 
-    def energy(self, values: Values, k: Coefficient) -> Float[Array, ""]:
-        assert self.function is not None
-        fields = self.named(values)
-        # GPUs default to a shorter mantissa in matrix products, which a user's energy may hold.
-        with jax.default_matmul_precision("highest"):
-            total = self.function(fields, k, self.grid)
-        for name, boundary in self.space.grid.boundaries.items():
-            for side, condition in boundary.items():
-                if isinstance(condition, Flux):
-                    inflow = condition.value * self.grid.side_lengths(side)
-                    total -= jnp.sum(inflow * fields[name][SIDE_INDEX[side]])
-        return total
-
-    def residual(self, values: Values, k: Coefficient) -> Values:
-        """The energy's gradient in the free unknowns: zero at the solution."""
-        return jnp.where(self.space.free, jax.grad(self.energy)(values, k), 0)
-
-    def residual_norm(self, values: Values, k: Coefficient) -> Float[Array, ""]:
+    def residual_norm(self, values: Values, inputs: Inputs) -> Float[Array, ""]:
         """Its size in the norm dual to the Laplacian's, which goes with the error in the slope."""
-        residual = self.residual(values, k)
+        residual = self.residual(values, inputs)
         return jnp.sqrt(jnp.abs(jnp.vdot(residual, self.space.solve(residual))))
 
     def respond(
-        self, values: Values, k: Coefficient, load: Values, iterations: int, tolerance: float = 0.0
+        self, values: Values, inputs: Inputs, load: Values, iterations: int, tolerance: float = 0.0
     ) -> Values:
         """The inverse Hessian at `values` times `load`; for the residual, that is a Newton step.
 
@@ -125,7 +177,7 @@ class Problem:
         """
         if iterations == 0:
             return self.space.solve(load)
-        _, hessian = jax.linearize(lambda v: self.residual(v, k), values)
+        _, hessian = jax.linearize(lambda v: self.residual(v, inputs), values)
         return jax.scipy.sparse.linalg.cg(
             hessian, load, M=self.space.solve, maxiter=iterations, tol=tolerance
         )[0]

@@ -8,10 +8,11 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from pcdl.physics.grid import Grid
-from pcdl.physics.poisson import Field, Poisson
+from pcdl.arrays.stacks import Inputs
+from pcdl.physics.grid import Field, Grid
+from pcdl.physics.poisson import Poisson
 
-Stacked = Float[Array, "*batch row column field"]
+Values = Float[Array, "*point field"]
 
 
 class Space:
@@ -23,20 +24,21 @@ class Space:
         self.poissons = tuple(Poisson(grid, name) for name in self.names)
 
     @cached_property
-    def free(self) -> Bool[np.ndarray, "row column field"]:
+    def free(self) -> Bool[np.ndarray, "*point field"]:
         return np.stack([poisson.free for poisson in self.poissons], -1)
 
-    @cached_property
-    def lift(self) -> Float[np.ndarray, "row column field"]:
-        return np.stack([poisson.lift for poisson in self.poissons], -1)
+    def lift(self, inputs: Inputs) -> Values:
+        """The harmonic fields with one sample's Dirichlet values; a constant, if they are."""
+        grid, xp = self.grid.bind(inputs), jnp if self.grid.input_names else np
+        return jnp.asarray(xp.stack([poisson.lift(grid, xp) for poisson in self.poissons], -1))
 
-    def impose(self, values: Stacked) -> Stacked:
+    def impose(self, values: Values, inputs: Inputs) -> Values:
         """`values` with the Dirichlet values at the fixed points."""
-        return jnp.where(self.free, values, jnp.asarray(self.lift, values.dtype))
+        return jnp.where(self.free, values, self.lift(inputs))
 
-    def solve(self, load: Stacked) -> Stacked:
+    def solve(self, load: Values) -> Values:
         return self.apply(Poisson.solve, load)
 
-    def apply(self, operator: Callable[[Poisson, Field], Field], values: Stacked) -> Stacked:
+    def apply(self, operator: Callable[[Poisson, Field], Field], values: Values) -> Values:
         """A method of `Poisson` on each channel."""
         return jnp.stack([operator(p, values[..., i]) for i, p in enumerate(self.poissons)], -1)

@@ -1,1 +1,19 @@
-"""Objectives, optimisers, the jitted step, the loop and its checkpoints."""
+"""Objectives, and a pure `init` and `step` that descend on any of them."""
+
+from pcdl.training.objectives import Objective, energy, labels, reverse_kl, weighted
+from pcdl.training.optimisers import linear_decay, muon, one_cycle
+from pcdl.training.step import State, Trainer, trainer
+
+__all__ = [
+    "Objective",
+    "State",
+    "Trainer",
+    "energy",
+    "labels",
+    "linear_decay",
+    "muon",
+    "one_cycle",
+    "reverse_kl",
+    "trainer",
+    "weighted",
+]

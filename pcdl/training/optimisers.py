@@ -1,11 +1,12 @@
-"""Optimisers and learning-rate schedules, all from optax."""
+"""The optimiser and the learning-rate schedules of the two recipes, from optax."""
 
-from collections.abc import Callable
+from typing import Any
 
+import jax
 import optax
 from optax.contrib import MuonDimensionNumbers
 
-from pcdl.training.packing import VECTOR, Packed
+from pcdl.training.packing import is_stack, matrix_shape
 
 
 def linear_decay(rate: float, steps: int) -> optax.Schedule:
@@ -22,34 +23,17 @@ def one_cycle(rate: float, steps: int) -> optax.Schedule:
     )
 
 
-def muon(schedule: optax.Schedule) -> optax.GradientTransformation:
-    """Muon for the stacks of matrices in packed weights, and Adam for their vector."""
+def muon(rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
+    """Muon for kernels, convolutions' included, and Adam for the rest. It takes Adam's rates."""
 
-    def axes(packed: Packed) -> dict[str, MuonDimensionNumbers | None]:
-        return {name: None if name == VECTOR else MuonDimensionNumbers(1, 2) for name in packed}
+    def axes(path: tuple, leaf: Any) -> MuonDimensionNumbers | None:
+        if is_stack(path):
+            return MuonDimensionNumbers(1, 2)
+        *inputs, outputs = range(leaf.ndim)[-4:] or [0]
+        return MuonDimensionNumbers(inputs, outputs) if matrix_shape(path, leaf) else None
 
-    return optax.contrib.muon(schedule, consistent_rms=0.2, muon_weight_dimension_numbers=axes)
-
-
-def lbfgs(_: optax.Schedule) -> optax.GradientTransformation:
-    """Its line search sets the step. It needs the same batch at every step."""
-    return optax.lbfgs(memory_size=50)
-
-
-SCHEDULES: dict[str, Callable[[float, int], optax.Schedule]] = {
-    "linear": linear_decay,
-    "one_cycle": one_cycle,
-}
-OPTIMISERS: dict[str, Callable[[optax.Schedule], optax.GradientTransformation]] = {
-    "muon": muon,
-    "adam": optax.adam,
-    "lbfgs": lbfgs,
-}
-
-
-def make_optimiser(
-    name: str, schedule: str, rate: float, steps: int, clip: float
-) -> optax.GradientTransformationExtraArgs:
-    """`clip` bounds the gradient's norm; 0 leaves it alone."""
-    clipping = optax.clip_by_global_norm(clip) if clip else optax.identity()
-    return optax.chain(clipping, OPTIMISERS[name](SCHEDULES[schedule](rate, steps)))
+    return optax.contrib.muon(
+        rate,
+        consistent_rms=0.2,
+        muon_weight_dimension_numbers=lambda params: jax.tree.map_with_path(axes, params),
+    )

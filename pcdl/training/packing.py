@@ -5,52 +5,63 @@ operations, so on a packed tree a training step compiles several times faster.
 """
 
 import math
+import re
 from collections import defaultdict
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-Packed = dict[str, Array]
-
-VECTOR = "vector"
 SMALLEST_MATRIX = 16  # a thinner kernel goes into the vector
 
 
-class Packing:
-    """With `matrices`, kernels of one shape become a stack of them. All else is one vector."""
+class Packing(NamedTuple):
+    """Groups of leaves: kernels by their shape as matrices, and the rest under the shape ()."""
 
-    def __init__(self, like: Any, matrices: bool = False) -> None:
-        leaves = jax.tree.leaves_with_path(like)
-        self.structure = jax.tree.structure(like)
-        self.shapes = [leaf.shape for _, leaf in leaves]
-        self.groups: dict[tuple[int, ...], list[int]] = defaultdict(list)
-        for index, (path, leaf) in enumerate(leaves):
-            shape: tuple[int, ...] = ()
-            if matrices and "kernel" in jax.tree_util.keystr(path[-1:]):
-                # Any axis before a convolution's four stacks separate layers.
-                shape = (math.prod(leaf.shape[-4:-1]), leaf.shape[-1])
-            self.groups[shape if min(shape, default=0) >= SMALLEST_MATRIX else ()].append(index)
+    structure: Any
+    shapes: tuple[tuple[int, ...], ...]
+    groups: tuple[tuple[tuple[int, ...], tuple[int, ...]], ...]  # with none, trees stay as they are
 
-    def pack(self, tree: Any) -> Packed:
+    @classmethod
+    def of(cls, like: Any, kind: str | None) -> "Packing":
+        leaves, groups = jax.tree.leaves_with_path(like), defaultdict(list)
+        for index, (path, leaf) in enumerate(leaves if kind else ()):
+            groups[matrix_shape(path, leaf) if kind == "matrices" else ()].append(index)
+        members = tuple((shape, tuple(indices)) for shape, indices in groups.items())
+        return cls(jax.tree.structure(like), tuple(leaf.shape for _, leaf in leaves), members)
+
+    def pack(self, tree: Any) -> Any:
         leaves = jax.tree.leaves(tree)
         return {
             _name(shape): jnp.concatenate([leaves[i].reshape(-1, *shape) for i in members])
-            for shape, members in self.groups.items()
-        }
+            for shape, members in self.groups
+        } or tree
 
-    def unpack(self, packed: Packed) -> Any:
+    def unpack(self, packed: Any) -> Any:
         """For JAX or NumPy arrays."""
         leaves: dict[int, Array] = {}
-        for shape, members in self.groups.items():
+        for shape, members in self.groups:
             flat = packed[_name(shape)].ravel()
             ends = np.cumsum([math.prod(self.shapes[i]) for i in members])
             pieces = flat.__array_namespace__().split(flat, ends[:-1])
             leaves |= {i: x.reshape(self.shapes[i]) for i, x in zip(members, pieces, strict=True)}
-        return jax.tree.unflatten(self.structure, (leaves[i] for i in range(len(leaves))))
+        return self.structure.unflatten(map(leaves.get, range(len(leaves)))) if leaves else packed
+
+
+def matrix_shape(path: tuple, leaf: Array) -> tuple[int, ...]:
+    """That of a kernel that is wide enough, or else (). Any axis before four stacks layers."""
+    if "kernel" not in jax.tree_util.keystr(path[-1:]):
+        return ()
+    shape = math.prod(leaf.shape[-4:-1]), leaf.shape[-1]
+    return shape if min(shape) >= SMALLEST_MATRIX else ()
+
+
+def is_stack(path: tuple) -> bool:
+    """Whether this is the place of a stack of matrices in a packed tree."""
+    return bool(re.fullmatch(r"\d+x\d+", jax.tree_util.keystr(path, simple=True)))
 
 
 def _name(shape: tuple[int, ...]) -> str:
-    return "x".join(map(str, shape)) or VECTOR
+    return "x".join(map(str, shape)) or "vector"

@@ -1,6 +1,8 @@
 """The one training step, for every model, objective and optimiser."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,59 +10,91 @@ import optax
 from jax import Array
 from jaxtyping import Int, PRNGKeyArray
 
-from pcdl import devices
-from pcdl.training.objective import Batch, Metrics, Objective, Variables
-from pcdl.training.packing import Packed, Packing
+from pcdl.arrays import devices
+from pcdl.training.objectives import Loss, Metrics, Objective, Variables
+from pcdl.training.packing import Packing
 
 
-class State(NamedTuple):
-    """All that a run needs to go on: its randomness follows from the seed and the step."""
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class State:
+    """A pytree of all that training needs to go on.
+
+    Attributes:
+        step: The number of steps taken.
+        skipped: How many of them were not finite, and so changed nothing.
+    """
 
     step: Int[Array, ""]
-    params: Packed
-    statistics: Packed  # the variables that are not learned by gradient
+    params: Any
+    statistics: Any  # the variables that are not learned by gradient
     optimiser: optax.OptState
-    skipped: Int[Array, ""]  # steps that were not finite, in all
+    skipped: Int[Array, ""]
     skipped_in_a_row: Int[Array, ""]
+    packings: tuple[Packing, Packing] = field(metadata={"static": True})
+
+    @property
+    def variables(self) -> Variables:
+        """The model's Flax variables."""
+        params, statistics = self.packings
+        return {"params": params.unpack(self.params), **statistics.unpack(self.statistics)}
 
 
-class Stepper:
-    """`shapes` are those of the model's variables. `matrices` keeps kernels as such, for Muon."""
+class Trainer(NamedTuple):
+    """Two pure, jitted functions.
 
-    def __init__(
-        self,
-        objective: Objective,
-        optimiser: optax.GradientTransformationExtraArgs,
-        shapes: Variables,
-        matrices: bool,
-    ) -> None:
-        self.objective, self.optimiser = objective, optimiser
-        self._params, self._statistics = Packing(shapes["params"], matrices), Packing(_rest(shapes))
-        self.state_shapes = jax.eval_shape(self.start, shapes)
+    Attributes:
+        init: `init(key, batch)` gives the first `State`. `init(key, batch, variables)` starts from
+            those variables.
+        step: `step(state, batch, key)` gives the next state and a dict of metrics. The key is
+            folded with the step's number, so one key may serve a whole run.
+    """
 
-    def compile(self, batch: Batch, key: PRNGKeyArray) -> jax.stages.Compiled:
-        """The step for batches like this one. It takes a replicated state and a split batch."""
-        step = devices.jit(self._step, donate_argnums=0)
-        state = jax.tree.map(lambda x: x.update(sharding=devices.replicated()), self.state_shapes)
-        return step.lower(state, devices.split(batch), key).compile()
+    init: Callable[..., State]
+    step: Callable[[State, Any, PRNGKeyArray], tuple[State, Metrics]]
 
-    def start(self, variables: Variables) -> State:
-        params, zero = self._params.pack(variables["params"]), jnp.zeros((), jnp.int32)
-        statistics = self._statistics.pack(_rest(variables))
-        return State(zero, params, statistics, self.optimiser.init(params), zero, zero)
 
-    def variables(self, params: Packed, statistics: Packed) -> Variables:
-        return {"params": self._params.unpack(params), **self._statistics.unpack(statistics)}
+def trainer(
+    objective: Objective,
+    optimiser: optax.GradientTransformation,
+    *,
+    pack: Literal["vector", "matrices"] | None = None,
+) -> Trainer:
+    """`init` and `step`, for any objective and any optax optimiser, line searches included.
 
-    def _step(self, state: State, batch: Batch, key: PRNGKeyArray) -> tuple[State, Metrics]:
-        """It leaves the weights as they were if anything in it is not finite."""
+    A batch is split among all devices if they divide it, with the same result as on one. A step in
+    which anything is not finite leaves the weights as they were.
 
-        def loss(params: Packed) -> tuple[Array, tuple[Metrics, Variables]]:
-            variables = self.variables(params, state.statistics)
-            return self.objective(variables, batch, jax.random.fold_in(key, state.step))
+    Args:
+        objective: What to minimise.
+        optimiser: How.
+        pack: Show the optimiser the weights as one `"vector"`, which suits elementwise ones such as
+            Adam; or with kernels stacked as `"matrices"`, which suits `muon`. Either compiles
+            several times faster than the model's own tree, which masks and layerwise rates need.
+    """
+    optimiser = optax.with_extra_args_support(optimiser)
+
+    def init(key: PRNGKeyArray, batch: Any, variables: Variables | None = None) -> State:
+        variables = variables or objective.init(key, batch)
+        packings = (
+            Packing.of(variables["params"], pack),
+            Packing.of(_rest(variables), pack and "vector"),
+        )
+        params, statistics = (
+            packings[0].pack(variables["params"]),
+            packings[1].pack(_rest(variables)),
+        )
+        zero = jnp.zeros((), jnp.int32)
+        return State(zero, params, statistics, optimiser.init(params), zero, zero, packings)
+
+    def step(state: State, batch: Any, key: PRNGKeyArray) -> tuple[State, Metrics]:
+        batch, key = devices.shared_out(batch), jax.random.fold_in(key, state.step)
+
+        def loss(params: Any) -> Loss:
+            return objective.loss(replace(state, params=params).variables, batch, key)
 
         (value, (metrics, variables)), grad = jax.value_and_grad(loss, has_aux=True)(state.params)
-        updates, moments = self.optimiser.update(
+        updates, moments = optimiser.update(
             grad,
             state.optimiser,
             state.params,
@@ -70,18 +104,20 @@ class Stepper:
         )
         weights = (
             optax.apply_updates(state.params, updates),
-            self._statistics.pack(_rest(variables)),
+            state.packings[1].pack(_rest(variables)),
         )
         # A square that overflows in this norm would also overflow in the optimiser's moments.
-        metrics["gradient_norm"] = optax.tree.norm(grad)
-        checked = jax.tree.leaves((value, metrics["gradient_norm"], weights))
+        norm = optax.tree.norm(grad)
+        checked = jax.tree.leaves((value, norm, weights))
         finite = jnp.stack([jnp.isfinite(array).all() for array in checked]).all()
-        params, statistics, moments = optax.tree.where(
+        kept = optax.tree.where(
             finite, (*weights, moments), (state.params, state.statistics, state.optimiser)
         )
-        skipped = state.skipped + ~finite
-        in_a_row = jnp.where(finite, 0, state.skipped_in_a_row + 1)
-        return State(state.step + 1, params, statistics, moments, skipped, in_a_row), metrics
+        skipped = state.skipped + ~finite, jnp.where(finite, 0, state.skipped_in_a_row + 1)
+        following = State(state.step + 1, *kept, *skipped, state.packings)  # type: ignore[call-arg]
+        return following, {"loss": value, **metrics, "gradient_norm": norm}
+
+    return Trainer(jax.jit(init), jax.jit(step))
 
 
 def _rest(variables: Variables) -> Variables:

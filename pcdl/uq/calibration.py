@@ -90,12 +90,18 @@ class Calibration:
         }
         return cls(spreads, saved["ranges"])
 
+    @property
+    def finite(self) -> bool:
+        spreads = (spread for fields in self.spreads.values() for spread in fields.values())
+        numbers = ([*s.weights.values(), *s.quantiles, *s.maxima] for s in spreads)
+        return all(np.isfinite(part).all() for part in (*numbers, *self.ranges.values()))
+
     def outside(self, statistics: Statistics) -> Bool[np.ndarray, " count"]:
         """The inputs that lie beyond the validated range of any statistic."""
         inside = []
         for name, values in statistics.items():
             low, high = self.ranges[name]
-            low = low if name == "level" else 0.0  # no residual or contrast is too small
+            low = low if name.startswith("level") else 0.0  # no residual or contrast is too small
             margin = MARGIN * (high - low) + 1e-6 * abs(high)
             inside.append((low - margin <= values) & (values <= high + margin))
         return ~np.all(inside, 0)

@@ -1,39 +1,36 @@
 """A trained model as a serialised `jax.export` function, which runs without pcdl."""
 
 import functools
-from pathlib import Path
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, export
-from jaxtyping import Float
+from jax import export
 
-from pcdl.storage import atomic, check_writable
-from pcdl.uq import spread
+from pcdl.arrays.stacks import Inputs, each, take
+from pcdl.models.flow import Flow, Model
+from pcdl.uq import prediction, spread
+from pcdl.uq.analysis import Analysis
 from pcdl.uq.calibration import Calibration
-from pcdl.uq.inference import Inference, calibrated_std
+from pcdl.uq.results import with_companions
 
 
-def write(path: Path, inference: Inference, calibration: Calibration | None, kind: str) -> None:
-    """The function takes float32 K of shape (any, rows, columns), and checks nothing."""
-    check_writable(path)
-    predictive, problem = inference.predictive, inference.problem
-    variables = jax.device_get(inference.variables)
+def serialise(
+    model: Model, samples: int, variables: Any, calibration: Calibration | None, kind: str
+) -> bytearray:
+    """The function takes a float32 stack of any length, and checks nothing."""
+    problem = model.problem
 
-    def predict(field: Float[Array, "row column"]) -> dict[str, Float[Array, "row column"]]:
-        k, units = problem.normalise(field[None])
-        mean, variance = predictive.moments(variables, jax.random.key(0), k)
-        result = {name: mean[name] * units[name] for name in mean}
-        if predictive.probabilistic:
-            maps, _ = jax.vmap(functools.partial(spread.components, problem))(mean, variance, k)
-            for name in mean:
-                std = calibrated_std(calibration, kind, name, maps[name], units[name], result[name])
-                result[f"{name}_std"] = std
-        return {name: values[0] for name, values in result.items()}
+    def predict(one: Inputs) -> Any:
+        inputs, level = problem.units.enter(take(one, None))
+        mean, variance = prediction.moments(model, samples, variables, jax.random.key(0), inputs)
+        maps, _ = jax.vmap(functools.partial(spread.components, problem))(mean, variance, inputs)
+        analysis = Analysis(mean, maps, {}, problem.units, level)
+        stds = analysis.std(calibration, kind) if isinstance(model, Flow) else {}
+        return take(with_companions(analysis.mean(), {"std": stds}), 0)
 
-    stack = jax.ShapeDtypeStruct(
-        (*export.symbolic_shape("count"), *problem.grid.shape), jnp.float32
-    )
-    exported = export.export(jax.jit(jax.vmap(predict)), platforms=("cpu", "cuda"))(stack)
-    with atomic(path) as scratch:
-        scratch.write_bytes(exported.serialize())
+    count = export.symbolic_shape("count")
+    stack = each(lambda shape: jax.ShapeDtypeStruct((*count, *shape), jnp.float32), problem.shapes)
+    with jax.enable_x64(False):
+        exported = export.export(jax.jit(jax.vmap(predict)), platforms=("cpu", "cuda"))(stack)
+    return exported.serialize()

@@ -15,9 +15,10 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from pcdl import devices
+from pcdl.arrays import devices
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.uq.inference import Inference
+from pcdl.models.flow import Model
+from pcdl.physics.units import Unit
 
 Coefficients = Float[Array, " term"]
 Readings = Float[Array, " point"]
@@ -34,16 +35,17 @@ class Posterior(NamedTuple):
 
 
 def invert(
-    inference: Inference,
-    basis: Float[np.ndarray, "term row column"],
-    weights: Float[np.ndarray, "row column point"],
+    model: Model,
+    variables: Any,
+    basis: Float[np.ndarray, "term *grid_point"],
+    weights: Float[np.ndarray, "*grid_point point"],
     readings: ArrayLike,
     noise: ArrayLike,
     key: PRNGKeyArray,
     samples: int,
 ) -> dict[str, np.ndarray]:
     """log K is `coefficients @ basis`, and `weights` read the first field at the sensors."""
-    readings, noise = np.asarray(readings, np.float32), np.asarray(noise, np.float32)
+    readings, noise = np.asarray(readings, float), np.asarray(noise, float)
     count = weights.shape[-1]
     if readings.shape != (count,) or not count or not np.isfinite(readings).all():
         raise PcdlError(f"give one finite reading for each of the {count} points")
@@ -51,18 +53,21 @@ def invert(
         raise PcdlError("noise must be a positive standard deviation, or one for each reading")
     if samples < 2:
         raise PcdlError(f"samples must be 2 or more, not {samples}")
-    problem, name = inference.problem, inference.problem.output_names[0]
+    units, name = model.problem.units, model.problem.output_names[0]
+    size, offset, _ = units.outputs.get(name, Unit())
 
     @devices.jit
     def run(variables: Any, weights: Array, readings: Array, noise: Array, key: Array) -> Posterior:
         def forward(x: Coefficients) -> Readings:
-            k, units = problem.normalise(jnp.exp(jnp.tensordot(x, basis, 1))[None])
-            field = inference.predictive.centre(variables, k)[0, ..., 0] * units[name][0]
-            return jnp.tensordot(field, weights, 2)
+            k, level = units.enter(jnp.exp(jnp.tensordot(x, basis, 1))[None])
+            field = units.stretch(name, model.apply(variables, k, method="centre")[..., 0], level)
+            return jnp.tensordot(field[0], weights, weights.ndim - 1) / size
 
         return sample_posterior(forward, len(basis), readings, noise, key, samples)
 
-    posterior = run(jax.device_get(inference.variables), weights, readings, noise, key)
+    with jax.enable_x64(False):
+        posterior = run(variables, weights, (readings - offset) / size, noise / size, key)
+    posterior = jax.device_get(posterior)
     if posterior.divergences > samples / 20:
         message = (
             f"{posterior.divergences} of {samples} NUTS transitions diverged: is noise too small?"
@@ -73,7 +78,7 @@ def invert(
         "log_k": log_k,
         "log_k_mean": log_k.mean(0),
         "log_k_std": log_k.std(0),
-        "readings": np.asarray(posterior.readings),
+        "readings": offset + size * np.asarray(posterior.readings, float),
     }
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import ndtri
 
-from pcdl.arrays import Stack
+from pcdl.arrays.stacks import Stack
 
 LEVELS = np.linspace(0.05, 0.95, 19)  # of the reliability curve
 
@@ -12,9 +12,16 @@ LEVELS = np.linspace(0.05, 0.95, 19)  # of the reliability curve
 def relative_l2(prediction: Stack, reference: Stack) -> float:
     """The mean over inputs of |prediction - reference| / |reference|."""
     reference = np.asarray(reference, float)
-    error, size = (np.linalg.norm(x, axis=(1, 2)) for x in (prediction - reference, reference))
+    flat = (x.reshape(len(x), -1) for x in (prediction - reference, reference))
+    error, size = (np.linalg.norm(x, axis=1) for x in flat)
     with np.errstate(divide="ignore", invalid="ignore"):
         return float(np.mean(error / size))
+
+
+def centred_l2(prediction: Stack, reference: Stack) -> float:
+    """The same, over |reference - its own mean|, which no offset of the field can flatter."""
+    mean = np.mean(reference, tuple(range(1, reference.ndim)), float, keepdims=True)
+    return relative_l2(prediction - mean, reference - mean)
 
 
 def r2(prediction: Stack, reference: Stack) -> float:

@@ -4,24 +4,24 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from pcdl.arrays.stacks import spelled
 from pcdl.errors import PcdlError
-from pcdl.physics.boundary import X, Y
+from pcdl.physics.boundary import LETTERS
 from pcdl.physics.grid import Grid
 
 
-def interpolation(grid: Grid, points: ArrayLike) -> Float[np.ndarray, "row column point"]:
-    """Bilinear weights for points (x, y): `tensordot(field, weights, 2)` reads the field there."""
-    points = np.asarray(points, float)
-    if points.ndim != 2 or points.shape[1] != 2:
-        raise PcdlError(f"points must be a list of (x, y), not an array of shape {points.shape}")
-    inside = ((points >= 0) & (points <= (grid.width, grid.height))).all(1)
+def interpolation(grid: Grid, points: ArrayLike) -> Float[np.ndarray, "*grid_point point"]:
+    """Linear weights for points (x, y): `tensordot(field, weights, grid.ndim)` reads a field."""
+    points, extents = np.asarray(points, float), tuple(map(grid.extent, grid.axes))
+    if points.ndim != 2 or points.shape[1] != grid.ndim:
+        form = ", ".join(LETTERS[axis] for axis in grid.axes)
+        raise PcdlError(f"points must be a list of ({form}), not an array of shape {points.shape}")
+    inside = ((points >= 0) & (points <= extents)).all(1)
     if not inside.all():
-        x, y = points[~inside][0]
-        raise PcdlError(
-            f"the point ({x:g}, {y:g}) is outside the {grid.width:g} x {grid.height:g} domain"
-        )
-    x, y = (
-        np.array([np.interp(at, grid.positions(axis), hat) for hat in np.eye(grid.shape[axis])])
-        for at, axis in zip(points.T, (X, Y), strict=True)
-    )
-    return y[:, None] * x
+        place = ", ".join(f"{x:g}" for x in points[~inside][0])
+        raise PcdlError(f"the point ({place}) is outside the {spelled(extents)} domain")
+    weights = np.ones(len(points))
+    for at, axis in zip(points.T, grid.axes, strict=True):
+        hats = np.array([np.interp(at, grid.positions(axis), h) for h in np.eye(grid.shape[axis])])
+        weights = np.einsum("ip,...p->i...p", hats, weights)
+    return weights

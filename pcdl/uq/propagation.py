@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 import numpy as np
 from jaxtyping import Float
 
-from pcdl.arrays import Stack
+from pcdl.arrays.stacks import Inputs, Stack
 
 
 class Moments:
@@ -33,27 +33,27 @@ class Moments:
 
 
 def propagate(
-    predict: Callable[[Stack], Mapping[str, Stack]],
-    chunks: Iterable[Stack],
+    predict: Callable[[Inputs], tuple[Mapping[str, Stack], Mapping[str, Stack]]],
+    chunks: Iterable[Inputs],
     names: Sequence[str],
-    weights: Float[np.ndarray, "row column point"],
+    weights: Float[np.ndarray, "*grid_point point"],
 ) -> dict[str, np.ndarray]:
     """`<field>_mean`, `<field>_variance`, and one draw for each input as `<field>_at_points`.
 
-    `predict` gives each field, and `<field>_std` if it has one. `weights` interpolate to points.
+    `predict` gives the means and any standard deviations. `weights` interpolate to points.
     """
     moments = {name: Moments() for name in names}
     draws: dict[str, list[np.ndarray]] = {name: [] for name in names}
     rng = np.random.default_rng(0)
     for chunk in chunks:
-        prediction = predict(chunk)
+        means, stds = predict(chunk)
         for name in names:
-            mean, std = prediction[name], prediction.get(f"{name}_std")
+            mean, std = means[name], stds.get(name)
             moments[name].add(mean, std)
-            draw = np.einsum("nij,ijp->np", mean, weights)
+            draw = np.tensordot(mean, weights, mean.ndim - 1)
             if std is not None:
-                draw += np.einsum("nij,ijp->np", std, weights) * rng.normal(size=draw.shape)
-            draws[name].append(draw.astype(np.float32))
+                draw += np.tensordot(std, weights, std.ndim - 1) * rng.normal(size=draw.shape)
+            draws[name].append(draw.astype(mean.dtype))
     return {
         f"{name}_{what}": value
         for name in names

@@ -11,24 +11,32 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from pcdl.arrays import Stacks
+from pcdl.arrays.stacks import Stacks
+from pcdl.errors import PcdlError
 from pcdl.uq import metrics
+from pcdl.uq.analysis import Analysis
 from pcdl.uq.calibration import Calibration
-from pcdl.uq.inference import Analysis
 
 Scores = dict[str, Any]  # by metric, then field
-Pinned = Mapping[str, Bool[np.ndarray, "row column"]]
+Pinned = Mapping[str, Bool[np.ndarray, "*point"]]
 
 LEVEL = 0.9
 
 
 def calibrate(analysis: Analysis, solutions: Stacks, pinned: Pinned) -> Calibration:
-    maps, errors = {}, {}
-    for name, mean in analysis.mean.items():
+    maps, errors, exact = {}, {}, analysis.units.express(solutions, analysis.level)
+    for name, mean in analysis.fields.items():
         counted = _counted(pinned[name])
         maps[name] = analysis.maps[name][:, :, counted]
-        errors[name] = ((mean - solutions[name]) / analysis.units[name])[:, counted]
-    return Calibration.fit(maps, errors, analysis.statistics)
+        errors[name] = (mean - exact[name])[:, counted]
+    with np.errstate(all="ignore"):
+        calibration = Calibration.fit(maps, errors, analysis.statistics)
+    if not calibration.finite:
+        raise PcdlError(
+            "the spreads cannot be calibrated: a prediction, or a derivative of the energy or of "
+            "a derived field there, is not finite"
+        )
+    return calibration
 
 
 def score(
@@ -39,7 +47,9 @@ def score(
     kinds: Sequence[str],
 ) -> tuple[Scores, dict[str, Scores]]:
     """The accuracy of the mean, and the honesty of each kind of spread."""
-    parts = [(part.mean, {kind: part.std(calibration, kind) for kind in kinds}) for part in chunks]
+    parts = [
+        (part.mean(), {kind: part.std(calibration, kind) for kind in kinds}) for part in chunks
+    ]
     mean, stds = jax.tree.map(lambda *stacks: np.concatenate(stacks), *parts)
     spreads = {kind: honesty(mean, stds[kind], solutions, pinned) for kind in kinds}
     return accuracy(mean, solutions), spreads
@@ -48,7 +58,11 @@ def score(
 def accuracy(mean: Stacks, solutions: Stacks) -> Scores:
     return {
         label: {name: _number(metric(mean[name], solutions[name])) for name in solutions}
-        for label, metric in [("relative_l2", metrics.relative_l2), ("r2", metrics.r2)]
+        for label, metric in [
+            ("relative_l2", metrics.relative_l2),
+            ("centred_l2", metrics.centred_l2),
+            ("r2", metrics.r2),
+        ]
     }
 
 
@@ -69,7 +83,7 @@ def honesty(mean: Stacks, std: Stacks, solutions: Stacks, pinned: Pinned) -> Sco
     return scores
 
 
-def _counted(pinned: Bool[np.ndarray, "row column"]) -> Bool[np.ndarray, "row column"]:
+def _counted(pinned: Bool[np.ndarray, "*point"]) -> Bool[np.ndarray, "*point"]:
     """A field that is pinned everywhere is counted everywhere, so that it has a score."""
     return ~pinned | pinned.all()
 

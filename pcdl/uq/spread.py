@@ -7,15 +7,19 @@ blurred over several of its own correlation lengths: that keeps its local size a
 which leaves errors that are close to normal in units of the result.
 """
 
+from itertools import combinations
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from pcdl.physics.boundary import X, Y
-from pcdl.physics.grid import repeat_ends
-from pcdl.physics.problem import Coefficient, Fields, Problem
+from pcdl.arrays.stacks import Inputs
+from pcdl.physics.grid import Field, repeat_ends
+from pcdl.physics.law import Fields
+from pcdl.physics.poisson import transform
+from pcdl.physics.problem import Problem
 
 COMPONENTS = (
     "model",  # the model's own variance
@@ -27,31 +31,31 @@ ITERATIONS = 6  # of conjugate gradients
 CORRELATION_LENGTHS = 4.5
 TINY = 1e-30
 
-Field = Float[Array, "row column"]
-Components = Float[Array, "component row column"]
+Components = Float[Array, "component *point"]
 
 
 def components(
-    problem: Problem, mean: Fields, variance: Fields, k: Coefficient
+    problem: Problem, mean: Fields, variance: Fields, inputs: Inputs
 ) -> tuple[dict[str, Components], Float[Array, ""]]:
     """The maps for each field, and the estimated error in the energy norm (0 with no energy)."""
-    space = problem.space
-    values = jnp.stack([mean[name] for name in space.names], -1)
-    if problem.function is None:
+    space, grid, values = problem.space, problem.grid, problem.stacked(mean)
+    if problem.energy is None:
         loads = steps = jnp.zeros((2, *values.shape))
     else:
-        loads = jnp.stack(jax.jvp(lambda k: problem.residual(values, k), (k,), (_unresolved(k),)))
+        k = problem.coefficient(inputs)
+        detail = jax.tree.map(lambda x: _unresolved(x) if x is k else 0 * x, inputs)
+        loads = jnp.stack(jax.jvp(lambda x: problem.residual(values, x), (inputs,), (detail,)))
         # A penalised loss is too ill-conditioned for a few iterations to help, or is a saddle.
-        iterations = 0 if problem.penalised else ITERATIONS
-        steps = jax.vmap(lambda load: problem.respond(values, k, load, iterations))(loads)
-    errors = jax.vmap(jax.linearize(lambda v: problem.outputs(v, k), values)[1])(steps)
+        iterations = 0 if problem.law.penalised else ITERATIONS
+        steps = jax.vmap(lambda load: problem.respond(values, inputs, load, iterations))(loads)
+    errors = jax.vmap(jax.linearize(lambda v: problem.outputs(v, inputs), values)[1])(steps)
     # Errors fade towards a Dirichlet side, as a membrane's sag under a uniform load does.
-    sags = {p.name: p.solve(jnp.asarray(problem.grid.areas(), k.dtype)) for p in space.poissons}
+    sags = {p.name: p.solve(grid.volumes()) for p in space.poissons}
 
     def maps(name: str) -> Components:
-        shape = jnp.abs(sags.get(name, jnp.ones_like(k)))
+        shape = jnp.abs(sags.get(name, np.ones(grid.shape)))
         widths = CORRELATION_LENGTHS * jax.vmap(_correlation_length)(errors[name])
-        curvature = sum(repeat_ends(jnp.diff(mean[name], 2, axis), axis) ** 2 for axis in (X, Y))
+        curvature = sum(repeat_ends(jnp.diff(mean[name], 2, a), a) ** 2 for a in grid.axes)
         squares = jnp.stack([*errors[name] ** 2, curvature])
         blurred = jax.vmap(_blur, (0, 0, None))(squares, jnp.append(widths, 1.0), shape)
         return jnp.concatenate([variance[name][None], blurred])
@@ -59,21 +63,22 @@ def components(
     return {name: maps(name) for name in mean}, jnp.sqrt(jnp.abs(jnp.vdot(steps[0], loads[0])))
 
 
-def _unresolved(k: Coefficient) -> Field:
+def _unresolved(k: Field) -> Field:
     """To leading order, the K that the stencil sees minus that of a linear interpolant."""
-    twist = jnp.gradient(jnp.gradient(k)[X])[Y]
-    steepness = sum(slope**2 for slope in jnp.gradient(jnp.log(k)))
+    axes = range(k.ndim)
+    twist = sum(jnp.gradient(jnp.gradient(k, axis=b), axis=a) for a, b in combinations(axes, 2))
+    steepness = sum(jnp.gradient(jnp.log(k), axis=axis) ** 2 for axis in axes)
     return (twist - k * steepness / 2) / 12
 
 
 def _correlation_length(field: Field) -> Float[Array, ""]:
     """In grid spacings."""
-    differences = sum(jnp.sum(jnp.diff(field, axis=axis) ** 2) for axis in (X, Y))
+    differences = sum(jnp.sum(jnp.diff(field, axis=axis) ** 2) for axis in range(field.ndim))
     return jnp.sqrt((jnp.sum(field**2) + TINY) / (differences + TINY))
 
 
 def _blur(squares: Field, width: Float[Array, ""], shape: Field) -> Field:
     """`shape`, scaled to the same Gaussian average as `squares` around each point."""
     offsets = (np.subtract.outer(np.arange(n), np.arange(n)) for n in squares.shape)
-    down, across = (jnp.exp(-((offset / width) ** 2) / 2) for offset in offsets)
-    return shape * (down @ squares @ across) / (down @ shape @ across + TINY)
+    kernels = dict(enumerate((jnp.exp(-((x / width) ** 2) / 2) for x in offsets), -squares.ndim))
+    return shape * transform(squares, kernels) / (transform(shape, kernels) + TINY)

@@ -21,7 +21,8 @@ def assert_same_with_gradients(ours, theirs, size, inputs, outputs):
 
     def with_gradients(function, x, kernel, dy):
         y, pull_back = jax.vjp(function, x, kernel)
-        return y, *pull_back(dy)
+        stacked = jax.vmap(function, (0, None))(jnp.stack([x, -x]), kernel)
+        return y, *pull_back(dy), jax.jvp(function, (x, kernel), (x**2, -kernel))[1], stacked
 
     found, expected = (
         jax.jit(with_gradients, static_argnums=0)(f, x, kernel, dy) for f in (ours, theirs)

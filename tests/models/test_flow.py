@@ -10,24 +10,22 @@ import pytest
 from scipy.stats import multivariate_normal, norm
 
 import pcdl
-from pcdl import devices
-from pcdl.assembly.models import make_model
-from pcdl.assembly.problems import make_problem
+from pcdl.app.config.resolve import resolve
+from pcdl.app.experiment import Experiment
+from pcdl.arrays import devices
 from pcdl.models.flow import Flow
 from pcdl.models.glow import Glow
 from pcdl.models.mlp import MLP
-from pcdl.models.regressor import Regressor, log_features
+from pcdl.models.regressor import Regressor
 from pcdl.models.unet import UNet
-from pcdl.physics import darcy
+from pcdl.physics import darcy_energy
 from pcdl.physics.boundary import Dirichlet, Flux
 from pcdl.physics.grid import Grid
 from pcdl.physics.problem import Problem
-from pcdl.physics.scales import Scales
-from pcdl.reference.darcy import solve_darcy
-from pcdl.settings.resolve import resolve
+from pcdl.solvers.darcy import solve_darcy
 
 SIDES = {"left": Dirichlet(1.0), "right": Dirichlet(0.0), "top": Flux(), "bottom": Flux()}
-PROBLEM = Problem(Grid(5, 7, boundaries={"pressure": SIDES}), darcy.energy)
+PROBLEM = Problem(Grid(5, 7, boundaries={"pressure": SIDES}), darcy_energy)
 FREE = PROBLEM.space.free.ravel()
 BETA = 100.0
 
@@ -36,16 +34,16 @@ def boltzmann(problem, k, beta):
     """N(u*, (beta A)^-1) on the free nodes."""
     free = problem.space.free.ravel()
     solution = solve_darcy(k, problem.grid).fields["pressure"]
-    matrix = devices.jit(jax.hessian(problem.energy))(solution[..., None], k)
+    matrix = devices.jit(jax.hessian(problem.total))(solution[..., None], k)
     precision = beta * np.asarray(matrix, float).reshape(free.size, -1)[np.ix_(free, free)]
     return solution.ravel()[free], precision
 
 
 @pytest.fixture(scope="module")
 def flow():
-    mean = Regressor(partial(UNet, widths=(4, 4)), PROBLEM.space, Scales())
+    mean = Regressor(PROBLEM, partial(UNet, widths=(4, 4)), patch=1)
     glow = Glow(1, (1, 1), 2, 1, 4, 4, False, nn.silu, jnp.tanh)
-    model = Flow(glow, PROBLEM.space, Scales(), log_features, mean, BETA)
+    model = Flow(PROBLEM, glow, mean, beta=BETA)
     k, noise = np.ones((1, 5, 7), "float32"), np.zeros((1, 1, 5, 7, 1), "float32")
     return model, devices.jit(lambda key: model.init(key, k, noise, False))(jax.random.key(0))
 
@@ -90,10 +88,9 @@ def test_the_density_matches_the_jacobian_and_the_inverse(flow):
 
 def test_the_trained_flow_is_near_the_boltzmann_density(pretrained):
     """Its KL divergence, with the normalising constant from a Cholesky factor."""
-    config = resolve(pcdl.get_config("cglow_kle100"))
-    problem = make_problem(config)
-    k = problem.normalise(pretrained.draw_inputs(1).astype(float))[0][0].astype("float32")
-    mean, precision = boltzmann(problem, k, config.training.beta)
+    problem = pretrained.model.problem
+    k = problem.units.enter(pretrained.draw_inputs(1).astype(float))[0][0].astype("float32")
+    mean, precision = boltzmann(problem, k, pretrained.model.beta)
     samples = pretrained.sample(k, 0, 32, spread="raw")
     log_q = pretrained.log_prob(np.stack([k] * 32), samples)
     factor = np.linalg.cholesky(precision)
@@ -103,9 +100,9 @@ def test_the_trained_flow_is_near_the_boltzmann_density(pretrained):
 
 
 def test_the_centre_that_inversion_differentiates_is_the_predicted_mean(pretrained):
-    k, inference = pretrained.draw_inputs(8), pretrained._inference
-    normalised, _ = inference.problem.normalise(k)
-    centre = devices.jit(inference.predictive.centre)(inference.variables, normalised)
+    k, model = pretrained.draw_inputs(8), pretrained.model
+    normalised, _ = model.problem.units.enter(k)
+    centre = devices.jit(partial(model.apply, method="centre"))(pretrained.variables, normalised)
     np.testing.assert_allclose(centre[..., 0], pretrained.predict(k)["pressure"], atol=1e-3)
 
 
@@ -119,11 +116,12 @@ def test_the_centre_that_inversion_differentiates_is_the_predicted_mean(pretrain
     ],
 )
 def test_the_paper_configs_build_the_published_networks(name, count):
-    config = resolve(pcdl.get_config(name))
-    problem = make_problem(config)
-    model, k = make_model(config, problem, Scales()), jnp.ones((1, *problem.grid.shape))
-    arguments = (k, jnp.ones((1, *k.shape, 3))) if config.model.flow else (k,)
-    shapes = jax.eval_shape(partial(model.init, train=False), jax.random.key(0), *arguments)
+    experiment = Experiment(resolve(pcdl.get_config(name)))
+    model, k = (
+        experiment.surrogate(experiment.problem, {}).model,
+        jnp.ones((1, *experiment.grid.shape)),
+    )
+    shapes = jax.eval_shape(partial(model.init, method="centre"), jax.random.key(0), k)
     assert sum(leaf.size for leaf in jax.tree.leaves(shapes["params"])) == count
 
 

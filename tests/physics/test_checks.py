@@ -3,12 +3,10 @@ import numpy as np
 import pytest
 
 from pcdl.errors import PcdlError
-from pcdl.physics.boundary import SIDES, Dirichlet
-from pcdl.physics.checks import check_energy
 from pcdl.physics.grid import Grid
 from pcdl.physics.problem import Problem
 
-GRID = Grid(5, 5, boundaries={"u": dict.fromkeys(SIDES, Dirichlet(0.0))})
+GRID = Grid(5, 5, boundaries={"u": dict.fromkeys(("left", "right", "top", "bottom"), 0.0)})
 K = np.ones((5, 5), "float32")
 
 
@@ -27,7 +25,7 @@ K = np.ones((5, 5), "float32")
 )
 def test_a_faulty_energy_is_explained(energy, message):
     with pytest.raises(PcdlError, match=message):
-        check_energy(Problem(GRID, energy), K)
+        Problem(GRID, energy).dimensionless(K)
 
 
 def test_a_derived_field_must_lie_on_the_grid():
@@ -35,4 +33,4 @@ def test_a_derived_field_must_lie_on_the_grid():
         return {"slope": grid.gradient(fields["u"])[0]}
 
     with pytest.raises(PcdlError, match=r"take \.mean\(0\)"):
-        check_energy(Problem(GRID, lambda f, k, grid: jnp.sum(f["u"] ** 2), slope), K)
+        Problem(GRID, lambda f, k, grid: jnp.sum(f["u"] ** 2), slope).dimensionless(K)

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 import pytest
 
-from pcdl.physics import darcy
+from pcdl.physics import Darcy, darcy_energy
 from pcdl.physics.boundary import Dirichlet, Flux
 from pcdl.physics.bounds import darcy_bounds
 from pcdl.physics.grid import Grid
 from pcdl.physics.problem import Problem
-from pcdl.physics.scales import Scales, natural_scales
-from pcdl.reference.darcy import effective_permeability, solve_darcy
+from pcdl.physics.units import Scales
+from pcdl.solvers.darcy import effective_permeability, solve_darcy
 
 ROWS, COLUMNS = 7, 10
 DRIVEN = {"left": Dirichlet(1.0), "right": Dirichlet(0.0), "top": Flux(), "bottom": Flux()}
@@ -28,7 +28,7 @@ CENTRINGS = pytest.mark.parametrize("centring", ["node", "cell"])
 
 def problem_for(sides, centring="node", width=1.5, height=0.8, **law):
     grid = Grid(ROWS, COLUMNS, width, height, centring, {"pressure": sides})
-    return Problem(grid, partial(darcy.energy, **law), partial(darcy.flux, **law))
+    return Problem(grid, Darcy(**law))
 
 
 @CENTRINGS
@@ -51,7 +51,7 @@ def test_the_energy_as_users_write_it_is_the_five_point_energy():
     u, k = np.random.default_rng(2).uniform(0.5, 2, (2, ROWS, COLUMNS)).astype("float32")
     ux, uy = grid.gradient(u)
     by_hand = float(grid.integrate(k * (ux**2 + uy**2) / 2))
-    assert float(darcy.energy({"pressure": u}, k, grid)) == pytest.approx(by_hand, rel=1e-5)
+    assert float(darcy_energy({"pressure": u}, k, grid)) == pytest.approx(by_hand, rel=1e-5)
 
 
 def energy_norm(grid, k, error):
@@ -84,7 +84,7 @@ def test_bounds_hold_for_arbitrary_predictions(centring, sides, source):
         error = 10 ** rng.uniform(-6, 2) * rng.normal(size=k.shape).cumsum(rng.integers(2))
         error *= problem.space.free[..., 0] | (rng.random() < 0.3)  # some miss the boundary values
         with jax.enable_x64():
-            bounds = jax.device_get(bound(solution.fields["pressure"] + error, k))
+            bounds = jax.device_get(bound((solution.fields["pressure"] + error)[..., None], k))
         ratios.append(bounds.error / energy_norm(problem.grid, k, error))
         if sides is DRIVEN:
             exact = effective_permeability(solution.inflow, problem.grid)
@@ -94,6 +94,36 @@ def test_bounds_hold_for_arbitrary_predictions(centring, sides, source):
 
 
 def test_natural_scales_follow_the_units():
-    assert natural_scales(problem_for(DRIVEN), 1.0) == Scales(1.0, 1.0, 1.0)
-    pascals = problem_for(DRIVEN | {"left": Dirichlet(2e5)})
-    assert natural_scales(pascals, 1e-13) == Scales(1e-13, 2e5, 1e-13)
+    def scales(sides, k):
+        problem, examples = problem_for(sides, width=40.0, height=10.0), np.full((ROWS, COLUMNS), k)
+        return problem.dimensionless(examples, relative=False).units.scales
+
+    assert scales(DRIVEN, 1.0) == Scales(1.0, 1.0, 1.0, 20.0, offsets={"pressure": 0.0})
+    pascals = DRIVEN | {"left": 3e5, "right": 1e5}
+    assert scales(pascals, 1e-13) == Scales(1e-13, 2e5, 1e-13, 20.0, offsets={"pressure": 1e5})
+
+
+@CENTRINGS
+@pytest.mark.parametrize("shape", [{"columns": 5}, {"rows": 3, "columns": 4, "layers": 5}])
+def test_layers_in_series_carry_one_flux_in_any_rank(centring, shape):
+    """Along the first axis of the array, which is x on a line and z in a volume."""
+    ends, flux = (("left", "right"), "flux_x") if len(shape) == 1 else (("front", "back"), "flux_z")
+    grid = Grid(
+        **shape,
+        centring=centring,
+        boundaries={"pressure": dict(zip(ends, (1.0, 0.0), strict=True))},
+    )
+    k = np.array([1.0, 4.0, 2.0, 8.0, 3.0])
+    if centring == "node":
+        resistance = np.r_[0, np.cumsum(2 / (k[1:] + k[:-1])) / 4]
+        total = resistance[-1]
+    else:
+        resistance, total = (np.cumsum(1 / k) - 0.5 / k) / 5, np.mean(1 / k)
+    u, k = (np.broadcast_to(x, grid.shape[::-1]).T for x in (1 - resistance / total, k))
+    problem = Problem(grid, darcy_energy)
+    residual, outputs = jax.jit(lambda u: (problem.residual(u, k), problem.outputs(u, k)))(
+        u[..., None]
+    )
+    np.testing.assert_allclose(residual, 0, atol=1e-5)
+    np.testing.assert_allclose(outputs.pop(flux), 1 / total, rtol=1e-5)
+    assert all(np.abs(x).max() < 1e-5 for name, x in outputs.items() if name != "pressure")

@@ -13,7 +13,8 @@ from pcdl.errors import PcdlError
 from pcdl.physics import losses
 from pcdl.physics.boundary import Dirichlet, Flux, X, Y
 from pcdl.physics.grid import Grid
-from pcdl.physics.sobel import sobel
+from pcdl.physics.problem import Problem
+from pcdl.physics.sobel_filter import sobel_along
 
 NAMES = ("pressure", "flux_x", "flux_y")
 PAPER_SIDES = {"left": Dirichlet(1.0), "right": Dirichlet(0.0), "top": Flux(), "bottom": Flux()}
@@ -49,7 +50,7 @@ def gradient_of(loss, names, k, grid, source):
     """The gradient as a function of the named fields, stacked in one array."""
 
     def value(stack):
-        return loss(dict(zip(names, stack, strict=True)), k, grid, source=source)
+        return loss(source)(dict(zip(names, stack, strict=True)), k, grid)
 
     return quick_jit(jax.grad(value))
 
@@ -68,10 +69,10 @@ def worst_error(fields, exact):
 @pytest.mark.parametrize(
     ("loss", "names", "fixed"),
     [
-        (losses.primal_residual, NAMES[:1], ("left", "right")),
-        (partial(losses.primal_variational, penalty=1e4), NAMES[:1], ("left", "right")),
-        (losses.mixed_residual, NAMES, ("top", "bottom")),
-        (losses.mixed_variational, NAMES, ("left", "bottom")),
+        (losses.PrimalResidual, NAMES[:1], ("left", "right")),
+        (partial(losses.PrimalVariational, penalty=1e4), NAMES[:1], ("left", "right")),
+        (losses.MixedResidual, NAMES, ("top", "bottom")),
+        (losses.MixedVariational, NAMES, ("left", "bottom")),
     ],
 )
 def test_stationary_point_approaches_the_solution(loss, names, fixed):
@@ -87,7 +88,7 @@ def test_stationary_point_approaches_the_solution(loss, names, fixed):
 
 def test_primal_variational_penalty_has_the_stated_bias():
     grid = Grid(5, 5, boundaries={"pressure": PAPER_SIDES})
-    gradient = gradient_of(losses.primal_variational, NAMES[:1], np.ones(grid.shape), grid, 0.0)
+    gradient = gradient_of(losses.PrimalVariational, NAMES[:1], np.ones(grid.shape), grid, 0.0)
     (pressure,) = stationary_point(gradient, (1, *grid.shape))
     left, right = pressure[:, 0].mean(), pressure[:, -1].mean()
     assert right == pytest.approx((left - right) / (2 * 10), rel=0.05)
@@ -95,7 +96,7 @@ def test_primal_variational_penalty_has_the_stated_bias():
 
 def test_descent_ascent_reaches_the_saddle_and_descent_does_not():
     grid, k, source, _ = manufactured(7)
-    gradient = gradient_of(losses.mixed_variational, NAMES, k, grid, source)
+    gradient = gradient_of(losses.MixedVariational, NAMES, k, grid, source)
     saddle = stationary_point(gradient, (3, *grid.shape))
     steps = 3000
     optimiser = optax.adam(optax.linear_schedule(0.05, 0.0, steps))
@@ -121,12 +122,12 @@ def test_mixed_residual_is_the_papers_loss():
 
     @quick_jit
     def published():
-        law = (tx + k * sobel(u, grid, X)) ** 2 + (ty + k * sobel(u, grid, Y)) ** 2
-        mass = (sobel(tx, grid, X) + sobel(ty, grid, Y)) ** 2
+        law = (tx + k * sobel_along(u, grid, X)) ** 2 + (ty + k * sobel_along(u, grid, Y)) ** 2
+        mass = (sobel_along(tx, grid, X) + sobel_along(ty, grid, Y)) ** 2
         sides = np.mean((u[:, 0] - 1) ** 2) + np.mean(u[:, -1] ** 2) + np.mean(ty[[0, -1]] ** 2)
         return jnp.mean(law + mass) + 10 * sides
 
-    ours = quick_jit(lambda: losses.mixed_residual(fields, k, grid))()
+    ours = quick_jit(lambda: losses.MixedResidual()(fields, k, grid))()
     assert float(ours) == pytest.approx(float(published()), rel=1e-12)
 
 
@@ -136,20 +137,33 @@ def test_mixed_residual_vanishes_on_uniform_nonlinear_flow():
     flux = np.roots([alphas[1] * k, alphas[0] * k**0.5, 1, -k]).real.max()
     ones = np.ones(grid.shape)
     fields = {"pressure": 1 - grid.x, "flux_x": flux * ones, "flux_y": 0 * ones}
-    loss = quick_jit(lambda alphas: losses.mixed_residual(fields, k * ones, grid, alphas=alphas))
+    loss = quick_jit(
+        lambda a: losses.MixedResidual(alphas=a)(fields, k * ones, grid), static_argnums=0
+    )
     assert float(loss(alphas)) < 1e-20
     assert float(loss(alphas[::-1])) > 0.1
 
 
-def test_supplied_derivatives_replace_sobel():
+def test_supplied_derivatives_replace_sobel_along():
     grid, k, source, exact = manufactured(5, fixed=("left", "right", "top", "bottom"))
-    loss = quick_jit(lambda fields: losses.mixed_residual(fields, k, grid, source=source))
+    loss = quick_jit(lambda fields: losses.MixedResidual(source)(fields, k, grid))
     assert float(loss(exact)) < 1e-20
     assert float(loss({name: exact[name] for name in NAMES})) > 1e-3
 
 
 def test_refuses_a_cell_grid():
     grid = Grid(4, 4, centring="cell", boundaries={"pressure": PAPER_SIDES})
-    ones = np.ones(grid.shape)
     with pytest.raises(PcdlError, match="cell grid"):
-        jax.eval_shape(lambda: losses.mixed_residual(dict.fromkeys(NAMES, ones), ones, grid))
+        Problem(grid, losses.MixedResidual())
+
+
+@pytest.mark.parametrize("sizes", [{"columns": 5}, {"rows": 3, "columns": 5, "layers": 4}])
+def test_uniform_flow_is_stationary_in_any_rank(sizes):
+    grid = Grid(**sizes, boundaries={"pressure": {"left": 1.0, "right": 0.0}})
+    k = np.full(grid.shape, 2.0)
+    values = np.stack([1 - grid.x, k, *[0 * k] * (grid.ndim - 1)], -1)
+    for loss in (losses.MixedResidual(), losses.MixedVariational()):
+        residual = quick_jit(Problem(grid, loss).residual)
+        assert (
+            np.abs(residual(values, k)).max() < 1e-12 < 1e-3 < np.abs(residual(values, 2 * k)).max()
+        )

@@ -6,9 +6,9 @@ from scipy.ndimage import correlate
 from pcdl.errors import PcdlError
 from pcdl.physics.boundary import X, Y
 from pcdl.physics.grid import Grid
-from pcdl.physics.sobel import quadrature, sobel
+from pcdl.physics.sobel_filter import quadrature, sobel, sobel_along
 
-jitted_sobel = jax.jit(sobel, static_argnums=(1, 2))
+jitted_sobel = jax.jit(sobel_along, static_argnums=(1, 2))
 
 
 @pytest.fixture(autouse=True)
@@ -59,5 +59,14 @@ def test_quadrature_undoes_the_derivative(columns):
 
 
 def test_refuses_a_grid_smaller_than_the_kernel():
-    with pytest.raises(PcdlError, match="at least 3 x 3"):
-        sobel(np.zeros((2, 5)), Grid(2, 5), Y)
+    with pytest.raises(PcdlError, match="at least 3 points"):
+        sobel(np.zeros((2, 5)), Grid(2, 5))
+
+
+def test_a_line_and_a_volume_differentiate_a_quadratic_exactly():
+    line, volume = Grid(6, width=2.0), Grid(4, 5, 2.0, layers=6, depth=0.5)
+    np.testing.assert_allclose(sobel(line.x**2, line), [2 * line.x], atol=1e-12)
+    slopes = jax.jit(sobel, static_argnums=1)(volume.x**2 - volume.y + 3 * volume.z**2, volume)
+    np.testing.assert_allclose(
+        slopes, [2 * volume.x, -np.ones(volume.shape), 6 * volume.z], atol=1e-12
+    )

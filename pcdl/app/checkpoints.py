@@ -1,0 +1,124 @@
+"""Orbax checkpoints of the training state, with a format version and a checksum.
+
+Orbax renames a checkpoint into place once it is whole. The checksum catches later damage, and the
+one before the latest is kept to fall back on. Every process holds the whole state, so the first
+writes it alone, and any number of devices can resume from it.
+"""
+
+import logging
+import shutil
+import tempfile
+import warnings
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import orbax.checkpoint as ocp
+
+from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.training.step import State
+
+FORMAT_VERSION = 1
+KEPT = 2
+METADATA_BYTES = 2**20  # generous
+
+
+def save(folder: Path, state: State) -> None:
+    arrays = _named_arrays(jax.device_get(state))
+    path = folder.resolve() / str(int(state.step))
+    header = {"format_version": FORMAT_VERSION, "checksum": _checksum(arrays)}
+    try:
+        _check_room(folder, sum(array.nbytes for array in arrays.values()) + METADATA_BYTES)
+        with _checkpointer() as checkpointer:
+            checkpointer.save(path, {"state": arrays, **header}, force=True)
+    except (OSError, ValueError) as error:  # TensorStore reports a full disk as a ValueError
+        raise PcdlError(
+            f"cannot write the checkpoint {path}: {_first_line(error)}. The earlier ones are "
+            "intact: make room, and run the same command again"
+        ) from error
+    finally:
+        for unfinished in folder.glob("*tmp*"):
+            shutil.rmtree(unfinished, ignore_errors=True)
+    # A later one is a damaged checkpoint that training fell back from.
+    kept = [old for old in _newest_first(folder) if int(old.name) <= state.step][:KEPT]
+    for old in set(_newest_first(folder)) - set(kept):
+        shutil.rmtree(old)
+
+
+def restore(folder: Path, like: State) -> State | None:
+    """The latest sound checkpoint, if any, as host arrays in the structure of `like`."""
+    if not (paths := _newest_first(folder)):
+        return None
+    for path in paths:
+        try:
+            arrays = _read(path, _named_arrays(like))
+        except PcdlError:
+            raise
+        except Exception as error:  # Orbax raises many kinds, depending on which file is damaged
+            message = (
+                f"the checkpoint {path} is damaged ({_first_line(error)}); trying the one before"
+            )
+            warnings.warn(message, PcdlWarning, stacklevel=2)
+        else:
+            return jax.tree.unflatten(jax.tree.structure(like), arrays.values())
+    raise PcdlError(f"no checkpoint in {folder} can be read: delete that folder to start again")
+
+
+def _read(path: Path, like: dict[str, Any]) -> dict[str, np.ndarray]:
+    with _checkpointer() as checkpointer:
+        saved = checkpointer.restore(path.resolve())
+    if saved["format_version"] > FORMAT_VERSION:
+        raise PcdlError(f"{path} has format {saved['format_version']}: upgrade pcdl to read it")
+    arrays = {name: np.asarray(saved["state"][name]) for name in like}
+    if _checksum(arrays) != saved["checksum"]:
+        raise ValueError("its checksum does not match")
+    return arrays
+
+
+def _check_room(folder: Path, size: int) -> None:
+    """When Orbax fills the disk, its threads print tracebacks and its message buries the cause."""
+    folder.mkdir(exist_ok=True)
+    with tempfile.TemporaryFile(dir=folder) as trial:
+        trial.write(bytes(size))
+
+
+@contextmanager
+def _checkpointer() -> Iterator[ocp.Checkpointer]:
+    """Orbax is quiet within it, since we report its failures, and logging is as it was after it."""
+    process = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(primary_host=process, active_processes={process})
+    absl, placeholder = logging.getLogger("absl"), logging.NullHandler()
+    level = absl.level
+    absl.setLevel(logging.CRITICAL)
+    logging.root.addHandler(placeholder)  # or else absl adds a handler of its own
+    try:
+        handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+        yield ocp.Checkpointer(handler, multiprocessing_options=alone)
+    finally:
+        logging.root.removeHandler(placeholder)
+        absl.setLevel(level)
+
+
+def _named_arrays(state: State) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(state)
+    return {jax.tree_util.keystr(path, simple=True, separator="-"): leaf for path, leaf in leaves}
+
+
+def _checksum(arrays: dict[str, np.ndarray]) -> int:
+    checksum = 0
+    for array in arrays.values():
+        checksum = zlib.crc32(array.tobytes(), checksum)
+    return checksum
+
+
+def _newest_first(folder: Path) -> list[Path]:
+    steps = (path for path in folder.glob("*") if path.name.isdigit())
+    return sorted(steps, key=lambda path: -int(path.name))
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0][:200] or type(error).__name__

@@ -1,0 +1,39 @@
+"""The command line. Nothing heavy is imported until a command runs, so `--help` is instant."""
+
+import atexit
+import gc
+import sys
+import warnings
+from collections.abc import Sequence
+
+from pcdl.app.cli.flags import parse
+from pcdl.errors import Interrupted, PcdlError, PcdlWarning
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parse(sys.argv[1:] if argv is None else argv)
+    # Importing and tracing make millions of objects that live on. Searching them for garbage, as
+    # they are made and again at exit, would take a fifth of a short command's time.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", PcdlWarning)
+            warnings.showwarning = lambda text, *_, **__: print(f"warning: {text}", file=sys.stderr)
+            from pcdl.app.cli import commands
+
+            commands.run(arguments)
+    except PcdlError as error:
+        return _fail(f"error: {error}", 1)
+    except MemoryError as error:
+        return _fail(f"error: out of memory: {error}", 1)
+    except Interrupted as stop:
+        return _fail(str(stop), 128 + stop.signal_number)
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print(message, file=sys.stderr)
+    return status

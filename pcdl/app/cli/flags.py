@@ -1,0 +1,142 @@
+"""The commands' names and flags."""
+
+import argparse
+import dataclasses
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from pcdl.io.formats.options import ReadOptions
+
+OVERRIDES = "Any config key can be set by a flag, such as --config.training.steps=200."
+SWITCH: dict[str, Any] = {"action": "store_true"}
+
+# Each flag once: its help, and its options for argparse.
+FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
+    "config": ("A config file or a shipped config's name, with an optional :variant.", {}),
+    "workdir": ("The run's folder.", {"type": Path}),
+    "input": ("The file to read.", {"type": Path}),
+    "output": ("Where to write. Arrays go to .npz, .h5, .mat, .vti or .vtk.", {"type": Path}),
+    "overwrite": ("Delete the run that the folder holds, and start again.", SWITCH),
+    "trust": (
+        "Import the run's own energy, network and prior, which executes their files.",
+        SWITCH,
+    ),
+    "resample": ("Interpolate inputs from another grid.", SWITCH),
+    "spread": ("How to size the uncertainty.", {"choices": ("residual", "temperature", "raw")}),
+    "level": ("Add conformal intervals at this level, such as 0.9.", {"type": float}),
+    "simultaneous": ("Make the intervals hold at all points of a field at once.", SWITCH),
+    "tolerance": (
+        "Solve classically where the relative error bound exceeds this.",
+        {"type": float},
+    ),
+    "count": ("How many inputs to draw.", {"type": int}),
+    "seed": ("The seed of the random draws.", {"type": int, "default": 0}),
+    "refinement": ("Split each interval or cell this many times.", {"type": int}),
+    "centring": ("Where the values sit.", {"choices": ("node", "cell")}),
+    "size": ("WIDTH,HEIGHT of the domain.", {}),
+    "flow": ("Pressure 1 to 0 along this axis, with the other sides closed.", {"choices": "xy"}),
+    "compare": ("Also run Monte Carlo on the solver, and print the differences.", SWITCH),
+    "repeats": ("Repeat a flow's estimate with new noise.", {"type": int, "default": 1}),
+    "points": ("X,Y[:X,Y...] at which to estimate densities.", {}),
+    "noise": ("The standard deviation of the readings' noise.", {"type": float}),
+    "samples": ("How many posterior samples to draw.", {"type": int, "default": 300}),
+    "sizes": (
+        "The training-set sizes, separated by commas.",
+        {"default": "512,1024,2048,4096,8192"},
+    ),
+    "betas": ("The values of beta, separated by commas.", {"default": "50,100,150,200,250"}),
+    "seeds": ("How many runs to make of each setting.", {"type": int, "default": 1}),
+}
+
+# Each command's help and flags. "!" marks those required; "files" stands for the reading flags.
+COMMANDS = {
+    "train": (
+        "Train, calibrate, evaluate and report, or resume. This is the default command.",
+        "config! workdir overwrite",
+    ),
+    "predict": (
+        "Predict the fields for a file of inputs. --workdir=cglow_kle100 needs no training.",
+        "workdir! input! output! level simultaneous tolerance spread resample trust files",
+    ),
+    "evaluate": (
+        "Score a run on a file of inputs and solutions, and print JSON.",
+        "workdir! input! spread trust files",
+    ),
+    "simulate": (
+        "Solve a file of inputs classically, and print their flows as JSON.",
+        "input! output! config refinement centring size flow files",
+    ),
+    "inspect": ("Print what is read from a file of inputs, as JSON.", "input! files"),
+    "generate": ("Draw inputs from a config, and solve them.", "config! output! count"),
+    "finetune": (
+        "Adapt a run to a file of inputs, with no labels, as a new run in the folder --output.",
+        "workdir! input! output! overwrite resample trust files",
+    ),
+    "propagate": (
+        "Estimate the outputs' mean, variance and densities over many inputs.",
+        "workdir! output! input count seed compare repeats points spread trust files",
+    ),
+    "invert": (
+        "Infer K from a table of x, y and noisy pressure.",
+        "workdir! input! output! noise! samples seed trust",
+    ),
+    "export": ("Write a run as a serialised jax.export function.", "workdir! output! trust"),
+    "study-data": (
+        "The paper's label-free against data-driven study, by training-set size and distribution.",
+        "config! workdir! sizes seeds",
+    ),
+    "study-beta": (
+        "The paper's grid search for the best calibrated beta.",
+        "config! workdir! betas seeds",
+    ),
+}
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """`overrides` holds the text of each --config.<key> flag, by key."""
+    parser, rest, overrides = make_parser(), [], {}
+    words = iter(argv)
+    for word in words:
+        if word.startswith("--config."):
+            key, equals, text = word.removeprefix("--config.").partition("=")
+            overrides[key] = text if equals else next(words, "")
+        else:
+            rest.append(word)
+    if not rest or (rest[0].startswith("-") and rest[0] not in ("-h", "--help")):
+        rest.insert(0, "train" if argv else "--help")
+    arguments = parser.parse_args(rest, argparse.Namespace(overrides=overrides))
+    if overrides and not _takes_overrides(arguments.command):
+        parser.error(
+            f"{arguments.command} uses the run's own config, so it takes no --config flags"
+        )
+    return arguments
+
+
+def make_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="pcdl",
+        description="Learn a surrogate of a PDE from its equations: pcdl --config=cglow_kle100",
+        epilog=f"{OVERRIDES} For a command's flags: pcdl COMMAND --help.",
+    )
+    subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, (text, flags) in COMMANDS.items():
+        epilog = OVERRIDES if _takes_overrides(name) else None
+        command = subparsers.add_parser(
+            name, help=text, description=text, epilog=epilog, allow_abbrev=False
+        )
+        for word in flags.removesuffix(" files").split():
+            flag = word.rstrip("!")
+            explanation, options = FLAGS[flag]
+            command.add_argument(f"--{flag}", required=word != flag, help=explanation, **options)
+        if flags.endswith(" files"):
+            group = command.add_argument_group("reading files")
+            for option in dataclasses.fields(ReadOptions):
+                group.add_argument(
+                    f"--{option.name}", default=option.default, help=option.metadata["help"]
+                )
+    return parser
+
+
+def _takes_overrides(command: str) -> bool:
+    return command == "finetune" or "config" in COMMANDS[command][1]

@@ -1,0 +1,135 @@
+"""A user's functions in a config: how they are recorded, and imported when the user asks."""
+
+import functools
+import hashlib
+import importlib
+import inspect
+import marshal
+import runpy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from pcdl.arrays.checks import as_inputs, shapes_in
+from pcdl.arrays.stacks import Inputs
+from pcdl.errors import PcdlError, reporting_errors
+
+# The keys that may hold a user's code, by the argument of `load` that gives it back.
+FUNCTIONS = {
+    "energy": "physics.energy",
+    "derived": "physics.derived",
+    "network": "model.network",
+    "prior": "inputs.kind",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Given:
+    """A user's arrays, in the place of a prior. A run records only their digest."""
+
+    inputs: Inputs
+
+    @classmethod
+    def checked(cls, inputs: Any, shape: tuple[int, ...]) -> "Given":
+        return cls(as_inputs(inputs, shapes_in(inputs, shape))[0])
+
+    @classmethod
+    def is_record(cls, value: Any) -> bool:
+        return isinstance(value, cls) or (is_record(value) and value["function"] == ":array")
+
+    def record(self) -> dict[str, str]:
+        digest = hashlib.sha256()
+        arrays = self.inputs if isinstance(self.inputs, dict) else {"": self.inputs}
+        for name, array in sorted(arrays.items()):
+            digest.update(f"{name}{array.shape}".encode())
+            digest.update(np.ascontiguousarray(array).data)
+        return {"function": ":array", "digest": digest.hexdigest()[:16]}
+
+
+def is_record(value: Any) -> bool:
+    """Whether `value` stands for a function that a saved run has not imported."""
+    return isinstance(value, dict) and isinstance(value.get("function"), str)
+
+
+def with_functions(config: ConfigDict, trust: bool, given: Mapping[str, Any]) -> ConfigDict:
+    """A saved config, with its records replaced by what is `given` or, on `trust`, imported."""
+    for name, function in given.items():
+        section, key = FUNCTIONS[name].split(".")
+        saved = config[section][key]
+        if function is not None and not is_record(saved):
+            raise PcdlError(f"this run has no {name} function of its own to replace")
+        # A prior is seldom needed, so one that cannot be imported is no fault yet.
+        wanted = is_record(saved) and not (name == "prior" and saved["function"].startswith(":"))
+        if function is not None or (trust and wanted):
+            config[section][key] = function or import_function(saved["function"])
+    return config
+
+
+def import_file(path: Path) -> SimpleNamespace:
+    with reporting_errors(str(path)):
+        return SimpleNamespace(**runpy.run_path(str(path.resolve())))
+
+
+def import_function(reference: str) -> Callable[..., Any]:
+    """From "file.py:name" or "package.module:name"."""
+    origin, _, name = reference.rpartition(":")
+    if not origin or origin == "__main__":
+        raise PcdlError(
+            f"the function {name} was not defined in an importable file: pass the function itself, "
+            "as in pcdl.load(folder, energy=..., network=...)"
+        )
+    if origin.endswith(".py"):
+        module: Any = import_file(Path(origin))
+    else:
+        with reporting_errors(f"importing {origin}"):
+            module = importlib.import_module(origin)
+    if not callable(getattr(module, name, None)):
+        raise PcdlError(f"{origin} has no function {name} at its top level")
+    return getattr(module, name)
+
+
+def describe(function: Any) -> dict[str, str]:
+    """Where to find a function or a class, and a digest that changes when its code does."""
+    if isinstance(function, Given):
+        return function.record()
+    bound = ""
+    if isinstance(function, functools.partial):
+        bound, function = repr((function.args, function.keywords)), function.func
+    function = inspect.unwrap(function)
+    members = [function]
+    if inspect.isclass(function):  # its methods and its fields' defaults
+        members = [x for n, x in vars(function).items() if n == "__call__" or n[:2] != "__"]
+    own = [f for f in map(inspect.unwrap, members) if inspect.isfunction(f)]
+    own = [
+        f for f in own if f is function or f.__code__.co_qualname.startswith(function.__qualname__)
+    ]
+    if not own:
+        name = getattr(function, "__qualname__", type(function).__name__)
+        return {"function": f":{name}", "digest": _digest(bound.encode())}
+    file = own[0].__globals__.get("__file__")
+    # Importing a script would run it again, and would lose a partial function's arguments.
+    importable = file and function.__module__ != "__main__" and not bound
+    origin = function.__module__ if own[0].__globals__.get("__package__") else file
+    defaults = [value for value in members if isinstance(value, int | float | tuple)]
+    return {
+        "function": f"{origin if importable else ''}:{function.__qualname__}",
+        "digest": _digest(
+            b"".join(map(_code, own)) + (bound + "".join(map(repr, defaults))).encode()
+        ),
+    }
+
+
+def _code(function: Any) -> bytes:
+    try:
+        return inspect.getsource(function).encode()
+    except OSError:
+        return marshal.dumps((function.__code__.co_code, function.__code__.co_names))
+
+
+def _digest(content: bytes) -> str:
+    return hashlib.sha256(content).hexdigest()[:16]

@@ -1,0 +1,148 @@
+"""Every config key, with its default and the values it allows. docs/config.md explains them.
+
+The defaults are the tuned recipe, as a deterministic surrogate of the paper's KLE100 problem.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import fields
+from numbers import Integral, Real
+from os import PathLike
+from typing import Any, NamedTuple
+
+from pcdl.io.formats.options import ReadOptions
+
+
+class Rule(NamedTuple):
+    expected: str
+    accepts: Callable[[Any], bool]
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def whole(least: int, most: int = 2**31 - 1) -> Rule:
+    return Rule(
+        f"a whole number from {least}" + (f" to {most}" if most < 2**31 - 1 else ""),
+        lambda value: is_number(value) and isinstance(value, Integral) and least <= value <= most,  # type: ignore[operator]
+    )
+
+
+def one_of(*choices: str) -> Rule:
+    return Rule(
+        f"one of {', '.join(choices)}", lambda value: isinstance(value, str) and value in choices
+    )
+
+
+def several(rule: Rule, least: int = 1, most: float = math.inf) -> Rule:
+    return Rule(
+        f"a list of {least if least == most else 'values'}, each {rule.expected}",
+        lambda values: (
+            isinstance(values, list | tuple)
+            and least <= len(values) <= most
+            and all(map(rule.accepts, values))
+        ),
+    )
+
+
+def is_distribution(name: Any) -> bool:
+    return isinstance(name, str) and (
+        name in ("warped", "channels", "thresholded")
+        or (name[:3] == "kle" and name[3:].isdecimal())
+    )
+
+
+POSITIVE = Rule("a positive number", lambda value: is_number(value) and value > 0)
+NOT_NEGATIVE = Rule("a number from 0", lambda value: is_number(value) and value >= 0)
+FLAG = Rule("True or False", lambda value: isinstance(value, bool))
+PATH = Rule("a path", lambda value: isinstance(value, str | PathLike))
+DISTRIBUTION = Rule("kle<terms>, warped, channels or thresholded", is_distribution)
+CHECKED_ELSEWHERE = Rule("", lambda _: True)
+SIZE = whole(3, 4096)
+
+KEYS: dict[str, tuple[Any, Rule]] = {
+    "seed": (0, whole(0)),
+    "grid.rows": (32, SIZE),
+    "grid.columns": (32, SIZE),
+    "grid.width": (1.0, POSITIVE),
+    "grid.height": (1.0, POSITIVE),
+    "grid.centring": ("node", one_of("node", "cell")),
+    "physics.energy": ("darcy", CHECKED_ELSEWHERE),
+    "physics.derived": (None, CHECKED_ELSEWHERE),
+    "physics.boundary": ({"pressure": {"left": 1.0, "right": 0.0}}, CHECKED_ELSEWHERE),
+    "physics.source": (0.0, CHECKED_ELSEWHERE),
+    "physics.alphas": ((0.0, 0.0), several(NOT_NEGATIVE, 2, 2)),
+    "physics.penalty": (10.0, POSITIVE),
+    "physics.rescale": (True, FLAG),
+    "inputs.kind": ("kle", CHECKED_ELSEWHERE),
+    "inputs.terms": (100, whole(1)),
+    "inputs.length_scale": (0.2, POSITIVE),
+    "inputs.length": (1.0, POSITIVE),
+    "inputs.std": (1.0, POSITIVE),
+    "inputs.channel_values": ((0.01, 1.0), several(POSITIVE, 2, 2)),
+    "inputs.threshold_values": ((4.0, 12.0), several(POSITIVE, 2, 2)),
+    "inputs.image": ("", PATH),
+    "inputs.stride": (1, whole(1)),
+    "inputs.count": (0, whole(0)),
+    "inputs.file": ("", PATH),
+    "inputs.resample": (False, FLAG),
+    "inputs.augment": ("mirror", one_of("none", "mirror", "square")),
+    **{f"inputs.read.{f.name}": (f.default, CHECKED_ELSEWHERE) for f in fields(ReadOptions)},
+    "model.network": ("unet", CHECKED_ELSEWHERE),
+    "model.features": ("log", one_of("log", "raw")),
+    "model.poisson_head": (True, FLAG),
+    "model.patch": (2, whole(1, 256)),
+    "model.batch_norm": (False, FLAG),
+    "model.activation": ("silu", one_of("silu", "relu")),
+    "model.dtype": ("float32", one_of("float32", "bfloat16")),
+    "model.unet.widths": ((32, 32, 48), several(whole(1))),
+    "model.dense.blocks": ((6, 8, 6), several(whole(1))),
+    "model.dense.growth": (16, whole(1)),
+    "model.dense.width": (48, whole(4)),
+    "model.mlp.width": (512, whole(1)),
+    "model.mlp.depth": (8, whole(1)),
+    "model.flow": (False, FLAG),
+    "model.glow.encoder_blocks": ((1, 1), several(whole(1))),
+    "model.glow.steps": (2, whole(1)),
+    "model.glow.coupling_layers": (1, whole(1)),
+    "model.glow.growth": (4, whole(1)),
+    "model.glow.width": (4, whole(4)),
+    "model.glow.data_init": (False, FLAG),
+    "training.steps": (3000, whole(1)),
+    "training.batch_size": (8, whole(1)),
+    "training.optimiser": ("muon", one_of("muon", "adam", "lbfgs")),
+    "training.schedule": ("linear", one_of("linear", "one_cycle")),
+    "training.learning_rate": (4e-3, POSITIVE),
+    "training.clip": (1.0, NOT_NEGATIVE),
+    "training.beta": (3e5, POSITIVE),
+    "training.beta_unit": ("nats", one_of("nats", "bits_per_value")),
+    "training.samples": (2, whole(0)),
+    "training.balance": (False, FLAG),
+    "training.physics_weight": (1.0, NOT_NEGATIVE),
+    "training.label_weight": (0.0, NOT_NEGATIVE),
+    "training.label_count": (1024, whole(1)),
+    "training.label_file": ("", PATH),
+    "training.start_from": ("", PATH),
+    "training.log_every": (50, whole(1)),
+    "training.log_error": (False, FLAG),
+    "training.checkpoint_seconds": (20.0, NOT_NEGATIVE),
+    "uncertainty.samples": (32, whole(2)),
+    "uncertainty.spread": ("residual", one_of("residual", "temperature", "raw")),
+    "uncertainty.validation_count": (256, whole(0)),
+    "reference.refinement": (4, whole(1, 64)),
+    "evaluation.count": (128, whole(1)),
+    "evaluation.file": ("", PATH),
+    "evaluation.distributions": ((), several(DISTRIBUTION, 0)),
+}
+
+SOBEL_LOSSES = ("primal_residual", "primal_variational", "mixed_residual", "mixed_variational")
+ENERGIES = ("darcy", *SOBEL_LOSSES)
+SINGLE_SOLVERS = ("decoder", "mlp")  # networks that ignore their input
+# What these keys may name, in place of a user's own code.
+BUILT_IN: dict[str, tuple[str | None, ...]] = {
+    "physics.energy": ENERGIES,
+    "physics.derived": (None, "darcy_flux"),
+    "inputs.kind": ("kle", "warped", "channels", "thresholded"),
+    "model.network": ("unet", "densed", "decoder", "mlp", "none"),
+}

@@ -1,0 +1,165 @@
+"""Checking a config before any work is done, and making it self-contained.
+
+A resolved config holds only JSON values and the user's functions: arrays, source files and
+functions of position become lists of numbers, so that a run folder needs nothing else.
+"""
+
+import os
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from pcdl import physics as laws
+from pcdl.app.config.configs import assign, flatten, from_flat
+from pcdl.app.config.functions import import_function, is_record
+from pcdl.app.config.keys import BUILT_IN, ENERGIES, KEYS, PATH, SINGLE_SOLVERS, SOBEL_LOSSES
+from pcdl.arrays.stacks import each
+from pcdl.errors import PcdlError
+from pcdl.io.files import read_array
+from pcdl.io.formats.options import ReadOptions
+from pcdl.physics.boundary import Flux, at_positions
+from pcdl.physics.grid import Grid
+from pcdl.physics.problem import Problem
+
+
+def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
+    """A checked copy of `config`. What only matters to training is left to `check_training`."""
+    config = from_flat(flatten(config))
+    for key, (default, rule) in KEYS.items():
+        value = config[key].item() if isinstance(config[key], np.generic) else config[key]
+        if not rule.accepts(value):
+            raise PcdlError(f"{key} must be {rule.expected}, not {value!r}")
+        if isinstance(default, tuple):
+            value = tuple(np.array(value).tolist())
+        assign(config, key, os.fspath(value) if rule is PATH else value)
+    try:
+        config.inputs.read.update(vars(ReadOptions(**config.inputs.read)))
+    except PcdlError as error:
+        raise PcdlError(str(error).replace("--", "inputs.read.")) from None
+    for key, names in BUILT_IN.items():
+        assign(config, key, _function(key, config[key], names))
+    physics = config.physics
+    try:
+        _resolve_physics(physics, config.grid)
+    except PcdlError as error:  # the core knows these by other names
+        message = re.sub("^boundaries", "physics.boundary", str(error))
+        raise PcdlError(re.sub("^alphas", "physics.alphas", message)) from None
+    return config
+
+
+def make_energy(physics: ConfigDict) -> Any:
+    """None stands for a saved run's own energy, if that has not been imported."""
+    if not isinstance(physics.energy, str):
+        return physics.energy if callable(physics.energy) else None
+    penalty = (physics.penalty,) * (physics.energy in SOBEL_LOSSES)
+    law = getattr(laws, physics.energy.title().replace("_", ""))
+    return law(np.array(physics.source), physics.alphas, *penalty)
+
+
+def check_training(config: ConfigDict) -> None:
+    """Refuse values that are each allowed, but not together."""
+    _refuse(_input_conflicts(config))
+    _refuse(_model_conflicts(config))
+    _refuse(_training_conflicts(config))
+
+
+def _refuse(conflicts: Iterator[str]) -> None:
+    if message := next(conflicts, ""):
+        raise PcdlError(message)
+
+
+def _function(key: str, value: Any, names: tuple[str | None, ...]) -> Any:
+    """A built-in's name, a function, or the record of one that a saved run has not imported."""
+    if isinstance(value, str) and ":" in value:
+        return import_function(value)
+    if callable(value) or (isinstance(value, str | None) and value in names) or is_record(value):
+        return value
+    raise PcdlError(
+        f"{key} must be one of {', '.join(map(str, names))}; or your own, itself or as "
+        f"file.py:name; not {value!r}"
+    )
+
+
+def _resolve_physics(physics: ConfigDict, sizes: ConfigDict) -> None:
+    def plain(condition: Any) -> Any:
+        value = np.asarray(condition.value).tolist()
+        return {"flux": value} if isinstance(condition, Flux) else value
+
+    if not (isinstance(physics.boundary, dict) and physics.boundary):
+        raise PcdlError(
+            "physics.boundary must give the sides of each field, as in "
+            f"{{'u': {{'left': 1, 'right': 0}}}}, not {physics.boundary!r}"
+        )
+    grid = Grid(**sizes, boundaries=physics.boundary)
+    physics.boundary = {name: each(plain, sides) for name, sides in grid.boundaries.items()}
+    if isinstance(physics.source, str | os.PathLike):
+        physics.source = read_array(os.fspath(physics.source))[0]
+    places = [grid.coordinate(axis) for axis in grid.axes]
+    physics.source = np.asarray(at_positions("physics.source", physics.source, places)).tolist()
+    _refuse(_physics_conflicts(physics, grid))
+    laws.Darcy(alphas=physics.alphas)  # these two check their own parts
+    Problem(grid, make_energy(physics))
+
+
+def _physics_conflicts(physics: ConfigDict, grid: Grid) -> Iterator[str]:
+    built_in = physics.energy in ENERGIES
+    if physics.derived == "darcy_flux" and "pressure" not in physics.boundary:
+        yield "physics.derived=darcy_flux needs a field 'pressure' in physics.boundary"
+    if built_in and physics.derived is not None:
+        yield f"physics.derived is for your own energy; {physics.energy} makes its own fluxes"
+    if not built_in and physics.derived != "darcy_flux" and np.any(physics.source):
+        yield "physics.source is not passed to your own energy: write the source term into it"
+    if physics.energy in SOBEL_LOSSES and not grid.on_nodes:
+        yield f"physics.energy={physics.energy} needs grid.centring=node"
+
+
+def _input_conflicts(config: ConfigDict) -> Iterator[str]:
+    inputs, grid = config.inputs, config.grid
+    pixels = grid.rows * grid.columns
+    if inputs.kind == "kle" and not inputs.file and inputs.terms > pixels:
+        yield f"inputs.terms={inputs.terms} is more than the grid's {pixels} points"
+    if inputs.augment == "square" and grid.rows != grid.columns:
+        yield "inputs.augment=square needs grid.rows equal to grid.columns"
+    if config.uncertainty.validation_count == 1:
+        yield "uncertainty.validation_count must be 0, to skip calibration, or at least 2"
+
+
+def _model_conflicts(config: ConfigDict) -> Iterator[str]:
+    model, grid = config.model, config.grid
+    multiple = 2 ** (len(model.glow.encoder_blocks) - 1)
+    if model.network == "none" and not (model.flow and config.physics.energy in SOBEL_LOSSES):
+        yield "model.network=none is a Glow alone: it needs model.flow and a Sobel physics.energy"
+    if model.network == "none" and (grid.rows % multiple or grid.columns % multiple):
+        yield f"model.glow.encoder_blocks needs grid.rows and grid.columns divisible by {multiple}"
+    if model.flow and min(grid.rows, grid.columns) - 2 < multiple:
+        yield f"model.glow.encoder_blocks needs grid.rows and grid.columns over {multiple + 1}"
+    if model.network == "densed" and len(model.dense.blocks) % 2 == 0:
+        yield "model.dense.blocks must be odd in number, around a middle one, such as (6, 8, 6)"
+    if model.network in SINGLE_SOLVERS and (model.flow or config.inputs.count != 1):
+        yield f"model.network={model.network} solves one problem: set inputs.count=1, and no flow"
+    first_order = config.physics.energy in SOBEL_LOSSES[1:]
+    if model.network == "mlp" and (model.poisson_head or model.patch > 1 or not first_order):
+        yield (
+            "model.network=mlp needs model.poisson_head=False, model.patch=1 and physics.energy in "
+            + ", ".join(SOBEL_LOSSES[1:])
+        )
+    if model.glow.data_init and model.network != "none":
+        yield "model.glow.data_init is for a Glow alone, with model.network=none"
+
+
+def _training_conflicts(config: ConfigDict) -> Iterator[str]:
+    training = config.training
+    for key in BUILT_IN:
+        if is_record(config[key]):
+            yield f"{key} must be your own code, not a saved run's record of it"
+    if not (training.physics_weight or training.label_weight):
+        yield "training.physics_weight and training.label_weight cannot both be 0"
+    if training.optimiser == "lbfgs" and (training.clip or config.model.flow):
+        yield "training.optimiser=lbfgs needs training.clip=0 and model.flow=False"
+    if training.samples == 0 and config.model.network == "none":
+        yield "training.samples=0 trains a flow's mean network, but model.network=none has none"
+    if training.optimiser == "lbfgs" and config.physics.energy == "mixed_variational":
+        yield "training.optimiser=lbfgs only minimises, but mixed_variational is a saddle point"

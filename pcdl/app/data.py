@@ -1,0 +1,140 @@
+"""A run's training, validation and test inputs, which never overlap."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from pcdl.app import batches
+from pcdl.arrays.checks import as_inputs, shapes_in
+from pcdl.arrays.resample import resample
+from pcdl.arrays.stacks import Inputs, Stacks, count, spelled, take
+from pcdl.errors import PcdlError
+from pcdl.physics.grid import Grid
+from pcdl.priors.prior import Prior, generator
+
+Pairs = tuple[Inputs, Stacks]
+
+HELD_OUT = 16  # validation and test each take at most one in this many of the stored inputs
+TEST_SEED = 0  # the same test inputs for every seed
+EXAMPLES = 256  # of several inputs, from which their scales are measured
+
+
+class Deferred(Prior):
+    """A prior that is made when it is first used: a KLE takes longer than loading a model."""
+
+    def __init__(self, make: Callable[[], Prior]) -> None:
+        vars(self)["make"] = functools.cache(make)
+
+    stack = property(lambda self: self.make().stack)  # type: ignore[assignment]
+    basis = property(lambda self: self.make().basis)  # type: ignore[assignment]
+
+
+@dataclass
+class Data:
+    """Drawn from `prior(split)`, unless some are `stored`; of those, the last are held out."""
+
+    grid: Grid
+    prior: Callable[[str], Prior]
+    stored: Inputs | None  # arrays, or a file that reads only what is asked for
+    origin: str
+    resample: bool
+    seed: int
+    batch_size: int
+    symmetry: str
+    training_count: int  # 0 for fresh draws, or all that are stored; 1 is one problem to solve
+    validation_count: int
+    test_count: int
+
+    def __post_init__(self) -> None:
+        if hasattr(self.stored, "shape") and not self.resample:
+            self.check_shape(self.stored.shape, self.origin, ", or inputs.resample=True")  # type: ignore[union-attr]
+
+    @functools.cached_property
+    def batches(self) -> Callable[[int], Inputs]:
+        """For training, by step."""
+        if self.stored is None and not self.training_count:
+            return batches.fresh(
+                functools.partial(self._draw, self.prior("train")), self.batch_size, self.seed
+            )
+        if self.stored is None:
+            total = self.training_count
+            read = functools.partial(take, self.take("train", total))
+        else:
+            total, read = len(self._splits["train"]), self._read
+        indices = batches.shuffled(total, self.batch_size, self.seed)
+        symmetry = "none" if total == 1 else self.symmetry
+        return lambda step: batches.augmented(read(indices(step)), symmetry, self.seed, step)
+
+    def examples(self) -> Inputs:
+        """For measuring scales."""
+        first = self.batches(0)
+        return self.take("train", EXAMPLES) if isinstance(first, dict) else first
+
+    def labelled_batches(self, pairs: Pairs) -> Callable[[int], Pairs]:
+        indices = batches.shuffled(count(pairs[0]), self.batch_size, self.seed)
+        return lambda step: jax.tree.map(lambda stack: stack[indices(step)], pairs)
+
+    def validation(self) -> Inputs:
+        return self.take("validation", self.validation_count)
+
+    def test(self) -> Inputs:
+        """For a single solve, that is its one input."""
+        return self.take(*(("train", 1) if self.training_count == 1 else ("test", self.test_count)))
+
+    def take(self, split: str, size: int) -> Inputs:
+        if self.stored is not None:
+            return self._read(np.array(self._splits[split][:size]))
+        seed = TEST_SEED if split == "test" else self.seed
+        return self._draw(self.prior(split), generator(seed, split), size)
+
+    def draw_test(self, prior: Prior, size: int) -> Inputs:
+        return prior.draw(generator(TEST_SEED, "test"), size)
+
+    def check_shape(self, shape: tuple[int, ...], origin: str, advice: str = "") -> None:
+        if shape[1:] != self.grid.shape:
+            raise PcdlError(
+                f"{origin} holds {spelled(shape[1:])} fields, but the grid is "
+                f"{spelled(self.grid.shape)}: set grid.rows={shape[-2]} and "
+                f"grid.columns={shape[-1]}{advice}"
+            )
+
+    def _draw(self, prior: Prior, rng: np.random.Generator, size: int) -> Inputs:
+        drawn: Any = prior.draw(rng, size)
+        try:
+            drawn, _ = as_inputs(drawn, shapes_in(drawn, self.grid.shape))
+        except PcdlError as error:
+            advice = (
+                "A prior returns one positive field, or a dict of fields and scalars of any sign"
+            )
+            raise PcdlError(f"the prior: {error}. {advice}") from None
+        if not isinstance(drawn, dict):
+            self.check_shape(drawn.shape, "the prior")
+        return drawn
+
+    def _read(self, indices: np.ndarray) -> Inputs:
+        inputs = take(self.stored, indices)
+        several = isinstance(inputs, dict)
+        return inputs if several else resample(inputs, self.grid.shape, self.grid.centring)
+
+    @functools.cached_property
+    def _splits(self) -> dict[str, range]:
+        total = count(self.stored)
+        most = max(2, total // HELD_OUT)
+        validation = min(self.validation_count, most)
+        test = 0 if self.training_count == 1 else min(self.test_count, most)
+        train = total - validation - test
+        if train < max(1, self.training_count):
+            raise PcdlError(
+                f"{self.origin} holds {total} fields, too few to train on after holding out "
+                f"{validation} to validate and {test} to test: give more, or lower inputs.count "
+                "or uncertainty.validation_count"
+            )
+        return {
+            "train": range(self.training_count or train),
+            "validation": range(train, train + validation),
+            "test": range(train + validation, total),
+        }

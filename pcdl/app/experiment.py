@@ -1,0 +1,223 @@
+"""The one place where a config is read. A recipe is a choice of parts, not a code path."""
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from ml_collections import ConfigDict
+
+from pcdl import models, priors
+from pcdl.app.config.functions import Given
+from pcdl.app.config.resolve import make_energy
+from pcdl.app.data import Data, Deferred, Pairs
+from pcdl.arrays.stacks import Inputs, Stacks
+from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.io.files import open_inputs, read_inputs, read_pairs
+from pcdl.io.formats.options import ReadOptions
+from pcdl.models.flow import Model, glow_channels
+from pcdl.models.glow import widen_only
+from pcdl.physics import Darcy
+from pcdl.physics.grid import Grid
+from pcdl.physics.problem import Problem
+from pcdl.priors.facies import split_image
+from pcdl.priors.prior import as_prior
+from pcdl.surrogate import Surrogate
+
+FEATURES = {"log": models.log_features, "raw": models.raw_features}
+ACTIVATIONS = {"silu": nn.silu, "relu": nn.relu}
+
+
+class Experiment:
+    """The parts that a resolved config names. The costly ones are made when they are asked for."""
+
+    def __init__(self, config: ConfigDict) -> None:
+        self.config, physics, training = config, config.physics, config.training
+        self.grid = Grid(**config.grid, boundaries=physics.boundary)
+        derived = physics.derived if callable(physics.derived) else None
+        if physics.derived == "darcy_flux":
+            derived = Darcy(np.array(physics.source), physics.alphas).derived
+        self.problem = Problem(self.grid, make_energy(physics), derived)
+        self.reading = ReadOptions(**config.inputs.read)
+        self.key = jax.random.key(config.seed)
+        self.steps, self.start_from = training.steps, training.start_from
+        self.log_every, self.log_error = training.log_every, training.log_error
+        self.checkpoint_seconds = training.checkpoint_seconds
+        self.label_free = not training.label_weight
+        self.calibrated = bool(config.uncertainty.validation_count)
+        self.rescale, self.probabilistic = physics.rescale, config.model.flow
+        self._kle = functools.cache(functools.partial(priors.kle, self.grid))
+
+    def solve(self, inputs: Inputs) -> Stacks:
+        from pcdl.solvers.reference import solve_stack  # slow to import, and loading needs none
+
+        return solve_stack(self.problem, inputs, self.config.reference.refinement)
+
+    def prior(self, split: str = "train", name: str = "") -> priors.Prior:
+        """The config's own, or that `name`: kle<terms>, warped, channels or thresholded."""
+        inputs, grid = self.config.inputs, self.grid
+        kind = name or inputs.kind
+        if not name and (inputs.file or Given.is_record(kind)):
+            origin = inputs.file or "an array"
+            raise PcdlError(
+                f"this run's inputs came from {origin}, so it has no distribution to draw from"
+            )
+        if isinstance(kind, dict):
+            raise PcdlError("this needs the run's own prior: load it with prior=... or trust=True")
+        if callable(kind):
+            return as_prior(kind if isinstance(kind, priors.Prior) else lambda key: kind(key, grid))
+        if kind.startswith("kle"):
+            return self._kle(int(kind[3:] or inputs.terms), inputs.length_scale, inputs.std)
+        if kind == "warped":
+            return priors.warped(grid, length=inputs.length)
+        if kind == "thresholded":
+            return priors.thresholded(grid, inputs.threshold_values, inputs.length)
+        if inputs.image:
+            return priors.crops(grid, self._bands[split])
+        return priors.channels(grid, inputs.channel_values, inputs.length)
+
+    @functools.cached_property
+    def data(self) -> Data:
+        config, inputs = self.config, self.config.inputs
+        stored = inputs.kind.inputs if isinstance(inputs.kind, Given) else None
+        return Data(
+            self.grid,
+            functools.cache(self.prior),
+            stored=open_inputs(inputs.file, self.reading) if inputs.file else stored,
+            origin=inputs.file or "the array of inputs",
+            resample=inputs.resample,
+            seed=config.seed,
+            batch_size=config.training.batch_size,
+            symmetry=inputs.augment,
+            training_count=inputs.count,
+            validation_count=config.uncertainty.validation_count,
+            test_count=0 if config.evaluation.file else config.evaluation.count,
+        )
+
+    def test_pairs(self, problem: Problem) -> Pairs | None:
+        """Those of `evaluation.file`."""
+        return self._pairs(path, problem) if (path := self.config.evaluation.file) else None
+
+    def other_inputs(self, problem: Problem) -> dict[str, Inputs]:
+        """A distribution that the problem cannot take is no reason to refuse the run."""
+        evaluation, drawn = self.config.evaluation, {}
+        for name in evaluation.distributions:
+            try:
+                if isinstance(problem.shapes, dict):
+                    raise PcdlError("it is of K alone, and this problem has several inputs")
+                drawn[name] = self.data.draw_test(self.prior("test", name), evaluation.count)
+            except PcdlError as error:
+                message = f"evaluation.distributions: leaving out {name}, because {error}"
+                warnings.warn(message, PcdlWarning, stacklevel=2)
+        return drawn
+
+    def surrogate(self, problem: Problem, variables: Any) -> Surrogate:
+        """For the dimensionless `problem`."""
+        uncertainty, prior = self.config.uncertainty, Deferred(lambda: self.prior("test"))
+        options = {"samples": uncertainty.samples, "spread": uncertainty.spread}
+        return Surrogate(self._model(problem), variables, prior=prior, **options)
+
+    def trainer(self, model: Model) -> tuple[Any, Callable[[int], Any]]:
+        """`init` and `step`, and the batch for each step."""
+        import optax  # slow to import, and loading needs none of this
+
+        from pcdl import training
+
+        settings, problem = self.config.training, model.problem
+        if settings.batch_size % jax.device_count():
+            raise PcdlError(
+                f"training.batch_size={settings.batch_size} does not divide among the "
+                f"{jax.device_count()} devices: use a multiple of {jax.device_count()}"
+            )
+        balance = settings.balance and settings.optimiser != "lbfgs"  # it needs true gradients
+        physics = training.energy(model, problem, balance=balance)
+        if isinstance(model, models.Flow) and settings.samples:
+            physics = training.reverse_kl(model, problem, samples=settings.samples, balance=balance)
+        terms, batches = [(settings.physics_weight, physics)], [self.data.batches]
+        # Without a weight, labels serve only to start a Glow's ActNorms.
+        if settings.label_weight or self.config.model.glow.data_init:
+            terms.insert(0, (settings.label_weight, training.labels(model, problem)))
+            batches.insert(0, self.data.labelled_batches(self._labels(model)))
+        schedule = training.linear_decay if settings.schedule == "linear" else training.one_cycle
+        descent = {"muon": training.muon, "adam": optax.adam}.get(settings.optimiser)
+        optimiser = optax.chain(
+            optax.clip_by_global_norm(settings.clip) if settings.clip else optax.identity(),
+            descent(schedule(settings.learning_rate, settings.steps))
+            if descent
+            else optax.lbfgs(memory_size=50),
+        )
+        pack: Any = "matrices" if settings.optimiser == "muon" else "vector"
+        trainer = training.trainer(training.weighted(*terms), optimiser, pack=pack)
+        return trainer, lambda step: tuple(batch(step) for batch in batches)
+
+    def _model(self, problem: Problem) -> Model:
+        model, training = self.config.model, self.config.training
+        features, mean = FEATURES[model.features], None
+        if model.network != "none":
+            network = _network(model, problem)
+            mean = models.Regressor(problem, network, features, model.poisson_head, model.patch)
+            if not model.flow:
+                return mean
+        log_scale = widen_only if mean is None else jnp.tanh
+        glow = models.Glow(
+            glow_channels(problem.space), log_scale=log_scale, **model.glow, **_style(model)
+        )
+        # The authors weigh the entropy in bits for each output value.
+        unit = (
+            math.log(2) * problem.space.free.sum() if training.beta_unit == "bits_per_value" else 1
+        )
+        return models.Flow(problem, glow, mean, features, float(training.beta * unit))
+
+    def _labels(self, model: Model) -> Pairs:
+        training, problem = self.config.training, model.problem
+        if not training.label_file:
+            size = training.label_count if training.label_weight else training.batch_size
+            solutions = self.solve(inputs := self.data.take("train", size))
+            return inputs, {name: solutions[name] for name in problem.output_names}
+        inputs, solutions = self._pairs(training.label_file, problem)
+        if self.config.model.flow and (missing := set(problem.space.names) - set(solutions)):
+            raise PcdlError(
+                f"training.label_file lacks {', '.join(sorted(missing))}, which a flow needs"
+            )
+        return inputs, solutions
+
+    def _pairs(self, path: str, problem: Problem) -> Pairs:
+        inputs, solutions = read_pairs(path, self.reading, problem.output_names, problem.shapes)
+        self.data.check_shape(next(iter(solutions.values())).shape, path)
+        return inputs, solutions
+
+    @functools.cached_property
+    def _bands(self) -> dict[str, np.ndarray]:
+        inputs = self.config.inputs
+        image = read_inputs(inputs.image, replace(self.reading, values=inputs.channel_values))[0]
+        return split_image(image[:: inputs.stride, :: inputs.stride], self.grid.shape)
+
+
+def _network(model: ConfigDict, problem: Problem) -> Callable[[int], nn.Module]:
+    if isinstance(model.network, Mapping):
+        raise PcdlError(
+            f"this run has its own network ({model.network['function']}): pass it, as in "
+            "pcdl.load(folder, network=Net), or import it from its file with trust=True (--trust)"
+        )
+    if callable(model.network):
+        return model.network
+    if model.network == "unet":
+        return functools.partial(models.UNet, **model.unet, dtype=jnp.dtype(model.dtype))
+    if model.network == "mlp":
+        return functools.partial(models.MLP, grid=problem.grid, **model.mlp)
+    dense = models.DenseED if model.network == "densed" else models.Decoder
+    return functools.partial(dense, **model.dense, zero_output=model.poisson_head, **_style(model))
+
+
+def _style(model: ConfigDict) -> dict[str, Any]:
+    return {
+        "batch_norm": model.batch_norm,
+        "activation": ACTIVATIONS[model.activation],
+        "dtype": jnp.dtype(model.dtype),
+    }

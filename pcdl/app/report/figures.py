@@ -1,0 +1,240 @@
+"""The figures of a run and of the paper's studies, as pure functions of NumPy arrays.
+
+Fields may have any names and come in any number. `aspect` is the domain's height over its width.
+Values that are not finite are drawn grey in images and left out of curves.
+"""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from pcdl.app.report import canvas
+from pcdl.app.report.canvas import Image, Panel
+from pcdl.io import storage
+
+Fields = Mapping[str, Image]
+
+SAMPLES_SHOWN = 3
+GALLERY_COLUMNS = 5
+
+
+def training_curves(rows: Sequence[Mapping[str, float]]) -> Figure:
+    """One chart for each logged column, against "step". A row may lack any other column."""
+    names = list(dict.fromkeys(name for row in rows for name in row if name != "step"))
+    titles = [name.replace("error_", "error: ", 1).replace("_norm", " norm") for name in names]
+    figure, charts = canvas.chart_grid(titles, columns=3 if len(names) in (5, 6, 9) else 4)
+    for axes, name in zip(charts, names, strict=True):
+        steps, values = np.array([(row["step"], row[name]) for row in rows if name in row], float).T
+        axes.plot(steps, values, marker="." if len(steps) < 30 else "", **canvas.line_style(0))
+        canvas.scale_y(axes, values)
+        canvas.label_axes(axes, "step")
+    return figure
+
+
+def prediction_panels(
+    k: Image | Fields,
+    reference: Fields | None,
+    mean: Fields,
+    std: Fields | None,
+    aspect: float = 1.0,
+) -> Figure:
+    """The inputs, beside a row for each field: reference, mean, standard deviation and error."""
+    rows = _comparison(reference, mean, std, ("reference", "mean" if std else "prediction", "std"))
+    given = k if isinstance(k, Mapping) else {"input": k}
+    sources = [Panel(name, x, canvas.input_scale(x)) for name, x in given.items() if np.ndim(x)]
+    scalars = ", ".join(f"{name} = {x:.4g}" for name, x in given.items() if not np.ndim(x))
+    pairs = itertools.zip_longest(sources, rows)
+    return canvas.image_grid([[source, *(row or ())] for source, row in pairs], aspect, scalars)
+
+
+def sample_panels(
+    samples: Mapping[str, Float[np.ndarray, "sample row column"]],
+    reference: Fields | None,
+    aspect: float = 1.0,
+) -> Figure:
+    """The reference and a sample, then deviations from the mean, since good samples look alike."""
+    rows = []
+    for name, draws in samples.items():
+        deviations = draws[:SAMPLES_SHOWN] - draws.mean(axis=0, dtype=float)
+        scale = canvas.error_scale(deviations)
+        row = _pair(name, (reference or {}).get(name), draws[0], "reference", "sample 1")
+        for number, deviation in enumerate(deviations, start=1):
+            row.append(Panel(f"sample {number} \N{MINUS SIGN} mean", deviation, scale))
+        rows.append(row)
+    return canvas.image_grid(_without_empty_columns(rows), aspect)
+
+
+def moment_panels(
+    title: str,
+    reference: Fields | None,
+    estimate: Fields,
+    spread: Fields | None,
+    aspect: float = 1.0,
+) -> Figure:
+    """A propagated moment beside Monte Carlo's. `spread` is one standard deviation over repeats."""
+    doubled = {name: 2 * values for name, values in (spread or {}).items()}
+    rows = _comparison(reference, estimate, doubled, ("Monte Carlo", "surrogate", "2 std"))
+    return canvas.image_grid(rows, aspect, title)
+
+
+def input_gallery(inputs: Fields, aspect: float = 1.0) -> Figure:
+    """Inputs by title, each on its own log scale."""
+    panels = [Panel(title, k, canvas.input_scale(k)) for title, k in inputs.items()]
+    starts = range(0, len(panels), GALLERY_COLUMNS)
+    return canvas.image_grid([panels[start : start + GALLERY_COLUMNS] for start in starts], aspect)
+
+
+def inversion_panels(
+    mean_log_k: Image,
+    std_log_k: Image,
+    points: Float[np.ndarray, "point 2"],
+    truth_log_k: Image | None = None,
+    aspect: float = 1.0,
+) -> Figure:
+    """The posterior of log K. `points` are the sensors' x and y, as fractions of the domain."""
+    truth = None if truth_log_k is None else {"log K": truth_log_k}
+    labels = ("truth", "posterior mean", "posterior std")
+    rows = _comparison(truth, {"log K": mean_log_k}, {"log K": std_log_k}, labels)
+    figure = canvas.image_grid(rows, aspect, "Dots mark the pressure readings")
+    x, y = np.transpose(points)
+    for axes in figure.axes:
+        axes.scatter(x, y, s=12, c="white", edgecolors="black", linewidths=0.6)
+    return figure
+
+
+def reliability_diagram(
+    levels: Float[np.ndarray, " level"],
+    curves: Mapping[str, Mapping[str, Float[np.ndarray, " level"]]],
+) -> Figure:
+    """Observed against stated coverage, by chart title and curve label. The diagonal is ideal."""
+    figure, charts = canvas.chart_grid(list(curves), 3, zoom=1.6 if len(curves) == 1 else 1.0)
+    labels = list(dict.fromkeys(label for observed in curves.values() for label in observed))
+    lines = {}
+    for axes, observed in zip(charts, curves.values(), strict=True):
+        axes.plot([0, 1], [0, 1], color="0.6", linewidth=0.8)
+        for label, curve in observed.items():
+            style = canvas.line_style(labels.index(label))
+            (lines[label],) = axes.plot(levels, curve, marker=".", **style)
+        axes.set(xlim=(0, 1), ylim=(0, 1.02))
+        canvas.label_axes(axes, "stated coverage", "observed coverage")
+    canvas.add_legend(figure, lines)
+    return figure
+
+
+def point_densities(
+    points: Sequence[tuple[float, float]],
+    values: Mapping[str, Mapping[str, Float[np.ndarray, "draw point"]]],
+) -> Figure:
+    """Kernel density estimates by label and field: points in rows, fields in columns."""
+    names = list(dict.fromkeys(name for fields in values.values() for name in fields))
+    titles = [f"{name} at ({x:.3g}, {y:.3g})" for x, y in points for name in names]
+    figure, charts = canvas.chart_grid(titles, columns=len(names))
+    for axes, (point, column) in zip(charts, np.ndindex(len(points), len(names)), strict=True):
+        draws = [
+            canvas.finite(fields[names[column]][:, point] if names[column] in fields else [])
+            for fields in values.values()
+        ]
+        lines = _draw_densities(axes, draws)
+        canvas.label_axes(axes, "", "" if column else "density")
+    canvas.add_legend(figure, dict(zip(values, lines, strict=True)))
+    return figure
+
+
+def error_bars(
+    x: Sequence[float] | Sequence[str],
+    series: Mapping[str, Float[np.ndarray, "x repeat"]],
+    xlabel: str,
+    ylabel: str,
+    log_x: bool = False,
+) -> Figure:
+    """The mean over repeats, with bars from the least to the greatest. `x` may name categories."""
+    figure, (axes,) = canvas.chart_grid([""], columns=1, zoom=1.6)
+    named = any(isinstance(value, str) for value in x)
+    positions = np.arange(len(x)) if named else np.asarray(x, float)
+    handles = {}
+    for index, (label, repeats) in enumerate(series.items()):
+        valid = np.ma.masked_invalid(np.asarray(repeats, float))
+        low, mean, high = (summary(axis=1) for summary in (valid.min, valid.mean, valid.max))
+        shift = 0.5 * ((index + 0.5) / len(series) - 0.5) if named else 0.0
+        bars = np.ma.abs([mean - low, high - mean])
+        style = canvas.line_style(index)
+        if named:
+            style["linestyle"] = "none"
+        handles[label] = axes.errorbar(
+            positions + shift, mean, bars, marker="o", capsize=3, **style
+        )
+    if log_x and not named:
+        axes.set_xscale("log")
+    labels = [value if isinstance(value, str) else f"{value:g}" for value in x]
+    axes.set_xticks(positions, labels, parse_math=False)
+    axes.set_xticks([], minor=True)
+    canvas.scale_y(axes, canvas.finite([], *series.values()))
+    canvas.label_axes(axes, xlabel, ylabel)
+    canvas.add_legend(figure, handles)
+    return figure
+
+
+def save(figure: Figure, path: Path) -> None:
+    """Write a PNG file, whole or not at all."""
+    with storage.atomic(path) as scratch:
+        figure.savefig(scratch, format="png", dpi=canvas.DPI)
+
+
+def _comparison(
+    reference: Fields | None, estimate: Fields, spread: Fields | None, labels: tuple[str, str, str]
+) -> list[list[Panel | None]]:
+    """For each field: reference, estimate and spread, under these labels, then the error."""
+    rows = []
+    for name, values in estimate.items():
+        truth, width = (reference or {}).get(name), (spread or {}).get(name)
+        row = [*_pair(name, truth, values, *labels[:2]), None, None]
+        if width is not None:
+            row[2] = Panel(f"{name}: {labels[2]}", width, canvas.spread_scale(width))
+        if truth is not None:
+            row[3] = Panel(f"{name}: error", values - truth, canvas.error_scale(values - truth))
+        rows.append(row)
+    return _without_empty_columns(rows)
+
+
+def _pair(
+    name: str, truth: Image | None, estimate: Image, truth_label: str, estimate_label: str
+) -> list[Panel | None]:
+    """The truth, if known, and its estimate on one colour scale."""
+    scale = canvas.value_scale(estimate) if truth is None else canvas.value_scale(truth, estimate)
+    return [
+        None if truth is None else Panel(f"{name}: {truth_label}", truth, scale),
+        Panel(f"{name}: {estimate_label}", estimate, scale),
+    ]
+
+
+def _without_empty_columns(rows: list[list[Panel | None]]) -> list[list[Panel | None]]:
+    used = {index for row in rows for index, panel in enumerate(row) if panel}
+    return [[panel for index, panel in enumerate(row) if index in used] for row in rows]
+
+
+def _draw_densities(axes: Axes, samples: Sequence[Float[np.ndarray, " draw"]]) -> list[Line2D]:
+    """One curve for each sample. One without spread, as on a Dirichlet side, is an upright line."""
+    from scipy.stats import gaussian_kde  # slow to import, and most reports have no densities
+
+    rounding = 1e-6 * np.abs(np.concatenate(samples)).max(initial=0.0)
+    lines = []
+    for index, draws in enumerate(samples):
+        (line,) = axes.plot([], [], **canvas.line_style(index))
+        if draws.size and np.ptp(draws) > rounding:
+            margin = draws.std() / 2
+            support = np.linspace(draws.min() - margin, draws.max() + margin, 200)
+            line.set_data(support, gaussian_kde(draws)(support))
+        elif draws.size:
+            line.set_data([draws[0]] * 2, [0, 1])
+            line.set_transform(axes.get_xaxis_transform())
+        lines.append(line)
+    axes.relim()
+    axes.autoscale_view()
+    axes.set_ylim(bottom=0)
+    return lines

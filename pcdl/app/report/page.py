@@ -1,0 +1,93 @@
+"""A run's report as one HTML file, which holds its own images and style and runs no script."""
+
+import base64
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import numpy as np
+
+from pcdl.errors import PcdlError
+from pcdl.io import storage
+
+LIST_ITEMS_SHOWN = 6
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading over plain text, a table whose rows map column to value, and PNG files."""
+
+    title: str
+    text: str = ""
+    table: Sequence[Mapping[str, str | float | None]] | None = None
+    images: Sequence[Path] = ()
+
+    @property
+    def columns(self) -> dict[str, bool]:
+        """The table's columns in order of appearance, and whether each holds any number."""
+        rows = self.table or ()
+        names = (name for row in rows for name in row)
+        return {name: any(isinstance(row.get(name), Real) for row in rows) for name in names}
+
+
+def write_page(
+    path: Path,
+    title: str,
+    summary: Sequence[str],
+    sections: Sequence[Section],
+    settings: Mapping[str, Any],
+) -> None:
+    """Write the page: `summary` as a list on top, and the nested `settings` folded at the end."""
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters.update(cell=_cell, data_url=_data_url)
+    html = environment.get_template("page.html").render(
+        title=title, summary=summary, sections=sections, settings=list(_flatten(settings))
+    )
+    storage.write_text(path, html)
+
+
+def _cell(value: object) -> str:
+    """Counts in full, and other numbers to three significant digits."""
+    if value is None:
+        return "\N{EN DASH}"
+    if isinstance(value, bool) or not isinstance(value, Real):
+        return str(value)
+    if isinstance(value, Integral):
+        return f"{int(value):,}"
+    return f"{float(value):#.3g}".removesuffix(".")
+
+
+def _data_url(image: Path) -> str:
+    try:
+        return "data:image/png;base64," + base64.b64encode(image.read_bytes()).decode()
+    except OSError as error:
+        raise PcdlError(f"cannot read the figure {image}: {error.strerror}") from error
+
+
+def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:
+    """Dotted names, as the command line spells them, with their values."""
+    for name, value in settings.items():
+        if isinstance(value, Mapping):
+            yield from _flatten(value, f"{prefix}{name}.")
+        else:
+            yield f"{prefix}{name}", _abbreviate(value)
+
+
+def _abbreviate(value: Any) -> str:
+    if isinstance(value, np.ndarray):
+        value = value.tolist()
+    if not isinstance(value, list | tuple):
+        return str(value)
+    items = [_abbreviate(item) for item in value[:LIST_ITEMS_SHOWN]]
+    if len(value) > LIST_ITEMS_SHOWN:
+        items.append(f"\N{HORIZONTAL ELLIPSIS} {len(value)} in all")
+    return f"[{', '.join(items)}]"

@@ -1,0 +1,135 @@
+"""The figures and the page of one run."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from matplotlib.figure import Figure
+
+from pcdl.app.report import figures
+from pcdl.app.report.page import Section, write_page
+from pcdl.arrays.stacks import Inputs
+from pcdl.physics.grid import Grid
+from pcdl.uq.metrics import LEVELS
+
+Image = Float[np.ndarray, "row column"]
+Scores = Mapping[str, Any]
+
+SPREAD_NAMES = {
+    "residual": "scaled by the residual",
+    "temperature": "one temperature",
+    "raw": "raw",
+}
+
+
+@dataclass(frozen=True)
+class Example:
+    """One test input, and one input from each of the other distributions."""
+
+    grid: Grid
+    k: Inputs
+    reference: dict[str, Image]
+    mean: dict[str, Image]
+    std: dict[str, Image]
+    samples: dict[str, Float[np.ndarray, "sample row column"]] | None
+    others: dict[str, Image]
+
+
+def write_report(
+    folder: Path,
+    settings: Mapping[str, Any],
+    summary: Sequence[str],
+    scores: Scores,
+    rows: Sequence[dict[str, float]],
+    example: Example,
+) -> None:
+    def saved(name: str, figure: Figure) -> list[Path]:
+        figures.save(figure, folder / f"{name}.png")
+        return [folder / f"{name}.png"]
+
+    aspect = example.grid.height / example.grid.width
+    tests = {"test": scores, **scores["distributions"]}
+    panels = figures.prediction_panels(
+        example.k, example.reference, example.mean, example.std, aspect
+    )
+    sections = [
+        Section(
+            "Accuracy",
+            f"The mean prediction against reference solutions for {scores['inputs']} test inputs. "
+            "The centred error is relative to each field's variation about its own mean, so no "
+            "offset flatters it. The paper's is relative to the field itself.",
+            _accuracy_table(scores),
+            saved("prediction", panels),
+        )
+    ]
+    if example.others:
+        gallery = figures.input_gallery({"test": example.k, **example.others}, aspect)
+        table = [{"inputs": name, **test["centred_l2"]} for name, test in tests.items()]
+        text = (
+            "Centred relative L2 error on distributions that neither training nor calibration saw."
+        )
+        sections.append(Section("Other inputs", text, table, saved("inputs", gallery)))
+    if example.samples:
+        text = (
+            "Coverage and mean width of the 90% intervals, and the reliability curve's mean "
+            "distance from the diagonal. Points that a boundary condition sets are not counted."
+        )
+        curves = figures.reliability_diagram(LEVELS, _reliability_curves(tests))
+        samples = figures.sample_panels(example.samples, example.reference, aspect)
+        sections += [
+            Section("Uncertainty", text, _spread_table(tests), saved("reliability", curves)),
+            Section(
+                "Samples", "From the flow, before calibration.", None, saved("samples", samples)
+            ),
+        ]
+    curves = figures.training_curves(rows)
+    sections.append(
+        Section("Training", "Each point is one batch.", None, saved("training", curves))
+    )
+    write_page(folder / "report.html", folder.resolve().name, summary, sections, settings)
+
+
+def _accuracy_table(scores: Scores) -> list[dict[str, Any]]:
+    return [
+        {
+            "field": name,
+            "centred relative L2": scores["centred_l2"][name],
+            "the paper's relative L2": scores["relative_l2"][name],
+            "R²": None if r2 is None else f"{r2:.5f}",
+        }
+        for name, r2 in scores["r2"].items()
+    ]
+
+
+def _cases(tests: Mapping[str, Scores]) -> list[tuple[str, str]]:
+    """Every field on the test inputs, and the first field on the others."""
+    first, *rest = tests["test"]["relative_l2"]
+    return [(test, first) for test in tests] + [("test", name) for name in rest]
+
+
+def _spread_table(tests: Mapping[str, Scores]) -> list[dict[str, Any]]:
+    return [
+        {
+            "field": name,
+            "inputs": test,
+            "spread": SPREAD_NAMES[kind],
+            "coverage": scores["coverage_90"][name],
+            "width": scores["width_90"][name],
+            "gap": scores["reliability_gap"][name],
+        }
+        for test, name in _cases(tests)
+        for kind, scores in tests[test]["spreads"].items()
+    ]
+
+
+def _reliability_curves(tests: Mapping[str, Scores]) -> dict[str, dict[str, np.ndarray]]:
+    return {
+        f"{name}, {test}": {
+            SPREAD_NAMES[kind]: np.array(scores["reliability"][name])
+            for kind, scores in tests[test]["spreads"].items()
+        }
+        for test, name in _cases(tests)
+    }

@@ -1,0 +1,219 @@
+"""What can be done with a config or a run folder: train, load, finetune and simulate."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from ml_collections import ConfigDict
+
+from pcdl.app import folder as run_folder
+from pcdl.app.config.configs import flatten, from_flat, get_config
+from pcdl.app.config.functions import FUNCTIONS, Given, is_record, with_functions
+from pcdl.app.config.keys import SOBEL_LOSSES
+from pcdl.app.config.resolve import check_training, resolve
+from pcdl.app.experiment import Experiment
+from pcdl.arrays import devices
+from pcdl.arrays.checks import as_inputs, check_coefficients, shapes_in
+from pcdl.arrays.stacks import take
+from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
+from pcdl.io.files import read_several
+from pcdl.io.formats.options import ReadOptions
+from pcdl.physics.scaling import with_scales
+from pcdl.surrogate import Surrogate
+
+Function = Callable[..., Any]
+
+# For the tuned recipe. New inputs differ widely in difficulty, and a flow's shape needs no change.
+TUNED_FINETUNING = {
+    "training.steps": 2200,
+    "training.learning_rate": 4e-3,
+    "training.balance": True,
+    "training.samples": 0,
+}
+LEAST_FINETUNING_BATCH = 32
+
+
+def train(
+    config: ConfigDict | str, workdir: str | Path, *, overwrite: bool = False, inputs: Any = None
+) -> Surrogate:
+    """Train, calibrate, evaluate and report. A stopped run goes on, and a finished one is loaded.
+
+    Args:
+        config: A config, or the name of one.
+        workdir: The run's folder.
+        overwrite: Start again, in place of the run that it holds.
+        inputs: Train on this stack of K, or dict of stacked inputs, as on `inputs.file`.
+    """
+    from pcdl.app.stages import Stages, say  # training and figures are slow to import
+
+    config = resolve(_config(config))
+    if inputs is not None:
+        if config.inputs.file:
+            raise PcdlError("give inputs= or inputs.file, not both")
+        config.inputs.kind = Given.checked(inputs, Experiment(config).grid.shape)
+    check_training(config)
+    folder, first = Path(workdir), devices.is_first_process()
+    version = run_folder.FORMAT_VERSION if overwrite else run_folder.version_begun(folder)
+    with jax.enable_x64(False):  # so that a run does not depend on the user's setting
+        stages = Stages(experiment := Experiment(config), version)
+        with run_folder.claim(folder, config, overwrite) if first else nullcontext():
+            if devices.on_any_process(first and run_folder.is_finished(folder)):
+                say(f"{folder} has finished already; --overwrite would run it again")
+                return _open(experiment, folder, ReadOptions.max_bytes)
+            return stages.run(folder)
+
+
+def load(
+    workdir: str | Path,
+    *,
+    trust: bool = False,
+    energy: Function | None = None,
+    derived: Function | None = None,
+    max_bytes: int = ReadOptions.max_bytes,
+    network: Function | None = None,
+    prior: Function | None = None,
+) -> Surrogate:
+    """The model of a finished run, or "cglow_kle100" for the one that comes with pcdl.
+
+    Loading runs no code from the folder. Pass the run's own code, or let `trust` import it.
+
+    Args:
+        workdir: The run's folder.
+        trust: Import the run's own functions and network from where they were.
+        energy: Without it the model predicts, but cannot scale its spread by the residual.
+        derived: Without it the derived fields are absent.
+        max_bytes: The limit on the weights.
+        network: A run with its own network needs it.
+        prior: Only drawing inputs needs it.
+    """
+    folder = run_folder.locate(workdir)
+    given = {"energy": energy, "derived": derived, "network": network, "prior": prior}
+    config = with_functions(run_folder.read_config(folder), trust, given)
+    surrogate = _open(Experiment(config), folder, max_bytes)
+    if missing := _not_imported(config, "energy", "derived"):
+        warnings.warn(
+            f"{folder} has its own {missing}, not imported: its spread has one temperature and "
+            "any derived fields are absent. If you trust that code, load with trust=True (--trust)",
+            PcdlWarning,
+            stacklevel=2,
+        )
+    if network or trust:
+        _check_variables(surrogate, folder)
+    return surrogate
+
+
+def simulate(K: Any, config: ConfigDict | str | None = None) -> dict[str, np.ndarray]:
+    """The reference solution on K's own grid, for the physics of `config` or else the paper's.
+
+    `K` is one field or a stack, or a dict of several inputs. Darcy flow adds `inflow_<side>`, the
+    `total_flow` through the domain and, where it is defined, the `effective_permeability`.
+    """
+    several, config = isinstance(K, Mapping), _config(config)
+    fields = [np.shape(x) for x in (K.values() if several else ()) if np.ndim(x) > 1]
+    shape = fields[0][-2:] if fields else (config.grid.rows, config.grid.columns)
+    inputs, single = as_inputs(K, shapes_in(K, shape))
+    experiment = Experiment(on_grid(config, shape if several else inputs.shape[1:]))
+    if (k := experiment.problem.coefficient(inputs)) is not None:
+        check_coefficients(k, "K")
+    with reporting_errors("solving"):
+        return take(experiment.solve(inputs), 0 if single else ...)
+
+
+def on_grid(config: ConfigDict, shape: tuple[int, ...]) -> ConfigDict:
+    return resolve(flatten(config) | {"grid.rows": shape[0], "grid.columns": shape[1]})
+
+
+def finetune(
+    source: str | Path,
+    inputs: Any,
+    workdir: str | Path,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    trust: bool = False,
+    energy: Function | None = None,
+    derived: Function | None = None,
+    overwrite: bool = False,
+    network: Function | None = None,
+) -> Surrogate:
+    """Adapt the run in `source` to a file or a stack of `inputs`, with no labels, in `workdir`.
+
+    `overrides` change the config by dotted key, such as {"training.steps": 2000}. The run's own
+    code is given as to `load`.
+    """
+    if run_folder.locate(source).resolve() == Path(workdir).resolve():
+        raise PcdlError(f"finetune writes a new run, so it needs a folder other than {source}")
+    config = runnable_config(source, trust, energy=energy, derived=derived, network=network)
+    is_file = isinstance(inputs, str | os.PathLike)
+    shapes = _open(
+        Experiment(config), run_folder.locate(source), ReadOptions.max_bytes
+    ).model.problem.shapes
+    if is_file and isinstance(shapes, dict):
+        inputs, is_file = read_several(inputs, ReadOptions(), shapes), False
+    changes = {
+        "inputs.file": inputs if is_file else "",
+        "inputs.kind": config.inputs.kind if isinstance(config.inputs.kind, str) else "kle",
+        "inputs.count": 0,
+        "inputs.resample": False,
+        **{f"inputs.read.{name}": value for name, value in vars(ReadOptions()).items()},
+        "model.glow.data_init": False,
+        "training.start_from": source,
+        "training.steps": 2000,
+        "training.physics_weight": 1.0,
+        "training.label_weight": 0.0,
+        "training.label_file": "",
+        "evaluation.file": "",
+        "evaluation.distributions": (),
+    }
+    wanted = {**flatten(config), **changes, **(overrides or {})}
+    if wanted["training.optimiser"] == "muon" and wanted["physics.energy"] not in SOBEL_LOSSES:
+        batch = config.training.batch_size  # a multiple of it still divides among the devices
+        wanted["training.batch_size"] = batch * math.ceil(LEAST_FINETUNING_BATCH / batch)
+        wanted |= TUNED_FINETUNING | dict(overrides or {})
+    return train(
+        from_flat(wanted), workdir, overwrite=overwrite, inputs=None if is_file else inputs
+    )
+
+
+def runnable_config(workdir: str | Path, trust: bool, **given: Function | None) -> ConfigDict:
+    """A run's config with the functions that training and solving need."""
+    given = dict.fromkeys(("energy", "derived", "network")) | given
+    config = with_functions(run_folder.read_config(run_folder.locate(workdir)), trust, given)
+    if missing := _not_imported(config, *given):
+        raise PcdlError(f"this needs the run's own {missing}: pass trust=True (--trust)")
+    return config
+
+
+def _config(given: Any) -> ConfigDict:
+    named = given is None or isinstance(given, str | Path)
+    return get_config(given) if named else from_flat(flatten(given))
+
+
+def _open(experiment: Experiment, folder: Path, max_bytes: int) -> Surrogate:
+    variables, scales, calibration = run_folder.read_model(folder, max_bytes)
+    surrogate = experiment.surrogate(with_scales(experiment.problem, scales), variables)
+    surrogate.calibration = calibration
+    return surrogate
+
+
+def _check_variables(surrogate: Surrogate, folder: Path) -> None:
+    model, example = surrogate.model, take(surrogate.model.problem.example, None)
+    with reporting_errors("the network"):
+        shapes = jax.eval_shape(
+            lambda x: model.init(jax.random.key(0), x, True, method="centre"), example
+        )
+    if jax.tree.map(np.shape, shapes) != jax.tree.map(np.shape, surrogate.variables):
+        raise PcdlError(
+            f"the weights in {folder} are not this network's: give the class that it was trained "
+            "with, under the same name"
+        )
+
+
+def _not_imported(config: ConfigDict, *names: str) -> str:
+    records = {name: config[FUNCTIONS[name]] for name in names}
+    return " and ".join(f"{n} ({r['function']})" for n, r in records.items() if is_record(r))

@@ -1,0 +1,166 @@
+"""The stages of a run. No solution is made before training ends, unless the config asks for one."""
+
+import functools
+import sys
+import warnings
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from pcdl.app import folder as run_folder
+from pcdl.app import loop, migration
+from pcdl.app.data import Pairs
+from pcdl.app.experiment import Experiment
+from pcdl.app.log import Row, read_rows
+from pcdl.app.report.run import Example, write_report
+from pcdl.arrays import devices
+from pcdl.arrays.stacks import Inputs, count, spelled, take
+from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
+from pcdl.io.storage import write_json
+from pcdl.physics.problem import Problem
+from pcdl.physics.scaling import with_scales
+from pcdl.surrogate import Surrogate
+from pcdl.training.objectives import Variables
+from pcdl.uq.metrics import relative_l2
+from pcdl.uq.scoring import Scores
+
+SAMPLES_SHOWN = 8
+
+
+class Stages:
+    """Making one finds every fault that can be found without training, and touches no folder."""
+
+    def __init__(self, experiment: Experiment, version: int = run_folder.FORMAT_VERSION) -> None:
+        self.experiment, self._start = experiment, None
+        if experiment.start_from:
+            source = run_folder.locate(experiment.start_from)
+            self._start, scales, _ = run_folder.read_model(source, experiment.reading.max_bytes)
+            problem = with_scales(experiment.problem, scales)
+        else:
+            problem = self._dimensionless(version)
+        self.surrogate = experiment.surrogate(problem, {})
+        self.trainer, self.batch = experiment.trainer(self.surrogate.model)
+        with reporting_errors("building the model"):
+            self.state_shapes = jax.eval_shape(self.trainer.init, experiment.key, self.batch(0))
+        shapes = jax.eval_shape(lambda state: state.variables, self.state_shapes)
+        self.parameter_count = sum(leaf.size for leaf in jax.tree.leaves(shapes["params"]))
+        if self._start and jax.tree.map(np.shape, self._start) != jax.tree.map(np.shape, shapes):
+            raise PcdlError(
+                "training.start_from names a run whose model differs from this config's"
+            )
+        self.others, self._given_test = (
+            experiment.other_inputs(problem),
+            experiment.test_pairs(problem),
+        )
+
+    def run(self, folder: Path) -> Surrogate:
+        say(
+            f"{self.parameter_count:,} parameters on {jax.device_count()} "
+            f"{jax.default_backend()} device(s), in {folder}"
+        )
+        surrogate, first = self.train(folder), devices.is_first_process()
+        say("calibrating and evaluating")
+        means = surrogate.predict(self.test[0], mean_only=True)
+        if not all(np.isfinite(mean).all() for mean in means.values()):
+            raise PcdlError(
+                "training diverged: the model's predictions are not finite. Lower "
+                "training.learning_rate, then run with --overwrite or in a new folder"
+            )
+        validation = self._calibrate() if self.experiment.calibrated else {}
+        if first:
+            run_folder.write_model(folder, surrogate)
+        scores, shown = self._evaluate() | validation, self._example()
+        if first:
+            settings = run_folder.read_json(folder / run_folder.CONFIG)
+            write_report(folder, settings, self._summary(), scores, read_rows(folder), shown)
+            write_json(folder / run_folder.METRICS, scores)  # last: it marks the run as finished
+        errors = ", ".join(f"{n} {e:.4f}" for n, e in scores["centred_l2"].items() if e is not None)
+        say(f"centred relative L2 error: {errors}\nreport: {folder / run_folder.REPORT}")
+        return surrogate
+
+    def train(self, folder: Path) -> Surrogate:
+        experiment = self.experiment
+        init_key, step_key = jax.random.split(experiment.key)
+        plan = loop.Plan(
+            steps=experiment.steps,
+            start=lambda: devices.jit(self.trainer.init)(init_key, self.batch(0), self._start),
+            like=self.state_shapes,
+            batch=self.batch,
+            key=step_key,
+            log_every=experiment.log_every,
+            checkpoint_seconds=experiment.checkpoint_seconds,
+            monitor=self._errors if experiment.log_error else None,
+        )
+        self.surrogate.variables = loop.train(self.trainer.step, plan, folder)
+        return self.surrogate
+
+    @functools.cached_property
+    def test(self) -> Pairs:
+        return self._given_test or self._solved(self.experiment.data.test())
+
+    def _dimensionless(self, version: int) -> Problem:
+        experiment = self.experiment
+        problem, examples = experiment.problem, experiment.data.examples()
+        if problem.law.penalised and not experiment.rescale and not isinstance(examples, dict):
+            return problem  # as published: those losses are not the same in other units
+        if version == 1:
+            return with_scales(problem, migration.remeasure(problem, examples, experiment.rescale))
+        return problem.dimensionless(examples, relative=experiment.rescale)
+
+    def _solved(self, inputs: Inputs) -> Pairs:
+        return inputs, self.experiment.solve(inputs)
+
+    def _errors(self, variables: Variables) -> Row:
+        """The paper's curves of test error. They are only logged."""
+        self.surrogate.variables = variables
+        mean, exact = self.surrogate.predict(self.test[0], mean_only=True), self.test[1]
+        return {f"error_{n}": relative_l2(x, exact[n]) for n, x in mean.items() if n in exact}
+
+    def _calibrate(self) -> Scores:
+        """Returns what a search over beta chooses by."""
+        surrogate, pairs = self.surrogate, self._solved(self.experiment.data.validation())
+        try:
+            surrogate.calibrate(*pairs)
+        except PcdlError as error:
+            warnings.warn(f"{error}; the model is saved uncalibrated", PcdlWarning, stacklevel=2)
+        if not surrogate.probabilistic:
+            return {}
+        gap = surrogate.evaluate(*pairs, spread="raw")["reliability_gap"]
+        return {"validation": {"raw_reliability_gap": gap}}
+
+    def _evaluate(self) -> Scores:
+        scores = self._score(self.test) | {"parameters": self.parameter_count}
+        if self.surrogate.probabilistic:
+            entropy = self.surrogate.entropy(self.test[0], SAMPLES_SHOWN)
+            scores["entropy_bits_per_dimension"] = entropy
+        others = {name: self._score(self._solved(k)) for name, k in self.others.items()}
+        return scores | {"distributions": others}
+
+    def _score(self, pairs: Pairs) -> Scores:
+        return self.surrogate.evaluate(*pairs, all_spreads=True) | {"inputs": count(pairs[0])}
+
+    def _example(self) -> Example:
+        """It is the first of a stack for which the programs are compiled already."""
+        surrogate, (inputs, solutions), samples = self.surrogate, self.test, None
+        mean, std = (take(fields, 0) for fields in surrogate.moments(inputs))
+        if surrogate.probabilistic:
+            samples = take(surrogate.sample(inputs, 0, SAMPLES_SHOWN, spread="raw"), np.s_[:, 0])
+        reference = {name: solutions[name][0] for name in mean if name in solutions}
+        others = take(self.others, 0)
+        return Example(surrogate.grid, take(inputs, 0), reference, mean, std, samples, others)
+
+    def _summary(self) -> list[str]:
+        experiment, grid = self.experiment, self.surrogate.grid
+        return [
+            f"{spelled(grid.shape)} {grid.centring}s",
+            f"{'probabilistic' if self.surrogate.probabilistic else 'deterministic'} model",
+            f"{self.parameter_count:,} parameters",
+            f"{experiment.steps:,} steps",
+            "trained on the equations alone" if experiment.label_free else "trained with labels",
+        ]
+
+
+def say(message: str) -> None:
+    if devices.is_first_process():
+        print(message, file=sys.stderr, flush=True)

@@ -1,0 +1,121 @@
+"""Studies over many runs. Each is an ordinary run folder, so a study resumes where it stopped."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from pcdl.app import folder as run_folder
+from pcdl.app.config.configs import flatten, from_flat
+from pcdl.app.config.resolve import resolve
+from pcdl.app.report import figures
+from pcdl.app.runs import train
+from pcdl.errors import PcdlError
+from pcdl.io.storage import write_json
+from pcdl.uq.metrics import LEVELS
+
+Scores = dict[str, Any]
+
+DATA_DRIVEN_SHARE = 2 / 3  # of the steps: the paper trains for 200 epochs against 300
+
+
+def data_study(config: ConfigDict, folder: Path, sizes: Sequence[int], seeds: int) -> Scores:
+    """Label-free against data-driven training, by the size of the set and the test distribution.
+
+    A config with a fixed set keeps its number of epochs, and takes the paper's batch sizes; one
+    that draws fresh inputs keeps its steps.
+    """
+    config, runs = resolve(config), {}
+    for size in sizes:
+        steps, batch = config.training.steps, config.training.batch_size
+        if config.inputs.count:
+            epochs = steps * batch / config.inputs.count
+            batch = min(batch, max(8, size // 128))
+            steps = max(1, round(epochs * size / batch))
+        free = {"inputs.count": size, "training.steps": steps, "training.batch_size": batch}
+        driven = free | {
+            "training.steps": max(1, round(DATA_DRIVEN_SHARE * steps)),
+            "training.physics_weight": 0.0,
+            "training.label_weight": 1.0,
+            "training.label_count": size,
+        }
+        for method, changes in [("label-free", free), ("data-driven", driven)]:
+            runs[method, size] = _repeat(config, changes, folder / f"{method}_{size}", seeds)
+
+    tests = ["test", *runs["label-free", sizes[0]][0]["distributions"]]
+    errors = {
+        method: {
+            test: [[_error(s, test) for s in runs[method, n]] for n in sizes] for test in tests
+        }
+        for method in ("label-free", "data-driven")
+    }
+    for test in tests:
+        series = {method: np.array(by_test[test]) for method, by_test in errors.items()}
+        chart = figures.error_bars(sizes, series, "training inputs", f"relative L2, {test}", True)
+        figures.save(chart, folder / f"size_{test}.png")
+    series = {m: np.array([by_test[test][-1] for test in tests]) for m, by_test in errors.items()}
+    chart = figures.error_bars(tests, series, "test inputs", f"relative L2, {sizes[-1]} inputs")
+    figures.save(chart, folder / "generalisation.png")
+    return _saved(folder, {"sizes": list(sizes), "relative_l2": errors})
+
+
+def beta_study(config: ConfigDict, folder: Path, betas: Sequence[float], seeds: int) -> Scores:
+    """The beta whose uncalibrated flow is best calibrated, judged on the validation pairs."""
+    config = resolve(config)
+    if not (config.model.flow and config.uncertainty.validation_count):
+        raise PcdlError("choosing beta needs model.flow=True and some uncertainty.validation_count")
+    runs = [_repeat(config, {"training.beta": b}, folder / f"beta_{b:g}", seeds) for b in betas]
+
+    def table(pick: Any) -> np.ndarray:
+        return np.array([[pick(scores) for scores in repeats] for repeats in runs])
+
+    errors = table(lambda scores: _error(scores, "test"))
+    entropies = table(lambda scores: scores["entropy_bits_per_dimension"])
+    gaps = table(lambda scores: _first(scores["validation"]["raw_reliability_gap"]))
+    curves = table(lambda scores: _first(scores["spreads"]["raw"]["reliability"])).mean(1)
+    for name, label, values in [
+        ("error", "relative L2", errors),
+        ("entropy", "entropy, bits per dimension", entropies),
+    ]:
+        chart = figures.error_bars(betas, {"test inputs": values}, "beta", label, True)
+        figures.save(chart, folder / f"{name}.png")
+    labelled = {f"beta = {beta:g}": curve for beta, curve in zip(betas, curves, strict=True)}
+    diagram = figures.reliability_diagram(LEVELS, {"test inputs": labelled})
+    figures.save(diagram, folder / "reliability.png")
+    return _saved(
+        folder,
+        {
+            "best_beta": betas[int(gaps.mean(1).argmin())],
+            "betas": list(betas),
+            "validation_reliability_gap": gaps.tolist(),
+            "relative_l2": errors.tolist(),
+            "entropy_bits_per_dimension": entropies.tolist(),
+        },
+    )
+
+
+def _repeat(config: ConfigDict, changes: Mapping[str, Any], stem: Path, seeds: int) -> list[Scores]:
+    if seeds < 1:
+        raise PcdlError(f"--seeds must be 1 or more, not {seeds}")
+    results = []
+    for seed in range(config.seed, config.seed + seeds):
+        workdir = Path(f"{stem}_seed{seed}")
+        train(from_flat({**flatten(config), **changes, "seed": seed}), workdir)
+        results.append(run_folder.read_json(workdir / run_folder.METRICS))
+    return results
+
+
+def _error(scores: Scores, test: str) -> float:
+    return _first((scores if test == "test" else scores["distributions"][test])["relative_l2"])
+
+
+def _first(by_field: Mapping[str, Any]) -> Any:
+    """Pressure, for Darcy flow."""
+    return next(iter(by_field.values()))
+
+
+def _saved(folder: Path, results: Scores) -> Scores:
+    write_json(folder / "study.json", results)
+    return results

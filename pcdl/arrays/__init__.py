@@ -1,0 +1,1 @@
+"""Stacks of fields: their types, their checks, and how they are spread over devices."""

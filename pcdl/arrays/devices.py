@@ -1,0 +1,123 @@
+"""Data parallelism: batches are split over every device of every process, weights are copied.
+
+Each process builds the same whole batch from the same seed and hands over its own share, so no
+result depends on how many devices there are. `jax.jit` places the collectives.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+
+@functools.cache
+def _mesh() -> Mesh:
+    return Mesh(jax.devices(), "batch")
+
+
+def jit(function: Callable[..., Any], **options: Any) -> Any:
+    """`jax.jit` for a whole program, whose results every device gets."""
+    return jax.jit(
+        function, out_shardings=replicated(), compiler_options=compiler_options(), **options
+    )
+
+
+def split(batch: Any) -> Any:
+    """Spread host arrays over the devices along their first axis."""
+    return _place(batch, NamedSharding(_mesh(), PartitionSpec("batch")))
+
+
+def shared_out(batch: Any) -> Any:
+    """Inside a program, ask for the same of every array whose first axis the devices divide."""
+
+    def constrain(x: Any) -> Any:
+        if jax.device_count() == 1 or not np.ndim(x) or len(x) % jax.device_count():
+            return x
+        return jax.lax.with_sharding_constraint(x, NamedSharding(_mesh(), PartitionSpec("batch")))
+
+    return jax.tree.map(constrain, batch)
+
+
+def replicate(tree: Any) -> Any:
+    return _place(tree, replicated())
+
+
+def replicated() -> NamedSharding:
+    return NamedSharding(_mesh(), PartitionSpec())
+
+
+def batched(
+    function: Callable[..., Any], limit: int, shared: int = 0, x64: bool = False
+) -> Callable[..., Any]:
+    """`function`, jitted, for host arrays of any length, with up to `limit` on a device at once.
+
+    The first `shared` arguments go to every device whole. A short batch is padded to a power of
+    two, so few sizes are ever compiled. The precision is `x64`'s, whatever the user's setting.
+    """
+    jitted = jit(function)
+    count = jax.device_count()
+
+    def run(*arguments: Any) -> Any:
+        whole, stacks = arguments[:shared], arguments[shared:]
+        total = len(jax.tree.leaves(stacks)[0])
+        size = count * min(limit, 2 ** math.ceil(math.log2(math.ceil(total / count))))
+        results = []
+        for start in range(0, total, size):
+            chosen = np.minimum(np.arange(start, start + size), total - 1)
+            with jax.enable_x64(x64):
+                batch = split(jax.tree.map(operator.itemgetter(chosen), stacks))
+                results.append(jax.device_get(jitted(*whole, *batch)))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)
+
+    return run
+
+
+def is_first_process() -> bool:
+    return jax.process_index() == 0
+
+
+def on_any_process(flag: bool) -> bool:
+    """Whether `flag` holds anywhere. Every process must call this, and waits for the others."""
+    if jax.process_count() == 1:
+        return flag
+    return bool(multihost_utils.process_allgather(np.array(flag)).any())
+
+
+def _place(tree: Any, where: NamedSharding) -> Any:
+    def place(leaf: Any) -> jax.Array:
+        array = np.asarray(leaf, jax.dtypes.result_type(leaf))
+        return jax.make_array_from_callback(array.shape, where, array.__getitem__)
+
+    return jax.tree.map(place, tree)
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """For a CPU; other devices keep XLA's defaults."""
+    if jax.default_backend() != "cpu":
+        return {}
+    options = {
+        # These two compile three times faster, to code that is no slower.
+        "xla_backend_optimization_level": 1,
+        "xla_cpu_use_fusion_emitters": False,
+        # This pass removes optimisation barriers before the fusion that they should stop.
+        "xla_disable_hlo_passes": "cse_barrier_expander",
+        # YNNPACK runs a convolution on one core. Left only the sums, it yields to Eigen's threads.
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE",
+    }
+    return {name: value for name, value in options.items() if _xla_knows({name: value})}
+
+
+def _xla_knows(options: dict[str, Any]) -> bool:
+    """Options come and go between releases."""
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

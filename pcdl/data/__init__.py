@@ -1,1 +1,0 @@
-"""Random fields, and the readers and writers of field files."""

@@ -1,0 +1,83 @@
+"""The syntax of an Eclipse deck: keywords, records ended by `/`, `--` comments and `N*value`."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+
+from pcdl.errors import PcdlError
+from pcdl.io.formats import text
+from pcdl.io.formats.stored import check_size
+
+# A comment, a quoted string, a word (which may be a path), or the slash that ends a record.
+TOKEN = re.compile(r"""--.*|'[^']*'|"[^"]*"|(?:[^\s/-]|-(?!-)|(?<=\S)/(?=[\w.]))+|/""")
+REPEAT = re.compile(r"([1-9][0-9]{0,99})\*(.*)")
+
+
+def split(line: str) -> list[str]:
+    """The words of a line, up to a comment or through the slash that ends a record."""
+    if "/" not in line and "--" not in line and "'" not in line and '"' not in line:
+        return line.split()
+    words = [word for word in TOKEN.findall(line) if not word.startswith("--")]
+    return words[: words.index("/") + 1] if "/" in words else words
+
+
+class Source:
+    """One file of a deck, read from top to bottom."""
+
+    def __init__(self, path: Path, max_bytes: int) -> None:
+        self.path, self.max_bytes = path, max_bytes
+        self.lines = enumerate(text.read_lines(path, max_bytes), 1)
+        self.place = str(path)  # of the current keyword, for messages
+        self.pending: list[str] = []  # what follows the keyword on its line
+
+    def keywords(self) -> Iterator[str]:
+        """The first word of each line that no record has taken."""
+        for number, line in self.lines:
+            if line.lstrip()[:1].isalpha():
+                keyword, *self.pending = split(line)
+                self.place = f"{self.path}, {keyword[:40]} at line {number}"
+                yield keyword.upper()
+
+    def skip_line(self) -> None:
+        if not self.pending:
+            next(self.lines, None)
+
+    def record(self) -> list[str]:
+        words, self.pending = self.pending, []
+        while words[-1:] != ["/"]:
+            _, line = next(self.lines, (0, None))
+            if line is None:
+                raise PcdlError(f"{self.place}: no / ends its data. Is the file cut short?")
+            words += split(line)
+        return words[:-1]
+
+    def items(self) -> list[str]:
+        """A short record, unquoted and with its repeats written out; a default is empty."""
+        items = []
+        for word in self.record():
+            count, item = split_repeat(word)
+            items += [item.strip("'\"").strip()] * min(count, 100)  # no record has more
+        return items
+
+    def records(self) -> Iterator[list[str]]:
+        """Short records, up to the empty one that ends the keyword."""
+        return iter(self.items, [])
+
+    def values(self) -> Float[np.ndarray, " cell"]:
+        """A record of numbers, with NaN for a default."""
+        words = self.record()
+        repeats = {i: split_repeat(word) for i, word in enumerate(words) if "*" in word}
+        total = len(words) + sum(count - 1 for count, _ in repeats.values())
+        check_size((total,), self.place, self.max_bytes)
+        counts = np.ones(len(words), int)
+        for i, (count, value) in repeats.items():
+            counts[i], words[i] = count, value or "nan"
+        return np.repeat(text.to_numbers(words, lambda i: f"{self.place}, item {i + 1}"), counts)
+
+
+def split_repeat(word: str) -> tuple[int, str]:
+    repeat = REPEAT.fullmatch(word)
+    return (int(repeat[1]), repeat[2]) if repeat else (1, word)

@@ -1,0 +1,92 @@
+"""Telling which axis of a stored array counts fields, channels, rows and columns.
+
+A layout is a string with one of n, c, h, w for each axis. The convention is (N, H, W); an array
+that looks as if it followed another is refused until --axes or --shape settles it.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pcdl.errors import PcdlError
+from pcdl.io.formats.options import ReadOptions
+from pcdl.io.formats.stored import Stored, check_size, pick_column
+
+FEW = 4  # a last axis this short is more likely a list of quantities than the width of a grid
+
+
+def arrange(stored: Stored, options: ReadOptions, origin: str) -> Stored:
+    """`stored` with its axes named, folded to --shape if it is a list of values."""
+    if 0 in stored.shape or not stored.shape:
+        raise PcdlError(f"{origin} holds no field: its shape is {stored.shape}")
+    if len(stored.shape) <= 2 and not stored.axes:
+        stored = fold(stored, options, origin)
+    axes = options.axes or stored.axes or infer_axes(stored.shape, options.shape, origin)
+    if "n" not in axes and len(stored.shape) == len(axes) + 1 and stored.axes:
+        axes = "n" + axes  # the pages of an image or the layers of a deck
+    if len(axes) != len(stored.shape):
+        raise PcdlError(f"{origin} has shape {stored.shape}: --axes needs one letter for each axis")
+    sizes = dict(zip(axes, stored.shape, strict=True))
+    found = (sizes.get("n", 1), sizes["h"], sizes["w"])
+    if options.shape and found[-len(options.shape) :] != options.shape:
+        raise PcdlError(
+            f"{origin} holds {found[0]} field(s) of {found[1]} rows and {found[2]} columns, but "
+            f"--shape is {options.shape}. If its axes are in another order, give --axes"
+        )
+    return replace(stored, axes=axes)
+
+
+def infer_axes(shape: tuple[int, ...], wanted: tuple[int, ...] | None, origin: str) -> str:
+    match shape:
+        case (_, _):
+            return "hw"
+        case (first, second, third):
+            if wanted:
+                return "hwn" if shape[:2] == wanted[-2:] != shape[1:] else "nhw"
+            if second == third or not (first == second or third <= FEW < min(first, second)):
+                return "nhw"
+            choice = f"--axes=nhw for {first} fields, or --axes=hwn for {third}"
+        case (_, 1, _, _):
+            return "nchw"
+        case (_, _, _, 1):
+            return "nhwc"
+        case (_, _, _, _):
+            choice = "--axes=nchw or --axes=nhwc, and --column for the channel"
+        case _:
+            raise PcdlError(f"{origin} has shape {shape}, but fields have at most four axes")
+    raise PcdlError(f"{origin} has shape {shape}, so its axes are unclear: give {choice}")
+
+
+def fold(stored: Stored, options: ReadOptions, origin: str) -> Stored:
+    """Fold a vector or a table into fields; a table that is one field is left as it is."""
+    lines, across = (*stored.shape, 1)[:2]
+    size, is_list = lines * across, min(lines, across) == 1 or options.column is not None
+    if options.shape is None:
+        if is_list or (across <= FEW and lines > FEW * across and not options.axes):
+            listed = f"{size} values" if min(lines, across) == 1 else f"{lines} rows of {across}"
+            raise PcdlError(
+                f"{origin} lists {listed} and gives no grid dimensions: give --shape=ROWS,COLUMNS"
+                + ("" if is_list else " and, to read one of its columns, --column")
+            )
+        return stored
+    *layers, rows, columns = options.shape
+    if not is_list and layers in ([], [1]) and sorted(stored.shape) == sorted((rows, columns)):
+        return stored
+    check_size(stored.shape, origin, options.max_bytes)
+    index: tuple[slice | int, ...] = (slice(None),) * len(stored.shape)
+    if options.column is not None and across > 1:
+        index, size = (slice(None), pick_column(across, (), options.column, origin)), lines
+    elif not is_list and size != math.prod(options.shape) and lines % (rows * columns) == 0:
+        raise PcdlError(f"{origin} has {across} columns: choose one with --column, counted from 0")
+    count, left_over = divmod(size, rows * columns)
+    fits = is_list or size == math.prod(options.shape) or across in (columns, rows * columns)
+    if left_over or not fits or layers not in ([], [count]):
+        raise PcdlError(
+            f"{origin} has {size} values, which do not fill --shape={options.shape} "
+            f"({math.prod(options.shape)} values)"
+        )
+    axes = options.axes or "nhw"
+    axes = axes if "n" in axes else "n" + axes
+    shape = tuple({"n": count, "c": 1, "h": rows, "w": columns}[axis] for axis in axes)
+    return Stored(shape, stored.dtype, lambda: np.reshape(stored.load()[index], shape), axes=axes)

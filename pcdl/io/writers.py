@@ -1,0 +1,106 @@
+"""Writing arrays in the format that a path's suffix names. A file appears whole or not at all."""
+
+import re
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+from jaxtyping import Float
+
+from pcdl.errors import PcdlError
+from pcdl.io.formats import vtk
+from pcdl.io.formats.stored import FIELD_NAMES
+from pcdl.io.storage import atomic, check_writable
+
+MAT_LIMIT = 2**31  # MATLAB's bytes per variable, before version 7.3
+
+
+def write_arrays(
+    path: str | Path,
+    arrays: Mapping[str, Any],
+    spacing: tuple[float, float] = (1.0, 1.0),
+    centring: str = "node",
+) -> None:
+    """Write named arrays of any shape. Only VTK records `spacing` (dx, dy) and `centring`."""
+    path = Path(path)
+    check_output(path)
+    suffix = path.suffix.lower()
+    arrays = {name: np.asarray(array) for name, array in arrays.items()}
+    # Given an open file, no library adds a suffix of its own.
+    with atomic(path) as scratch, scratch.open("wb+") as file:
+        if suffix in VTK_WRITERS:
+            VTK_WRITERS[suffix](file, arrays, spacing, centring)
+        else:
+            ARRAY_WRITERS[suffix](file, arrays)
+
+
+def write_pairs(
+    path: str | Path,
+    K: Any,
+    fields: Mapping[str, Float[np.ndarray, "n row column"]],
+    spacing: tuple[float, float] = (1.0, 1.0),
+    centring: str = "node",
+) -> None:
+    """Write `input` (N, 1, H, W), `output` (N, C, H, W) and the names of its channels.
+
+    Several inputs get one array for each name instead, and so does VTK, which is for viewing.
+    """
+    if isinstance(K, Mapping) or Path(path).suffix.lower() in VTK_WRITERS:
+        arrays = named_inputs(K, fields) | dict(fields)
+    else:
+        output = np.stack(list(fields.values()), axis=1)
+        arrays = {"input": K[:, None], "output": output, FIELD_NAMES: np.array(list(fields))}
+    write_arrays(path, arrays, spacing, centring)
+
+
+def named_inputs(K: Any, results: Mapping[str, Any]) -> dict[str, Any]:
+    """The names under which inputs are written beside `results`."""
+    inputs = dict(K) if isinstance(K, Mapping) else {"input": K}
+    if shared := set(inputs) & set(results):
+        raise PcdlError(f"an input and an output are both named {min(shared)}: rename one")
+    return inputs
+
+
+def check_output(path: str | Path) -> None:
+    """Refuse a destination before the work that would fill it."""
+    path = Path(path)
+    known = [*ARRAY_WRITERS, *VTK_WRITERS]
+    if path.suffix.lower() not in known:
+        raise PcdlError(f"cannot write {path}: its suffix must be one of {', '.join(known)}")
+    check_writable(path)
+
+
+def write_npz(file: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
+    # np.savez would take an array named `file` for its own argument.
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
+
+
+def write_hdf5(file: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
+    import h5py
+
+    with h5py.File(file, "w") as store:
+        for name, array in arrays.items():
+            if array.dtype.kind == "U":
+                store.attrs[name] = np.char.encode(array)
+            else:
+                store[name] = array
+
+
+def write_mat(file: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
+    from scipy.io import savemat
+
+    for name, array in arrays.items():
+        if not re.fullmatch(r"[A-Za-z]\w{0,62}", name, re.ASCII):
+            raise PcdlError(f"{name!r} cannot name a MATLAB variable: write .h5 or .npz instead")
+        if array.nbytes >= MAT_LIMIT:
+            raise PcdlError(f"{name} is over the 2 GiB that .mat allows: write .h5 instead")
+    savemat(file, arrays, oned_as="column")
+
+
+ARRAY_WRITERS = {".npz": write_npz, ".h5": write_hdf5, ".hdf5": write_hdf5, ".mat": write_mat}
+VTK_WRITERS = {".vti": vtk.write_xml, ".vtk": vtk.write_legacy}

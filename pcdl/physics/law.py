@@ -1,0 +1,53 @@
+"""What an energy can tell a problem about itself. A plain function offers these defaults."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+from jax import Array
+from jaxtyping import Float
+
+from pcdl.arrays.stacks import Inputs
+from pcdl.physics.grid import Field, Grid
+from pcdl.physics.units import Scales, Unit
+
+Fields = Mapping[str, Field]
+Energy = Callable[[Fields, Any, Grid], Float[Array, ""]]
+Derived = Callable[[Fields, Any, Grid], dict[str, Field]]
+
+
+class Law:
+    # It holds its own boundary penalty. Otherwise Dirichlet values are built into the unknowns,
+    # and the work of the boundary fluxes is added to the energy.
+    penalised: ClassVar[bool] = False
+    maximised: ClassVar[tuple[str, ...]] = ()  # the fields in which a saddle point is a maximum
+
+    def unknowns(self, grid: Grid) -> Grid:
+        """`grid`, with conditions for every field that the energy reads."""
+        return grid
+
+    def derived(self, fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Field]:
+        return {}
+
+    def coefficient_name(self, inputs: Mapping[str, Any]) -> str | None:
+        """Which of several inputs is a positive field that sets the energy's curvature."""
+        return None
+
+    def reference(self, grid: Grid) -> tuple[Energy, Grid] | None:
+        """The energy that solvers and bounds refer to, if it is another."""
+        return None
+
+    def power(self, grid: Grid) -> int | None:
+        """If scaling K by c scales the unknowns, less their offsets, by c^power: that power."""
+        return None
+
+    def dimensionless(self, grid: Grid, scales: Scales) -> tuple[Energy, dict[str, Unit]] | None:
+        """The same law for scaled values, and the units of its further inputs and outputs."""
+        return None
+
+    def bounds(self, problem: Any, values: Array, inputs: Inputs) -> dict[str, Float[Array, ""]]:
+        """Guaranteed statements about any `values`, `relative_error_bound` among them."""
+        return {}
+
+    @property
+    def bounded(self) -> bool:
+        return False

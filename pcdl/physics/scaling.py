@@ -1,0 +1,159 @@
+"""Making a problem dimensionless: the one place where its scales are measured and applied."""
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pcdl.arrays import devices
+from pcdl.arrays.checks import as_inputs, check_coefficients, shapes_in
+from pcdl.arrays.stacks import Inputs, cast, take
+from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.physics import checks
+from pcdl.physics.boundary import Condition, Dirichlet, Side
+from pcdl.physics.grid import Grid
+from pcdl.physics.law import Fields, Law
+from pcdl.physics.problem import Problem
+from pcdl.physics.units import Entry, Scales, Unit, Units
+
+MEASURED = 8  # examples of several inputs
+LARGEST_OFFSET = 1e4  # over the amplitude: float32 then keeps three digits of a field's variation
+
+
+def measured(problem: Problem, examples: Any, relative: bool) -> Problem:
+    examples, _ = as_inputs(examples, shapes_in(examples, problem.grid.shape))
+    if problem.unscaled:
+        raise PcdlError("this problem is dimensionless already")
+    if (k := problem.coefficient(examples)) is not None:
+        check_coefficients(k, "K")
+    own = not isinstance(problem.energy, Law) or problem.derived is not None
+    if own:
+        checks.check_calls(problem, take(cast(examples, np.float32), 0))
+    scales = measure(problem, cast(examples, float), relative)
+    scaled = with_scales(problem, scales)
+    if own:
+        checks.check_values(scaled, take(scaled.units.enter(examples)[0], 0))
+        for name, offset in scales.offsets.items():
+            if abs(offset) > LARGEST_OFFSET * scales.amplitude:
+                message = (
+                    f"{name} varies by about {scales.amplitude:.3g} around {offset:.3g}, which "
+                    "your own functions cannot resolve in float32: solve for its excess over that"
+                )
+                warnings.warn(message, PcdlWarning, stacklevel=3)
+    return scaled
+
+
+def measure(problem: Problem, examples: Inputs, relative: bool) -> Scales:
+    """From the energy's gradient and curvature: in a uniform medium, or at several inputs."""
+    problem, grid = problem.reference, problem.grid
+    several = isinstance(examples, Mapping)
+    symmetric = problem.derived is None and problem.law.power(grid) is not None
+    relative = relative and symmetric and not several
+    k = problem.coefficient(examples)
+    coefficient = 1.0 if relative or k is None else float(np.exp(np.log(k).mean()))
+    tried = take(examples, slice(MEASURED)) if several else np.full((1, *grid.shape), coefficient)
+    with jax.enable_x64():
+        sizes = devices.jit(jax.vmap(lambda x: _sizes(problem, x)))(tried)
+    amplitude, stiffness, derived = jax.tree.map(lambda x: float(np.asarray(x).mean()), sizes)
+    if not stiffness > 0:  # flat or concave at the lift: it tells nothing about the sizes
+        amplitude, stiffness, derived = 1.0, 1.0, {}
+
+    volume = math.prod(map(grid.extent, grid.axes))
+    return Scales(
+        *map(_rounded, (coefficient, amplitude, stiffness, volume ** (1 / grid.ndim))),
+        relative=relative,
+        offsets=lowest_values(grid, examples),
+        derived={name: _rounded(size) for name, size in derived.items()},
+        entries={name: Entry.fit(x) for name, x in sorted(examples.items())} if several else {},
+    )
+
+
+def lowest_values(grid: Grid, examples: Inputs) -> dict[str, float]:
+    """The least Dirichlet value of each field that has any: its offset."""
+
+    def lowest(value: Any) -> float:
+        return float(np.mean(examples[value]) if isinstance(value, str) else np.min(value))
+
+    values = {n: [lowest(x) for _, x in grid.conditions(n, Dirichlet)] for n in grid.boundaries}
+    return {name: min(found) for name, found in values.items() if found}
+
+
+def with_scales(problem: Problem, scales: Scales) -> Problem:
+    grid, law = problem.grid, problem.law
+    power = (law.power(grid) or 0) if scales.relative else 0
+    units = {n: Unit(scales.amplitude, scales.offsets.get(n, 0.0), power) for n in grid.boundaries}
+    units |= {name: Unit(size) for name, size in scales.derived.items()}
+    # A law that can scale itself never forms the user's large offsets and small coefficients.
+    energy, own_units = law.dimensionless(grid, scales) or (None, {})
+    stiffness = scales.coefficient if energy else scales.stiffness
+    units |= own_units
+    entries = {name: (name, own_units[name]) for name in scales.entries if name in own_units}
+
+    def scaled_value(name: str, side: Side, condition: Condition) -> Any:
+        flux = Unit(stiffness * scales.amplitude / scales.length)
+        unit = units[name] if isinstance(condition, Dirichlet) else flux
+        if not isinstance(condition.value, str):
+            return (condition.value - unit.offset) / unit.size
+        entries[f"{name}:{side.name}"] = condition.value, unit
+        return f"{name}:{side.name}"
+
+    def in_own_units(function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(fields: Fields, inputs: Inputs, _: Grid) -> Any:
+            fields = {n: units[n].offset + units[n].size * fields[n] for n in grid.boundaries}
+            if scales.entries:
+                sizes = {name: unit.size for name, (_, unit) in entries.items()}
+                inputs = {name: inputs[name] * sizes.get(name, 1) for name in scales.entries}
+            else:
+                inputs = inputs * scales.coefficient
+            return function(fields, inputs, grid.bind(inputs))
+
+        return call
+
+    def scaled_energy(*arguments: Any) -> Array:
+        return in_own_units(problem.energy)(*arguments) / scales.energy(grid.ndim)  # type: ignore[arg-type]
+
+    def scaled_derived(*arguments: Any) -> Fields:
+        derived = in_own_units(problem.derived)(*arguments)  # type: ignore[arg-type]
+        return {name: x / scales.derived.get(name, 1.0) for name, x in derived.items()}
+
+    extents = {key: getattr(grid, key) / scales.length for key in ("width", "height", "depth")}
+    return Problem(
+        replace(grid.with_values(scaled_value), **extents),
+        energy or (problem.energy and scaled_energy),
+        problem.derived and scaled_derived,  # type: ignore[arg-type]
+        units=Units(scales, units, entries),
+        unscaled=grid,
+        weight=stiffness / scales.stiffness,
+    )
+
+
+def _sizes(problem: Problem, inputs: Inputs) -> tuple[Array, Array, dict[str, Array]]:
+    """The unknowns' range after a Newton step, the curvature, and each derived field's size."""
+    space, grid = problem.space, problem.grid
+    lift = space.lift(inputs)
+    residual, hessian = jax.linearize(lambda values: problem.residual(values, inputs), lift)
+    load = jnp.asarray(space.free * grid.volumes()[..., None])
+    bump = space.solve(load)
+    stiffness = jnp.vdot(bump, hessian(bump)) / jnp.vdot(bump, load)
+    guess = lift - space.solve(residual) / stiffness
+    amplitude = jnp.ptp(guess.reshape(-1, len(space.names)), axis=0).max()
+    # A flat answer leaves only the rounding of its own level, which is no scale.
+    amplitude = jnp.where(amplitude > 1e-11 * jnp.abs(guess).max(), amplitude, 0)
+    if not problem.derived:
+        return amplitude, stiffness, {}
+    # A ripple along every axis, so that no derived field vanishes by symmetry.
+    ripple = sum(np.sin(3 * grid.coordinate(axis) / grid.extent(axis)) for axis in grid.axes)
+    rippled = guess + 0.1 * amplitude * space.free * np.expand_dims(ripple, -1)
+    derived = problem.derived(problem.named(rippled), inputs, grid.bind(inputs))
+    return amplitude, stiffness, {name: jnp.abs(x).max() for name, x in derived.items()}
+
+
+def _rounded(size: float) -> float:
+    """So that a scale of 1 is exactly 1."""
+    return float(f"{size:.9g}") if 0 < size < math.inf else 1.0

@@ -1,0 +1,11 @@
+"""Random inputs. Each prior is a function `key -> K` that works under `jit` and `vmap`.
+
+Any function of a key serves as well, and may return a dict of fields and scalars.
+"""
+
+from pcdl.priors.facies import channels, crops, thresholded
+from pcdl.priors.karhunen_loeve import kle
+from pcdl.priors.prior import Prior
+from pcdl.priors.warping import warped
+
+__all__ = ["Prior", "channels", "crops", "kle", "thresholded", "warped"]

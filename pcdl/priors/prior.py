@@ -1,0 +1,102 @@
+"""A prior is written once, against a source of random numbers that is NumPy's or JAX's."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float, PRNGKeyArray
+from scipy.special import ndtri
+
+from pcdl.arrays.stacks import Inputs, take
+from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
+from pcdl.physics.grid import Grid
+
+CHUNK = 256  # fields drawn together on the host: one Latin hypercube, and one matrix product
+STREAMS = ("train", "validation", "test", "order", "augment", "draw")
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """What the functions here return: `prior(key)` is one input."""
+
+    stack: Callable[[Any, int], Inputs]  # from a source of random numbers, and a count
+    # Where log K is standard normal coefficients times a basis: that basis.
+    basis: Float[np.ndarray, "term *point"] | None = None
+
+    def __call__(self, key: PRNGKeyArray) -> Inputs:
+        return take(self.stack(Keyed(key), 1), 0)
+
+    def draw(self, rng: np.random.Generator, count: int) -> Inputs:
+        """A stack made on the host, where Gaussian coefficients form a Latin hypercube."""
+        return self.stack(rng, count)
+
+
+class Keyed:
+    """The methods of a NumPy generator that priors use, from a JAX key."""
+
+    def __init__(self, key: PRNGKeyArray) -> None:
+        self.key = key
+
+    def standard_normal(self, size: tuple[int, ...]) -> Array:
+        return jax.random.normal(self._next(), size, jnp.float32)
+
+    def uniform(self, low: float, high: float, size: tuple[int, ...]) -> Array:
+        return jax.random.uniform(self._next(), size, jnp.float32, low, high)
+
+    def integers(self, high: Any, size: tuple[int, ...]) -> Array:
+        return jax.random.randint(self._next(), size, 0, np.asarray(high), jnp.int32)
+
+    def _next(self) -> PRNGKeyArray:
+        self.key, key = jax.random.split(self.key)
+        return key
+
+
+def generator(seed: int, stream: str, index: int = 0) -> np.random.Generator:
+    """Independent for each stream, so that no seed's test inputs are another's training inputs."""
+    return np.random.default_rng([seed, STREAMS.index(stream), index])
+
+
+def as_prior(function: Callable[[PRNGKeyArray], Inputs]) -> Prior:
+    """Any `key -> input`, for drawing stacks on the host."""
+    if isinstance(function, Prior):
+        return function
+    together = jax.jit(jax.vmap(function))
+
+    def stack(rng: np.random.Generator, count: int) -> Inputs:
+        keys = jax.random.split(jax.random.key(int(rng.integers(2**31))), count)
+        with reporting_errors("the prior"):
+            try:
+                return jax.device_get(together(keys))
+            except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # it is written in NumPy
+                return jax.tree.map(lambda *drawn: np.stack(drawn), *map(function, keys))
+
+    return Prior(stack)
+
+
+def coefficients(rng: Any, count: int, dimensions: int) -> Float[Any, "count dimension"]:
+    """Standard normal. NumPy's have one in each of `count` equally likely strata of each column."""
+    if isinstance(rng, Keyed):
+        return rng.standard_normal((count, dimensions))
+    from scipy.stats import qmc  # slow to import, and prediction never needs it
+
+    # SciPy spawns from a generator's seed, ignoring its state, so hand it a draw instead.
+    sampler = qmc.LatinHypercube(dimensions, rng=rng.integers(2**63))
+    return ndtri(sampler.random(count)).astype(np.float32)
+
+
+def need_plane(grid: Grid, what: str, length: float) -> None:
+    """Also warn if fields that were designed for a square of side `length` would be noise."""
+    if grid.ndim != 2:
+        raise PcdlError(f"{what} need a grid of rows and columns, not of shape {grid.shape}")
+    if not 0.1 <= max(grid.width, grid.height) / length <= 10:
+        warnings.warn(
+            f"{what} suit a domain about {length:g} across, not {grid.width:g} x {grid.height:g}: "
+            "give their length (inputs.length) in the domain's units",
+            PcdlWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,71 @@
+"""The paper's warped field: a smooth Gaussian field, read at randomly displaced points."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from pcdl.errors import PcdlError
+from pcdl.physics.grid import Grid
+from pcdl.priors.prior import Prior, coefficients, need_plane
+
+WARP_STD = 0.5
+WARP_TERMS = 16
+FIELD_TERMS = 128
+KNOTS = 32  # per axis, about twice the most modes that FIELD_TERMS uses along one
+
+
+def warped(
+    grid: Grid, length_scales: tuple[float, float] = (2.0, 0.1), length: float = 1.0
+) -> Prior:
+    """K(s) = exp(G(s + w(s))), where G and both components of the warp w are Gaussian fields.
+
+    Args:
+        grid: A plane.
+        length_scales: l of the covariance `exp(-distance^2 / l^2)`, for w and for G.
+        length: The unit of those, and of the warp, in the grid's units.
+    """
+    need_plane(grid, "warped fields", length)
+    if not all(scale > 0 for scale in length_scales):
+        raise PcdlError(f"a warped field needs positive length scales, not {length_scales}")
+    points = np.stack([grid.x.ravel(), grid.y.ravel()]) / length
+    warp_basis = WARP_STD * expand(np.eye(WARP_TERMS), points, length_scales[0])
+
+    def log_k(drawn: Any) -> Any:
+        warp = drawn[FIELD_TERMS:].reshape(2, WARP_TERMS) @ warp_basis
+        return expand(drawn[None, :FIELD_TERMS], points + warp, length_scales[1]).astype("float32")
+
+    def stack(rng: Any, count: int) -> Any:
+        drawn = coefficients(rng, count, 2 * WARP_TERMS + FIELD_TERMS)
+        xp = drawn.__array_namespace__()
+        return xp.exp(xp.stack([log_k(sample) for sample in drawn])).reshape(count, *grid.shape)
+
+    return Prior(stack)
+
+
+def expand(
+    coefficients: Float[Any, "field term"], points: Float[Any, "2 point"], length_scale: float
+) -> Float[Any, "field point"]:
+    """Sum a squared-exponential KLE on the rectangle around `points`. Its modes are products."""
+    xp, (fields, terms) = points.__array_namespace__(), coefficients.shape
+    (values_x, modes_x), (values_y, modes_y) = (line_modes(p / length_scale) for p in points)
+    # Pairs tie on a square, so favour one axis by more than rounding could.
+    variances = xp.outer(values_y, values_x ** (1 + 1e-6))
+    ranks = xp.argsort(xp.argsort(-variances.ravel(), stable=True))
+    weights = xp.pad(coefficients, ((0, 0), (0, KNOTS**2 - terms)))[:, ranks]
+    return xp.einsum("fyp,yp->fp", weights.reshape(fields, KNOTS, KNOTS) @ modes_x, modes_y)
+
+
+def line_modes(
+    positions: Float[Any, " point"],
+) -> tuple[Float[Any, " mode"], Float[Any, "mode point"]]:
+    """Eigenvalues of exp(-distance^2) on the positions' span, and their root times each mode.
+
+    The modes are found on evenly spaced knots, and extended to the positions by Nystrom's formula.
+    """
+    xp = positions.__array_namespace__()
+    knots = xp.linspace(positions.min(), positions.max(), KNOTS)[:, None]
+    values, vectors = xp.linalg.eigh(xp.exp(-((knots - knots.T) ** 2)))
+    values = values.clip(min=max(1e-12, KNOTS * xp.finfo(values.dtype).eps))
+    vectors *= xp.sign(vectors[0]) / xp.sqrt(values)  # LAPACK's signs vary between builds
+    return values, vectors.T @ xp.exp(-((knots - positions) ** 2))

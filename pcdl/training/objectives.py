@@ -1,0 +1,191 @@
+"""What training minimises. Batches are in the user's units, and the losses in the problem's."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import ArrayLike, Float, PRNGKeyArray
+
+from pcdl.arrays.checks import as_inputs, shapes_in
+from pcdl.arrays.stacks import Inputs, count
+from pcdl.errors import PcdlError
+from pcdl.models.flow import Flow, LogProbs, Model, Samples, antithetic_noise
+from pcdl.physics.problem import Problem
+
+Variables = dict[str, Any]  # Flax's collections
+Metrics = dict[str, Float[Array, ""]]
+Loss = tuple[Float[Array, ""], tuple[Metrics, Variables]]
+
+LEAST_SHARE = 0.1  # of the batch's mean residual: a nearly solved input gains no more weight
+TINY = 1e-30
+
+
+class Objective(NamedTuple):
+    """Two pure functions. Write your own pair to train anything else.
+
+    Attributes:
+        init: `init(key, batch)` gives a model's Flax variables, with `"params"` among them.
+        loss: `loss(variables, batch, key)` gives `(loss, (metrics, variables))`: a dict of numbers
+            for the log, and the variables with any new batch statistics.
+    """
+
+    init: Callable[[PRNGKeyArray, Any], Variables]
+    loss: Callable[[Variables, Any, PRNGKeyArray], Loss]
+
+
+def energy(model: Model, problem: Problem, *, balance: bool = False) -> Objective:
+    """The mean energy of the prediction, over a batch of inputs. It needs no labels.
+
+    Args:
+        model: A `Regressor`; or a `Flow`, of which it trains only the mean network.
+        problem: The model's.
+        balance: Divide each input's gradient by its residual. That moves no input's optimum, but
+            descends on the mean error in place of the mean square, which a few hard inputs rule.
+    """
+
+    def loss(variables: Variables, batch: Inputs, key: PRNGKeyArray) -> Loss:
+        inputs, params = _entered(problem, batch)[0], variables["params"]
+        if isinstance(model, Flow) and "mean" in params:
+            params = jax.lax.stop_gradient(params) | {"mean": params["mean"]}
+        values, updated = _apply(model, variables | {"params": params}, key, "centre", inputs)
+        value, metrics = _mean_energy(problem, values[None], inputs, 0.0, balance)
+        return value, (metrics, variables | updated)
+
+    return Objective(_init_from_inputs(model, problem), loss)
+
+
+def reverse_kl(
+    model: Flow,
+    problem: Problem,
+    beta: float | None = None,
+    *,
+    samples: int = 2,
+    balance: bool = False,
+) -> Objective:
+    """The KL divergence from a flow to the Boltzmann density, over beta. It needs no labels.
+
+    That is the mean of energy + log q / beta over the flow's own samples, for a batch of inputs.
+
+    Args:
+        model: The flow.
+        problem: The model's.
+        beta: The inverse temperature, in nats; by default the flow's.
+        samples: How many to draw for each input, in antithetic pairs.
+        balance: As for `energy`.
+    """
+    if not isinstance(model, Flow) or samples < 1:
+        raise PcdlError("the reverse KL needs a Flow and 1 or more samples; else use `energy`")
+    free = problem.space.free
+
+    def loss(variables: Variables, batch: Inputs, key: PRNGKeyArray) -> Loss:
+        inputs = _entered(problem, batch)[0]
+        noise = antithetic_noise(key, samples, (count(inputs), *free.shape))
+        (drawn, log_q), updated = _apply(model, variables, key, "__call__", inputs, noise)
+        value, metrics = _mean_energy(problem, drawn, inputs, log_q / (beta or model.beta), balance)
+        metrics["entropy"] = -log_q.mean() / (math.log(2) * free.sum())
+        return value, (metrics, variables | updated)
+
+    return Objective(_init_from_inputs(model, problem), loss)
+
+
+def labels(model: Model, problem: Problem) -> Objective:
+    """The misfit to solutions, for a batch `(inputs, {field: solutions})`.
+
+    That is the mean squared error or, for a flow, the negative log likelihood of each unknown.
+    """
+
+    def arguments(batch: tuple[Inputs, Any]) -> tuple[Inputs, Any]:
+        inputs, level = _entered(problem, batch[0])
+        return inputs, problem.units.express(batch[1], level)
+
+    def init(key: PRNGKeyArray, batch: tuple[Inputs, Any]) -> Variables:
+        if not isinstance(model, Flow):
+            return _init_from_inputs(model, problem)(key, batch[0])
+        inputs, solutions = arguments(batch)  # the inverse lets a Glow start its ActNorms from data
+        values = problem.stacked(solutions)[None]
+        return dict(model.init(key, inputs, values, True, method="log_prob"))
+
+    def loss(variables: Variables, batch: tuple[Inputs, Any], key: PRNGKeyArray) -> Loss:
+        inputs, solutions = arguments(batch)
+        if isinstance(model, Flow):
+            values = problem.stacked(solutions)[None]
+            log_q, updated = _apply(model, variables, key, "log_prob", inputs, values)
+            misfit = -log_q.mean() / problem.space.free.sum()
+        else:
+            values, updated = _apply(model, variables, key, "centre", inputs)
+            outputs = jax.vmap(problem.outputs)(values, inputs)
+            squares = [jnp.mean((outputs[name] - x) ** 2) for name, x in solutions.items()]
+            misfit = jnp.mean(jnp.stack(squares))
+        return misfit, ({"misfit": misfit}, variables | updated)
+
+    return Objective(init, loss)
+
+
+def weighted(*terms: tuple[float, Objective]) -> Objective:
+    """The sum of `(weight, objective)` terms for one model, for a tuple of their batches.
+
+    The first term makes the variables, even if its weight is 0.
+    """
+
+    def loss(variables: Variables, batches: tuple, key: PRNGKeyArray) -> Loss:
+        total, metrics = jnp.zeros(()), {}
+        for (weight, objective), batch in zip(terms, batches, strict=True):
+            if weight:
+                value, (more, variables) = objective.loss(variables, batch, key)
+                total += weight * value
+                metrics |= more
+        return total, (metrics, variables)
+
+    return Objective(lambda key, batches: terms[0][1].init(key, batches[0]), loss)
+
+
+def _entered(problem: Problem, batch: Inputs) -> tuple[Inputs, Array]:
+    shapes = (
+        problem.shapes if problem.units.scales.entries else shapes_in(batch, problem.grid.shape)
+    )
+    stack, _ = as_inputs(batch, shapes, check_values=False)
+    if not isinstance(stack, dict) and stack.shape[1:] != shapes:
+        raise PcdlError(f"the batch has shape {stack.shape}, but the grid has shape {shapes}")
+    return problem.units.enter(jax.tree.map(jnp.asarray, stack))
+
+
+def _init_from_inputs(model: Model, problem: Problem) -> Callable[[PRNGKeyArray, Any], Variables]:
+    return lambda key, batch: dict(
+        model.init(key, _entered(problem, batch)[0], True, method="centre")
+    )
+
+
+def _apply(
+    model: Model, variables: Variables, key: PRNGKeyArray, method: str, *arguments: Any
+) -> tuple[Any, Variables]:
+    rngs = {"dropout": jax.random.fold_in(key, 1)}  # for a user's network
+    return model.apply(variables, *arguments, True, method=method, rngs=rngs, mutable="batch_stats")
+
+
+def _mean_energy(
+    problem: Problem, samples: Samples, inputs: Inputs, extra: LogProbs | float, balance: bool
+) -> tuple[Float[Array, ""], Metrics]:
+    """Of the energy plus `extra`, with the gradient reversed where a saddle point is a maximum."""
+    if maximised := problem.law.maximised:
+        signs = [-1 if name in maximised else 1 for name in problem.space.names]
+        samples = _scale_gradient(samples, np.resize(signs, samples.shape[-1]))
+    energies = jax.vmap(jax.vmap(problem.total), (0, None))(samples, inputs)
+    losses, metrics = (energies + extra).mean(0), {"energy": energies.mean()}
+    if not problem.law.penalised:
+        # The energy varies more with the input than with the error; the residual does not.
+        residuals = jax.vmap(problem.residual_norm)(jax.lax.stop_gradient(samples.mean(0)), inputs)
+        metrics["residual"] = jnp.sqrt(jnp.mean(residuals**2))
+        if balance:
+            shares = residuals / (residuals.mean() + TINY)
+            losses = _scale_gradient(losses, 1 / jnp.maximum(shares, LEAST_SHARE))
+    return losses.mean(), metrics
+
+
+def _scale_gradient(values: Float[Array, "*shape"], factors: ArrayLike) -> Float[Array, "*shape"]:
+    """The same values, with their gradient times `factors`. Optax's takes only one number."""
+    constant = jax.lax.stop_gradient(values)
+    return constant + jnp.broadcast_to(factors, values.shape) * (values - constant)

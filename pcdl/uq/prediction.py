@@ -1,0 +1,60 @@
+"""A model's predictions, as pure functions of a batch of dimensionless inputs."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float, PRNGKeyArray
+
+from pcdl.arrays.stacks import Inputs, count
+from pcdl.models.flow import Flow, Model, Samples, antithetic_noise
+
+FieldBatch = dict[str, Float[Array, "batch *point"]]
+Draws = tuple[dict[str, Float[Array, "batch sample *point"]], Float[Array, "batch sample"]]
+
+
+def moments(
+    model: Model, samples: int, variables: Any, key: PRNGKeyArray, inputs: Inputs
+) -> tuple[FieldBatch, FieldBatch]:
+    """The mean and variance of each output; for a flow, those of `samples` draws.
+
+    All inputs share one set of noise, so a prediction does not depend on its place in a batch.
+    A deterministic model has no variance; it gets a fixed shape for calibration to scale.
+    """
+    problem, space = model.problem, model.problem.space
+    if not isinstance(model, Flow):
+        mean = jax.vmap(problem.outputs)(model.apply(variables, inputs), inputs)
+        shapes = {poisson.name: poisson.variance for poisson in space.poissons}
+        return mean, {name: jnp.ones_like(x) * shapes.get(name, 1.0) for name, x in mean.items()}
+    noise = antithetic_noise(key, samples, (1, *space.free.shape))
+    noise = jnp.broadcast_to(noise, (samples, count(inputs), *space.free.shape))
+    drawn, _ = _outputs(model, variables, inputs, noise)
+    mean = {name: x.mean(1) for name, x in drawn.items()}
+    # Averaging rounds the Dirichlet values; put them back.
+    mean |= problem.named(jax.vmap(space.impose)(problem.stacked(mean), inputs))
+    return mean, {name: x.var(1) for name, x in drawn.items()}
+
+
+def draws(
+    model: Flow,
+    samples: int,
+    variables: Any,
+    key: PRNGKeyArray,
+    temperature: float,
+    inputs: Inputs,
+    numbers: Array,
+) -> Draws:
+    """Independent samples and their log densities. Each input's number chooses its noise."""
+    shape = (samples, *model.problem.space.free.shape)
+    noise = jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(key, i), shape), 0, 1)(numbers)
+    return _outputs(model, variables, inputs, temperature * noise)
+
+
+def log_prob(model: Model, variables: Any, inputs: Inputs, fields: FieldBatch) -> Array:
+    return model.apply(variables, inputs, model.problem.stacked(fields)[None], method="log_prob")[0]
+
+
+def _outputs(model: Model, variables: Any, inputs: Inputs, noise: Samples) -> Draws:
+    values, log_q = model.apply(variables, inputs, noise)
+    return jax.vmap(jax.vmap(model.problem.outputs), (0, None), 1)(values, inputs), log_q.T

@@ -1,0 +1,118 @@
+import jax
+import numpy as np
+import pytest
+
+import pcdl
+from pcdl.app.config.configs import SHIPPED, parse_value
+from pcdl.app.config.functions import describe, import_file
+from pcdl.app.config.resolve import check_training, resolve
+
+NAMES = [
+    f"{path.stem}:{variant}"
+    for path in sorted(SHIPPED.glob("[a-z]*.py"))
+    for variant in getattr(import_file(path), "VARIANTS", [""])
+]
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_every_shipped_config_passes_its_checks_and_is_stable_under_them(name):
+    config = resolve(pcdl.get_config(name))
+    check_training(config)
+    assert resolve(config).to_dict() == config.to_dict()
+
+
+@pytest.mark.parametrize(
+    "flags, message",
+    [
+        ("training.stpes=5", "no config key training.stpes: did you mean training.steps"),
+        ("training.steps=many", "training.steps must be a whole number from 1, not 'many'"),
+        ("training.steps=2.5", "training.steps must be a whole number"),
+        ("training.learning_rate=nan", "training.learning_rate must be a positive number"),
+        ("model.flow=1", "model.flow must be True or False"),
+        ("model.network=vit", "model.network must be one of unet"),
+        ("model.unet.widths=16,x", "model.unet.widths must be a list"),
+        ("inputs.terms=1025", "inputs.terms=1025 is more than the grid's 1024 points"),
+        ("inputs.stride=0", "inputs.stride must be a whole number from 1"),
+        ("inputs.read.log=2", "inputs.read.log must be e or 10"),
+        ("inputs.file=absent.npy", "absent.npy"),
+        ("grid.rows=100000", "grid.rows must be a whole number from 3 to 4096"),
+        ("model.network=none physics.energy=mixed_residual grid.rows=33", "divisible by 2"),
+        ("training.samples=0 model.network=none physics.energy=mixed_residual", "has none"),
+        ("physics.energy=poisson", "physics.energy must be one of darcy"),
+        ("physics.boundary.pressure.up=1", "physics.boundary.pressure.up: the sides are"),
+        ("physics.boundary.pressure.top=[1,2]", r"pressure.top must be"),
+        ("physics.boundary={'pressure':{}}", "must fix the pressure on a side"),
+        ("physics.boundary={'=1+1':{}}", "name a field like a variable"),
+        ("physics.alphas=1,0.1", "physics.alphas (a1, a2) must have"),
+    ],
+)
+def test_a_bad_config_is_refused_by_key_before_anything_compiles(flags, message, command, tmp_path):
+    compiled = []
+
+    def listener(event, *_, **__):
+        compiled.extend([event] * ("compile" in event))
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    words = [f"--config.{flag}" for flag in flags.split()]
+    status, _, errors = command("--config=cglow_kle100", f"--workdir={tmp_path / 'run'}", *words)
+    jax.monitoring.unregister_event_duration_listener(listener)
+    assert status == 1 and message in errors
+    assert not compiled and not (tmp_path / "run").exists()
+
+
+@pytest.mark.parametrize(
+    "name, message",
+    [
+        ("cglow", "one of cglow_kle100"),
+        ("cglow_kle100:fast", "it has: quick"),
+        ("no.py", "no config"),
+    ],
+)
+def test_an_unknown_config_lists_the_known(name, message):
+    with pytest.raises(pcdl.PcdlError, match=message):
+        pcdl.get_config(name)
+
+
+def test_a_fault_in_a_config_file_names_its_line(tmp_path):
+    text = "import pcdl\ndef get_config():\n  c = pcdl.get_config()\n  c.training.stpes = 1\n"
+    (tmp_path / "mine.py").write_text(text)
+    with pytest.raises(pcdl.PcdlError, match=r"line 4 .*stpes"):
+        pcdl.get_config(tmp_path / "mine.py")
+
+
+def test_functions_of_position_and_files_become_numbers(tmp_path):
+    np.save(tmp_path / "source.npy", -np.ones((3, 5)))
+    config = pcdl.get_config(None, {"grid.rows": 3, "grid.columns": 5, "grid.width": 2.0})
+    config.physics.boundary = {"pressure": {"left": lambda y: y, "top": {"flux": lambda x: x}}}
+    config.physics.source = tmp_path / "source.npy"
+    physics = resolve(config).physics
+    assert physics.boundary["pressure"]["left"] == [0, 0.5, 1]
+    assert physics.boundary["pressure"]["top"] == {"flux": [0, 0.5, 1, 1.5, 2]}
+    assert physics.source == [[-1] * 5] * 3
+
+
+@pytest.mark.parametrize(
+    "key, text, value",
+    [
+        ("model.flow", "true", True),
+        ("training.beta", "3e4", 3e4),
+        ("inputs.file", "2024", "2024"),
+        ("model.unet.widths", "16", (16,)),
+        ("evaluation.distributions", "warped,kle5", ("warped", "kle5")),
+        ("physics.boundary.pressure.left", "none", None),
+    ],
+)
+def test_flags_are_read_as_their_keys_expect(key, text, value):
+    assert parse_value(key, text) == value
+
+
+def test_a_functions_digest_follows_its_code():
+    def one(x):
+        return x
+
+    first = describe(one)
+
+    def one(x):
+        return 2 * x
+
+    assert describe(one)["digest"] != first["digest"]
