@@ -94,27 +94,25 @@ def trainer(
             return objective.loss(replace(state, params=params).variables, batch, key)
 
         (value, (metrics, variables)), grad = jax.value_and_grad(loss, has_aux=True)(state.params)
-        updates, moments = optimiser.update(
-            grad,
-            state.optimiser,
-            state.params,
-            value=value,
-            grad=grad,
-            value_fn=lambda p: loss(p)[0],
-        )
-        weights = (
-            optax.apply_updates(state.params, updates),
-            state.packings[1].pack(_rest(variables)),
-        )
+        statistics = state.packings[1].pack(_rest(variables))
+
+        def descend(params: Any, moments: optax.OptState) -> tuple[Any, optax.OptState]:
+            updates, moments = optimiser.update(
+                grad, moments, params, value=value, grad=grad, value_fn=lambda p: loss(p)[0]
+            )
+            return optax.apply_updates(params, updates), moments
+
         # A square that overflows in this norm would also overflow in the optimiser's moments.
         norm = optax.tree.norm(grad)
-        checked = jax.tree.leaves((value, norm, weights))
-        finite = jnp.stack([jnp.isfinite(array).all() for array in checked]).all()
-        kept = optax.tree.where(
-            finite, (*weights, moments), (state.params, state.statistics, state.optimiser)
+        finite = _finite((value, norm, statistics))
+        # Choosing between old and new moments afterwards would copy them: for L-BFGS, its history.
+        params, moments = jax.lax.cond(
+            finite, descend, lambda *old: old, state.params, state.optimiser
         )
+        finite &= _finite(params)
+        kept = optax.tree.where(finite, (params, statistics), (state.params, state.statistics))
         skipped = state.skipped + ~finite, jnp.where(finite, 0, state.skipped_in_a_row + 1)
-        following = State(state.step + 1, *kept, *skipped, state.packings)  # type: ignore[call-arg]
+        following = State(state.step + 1, *kept, moments, *skipped, state.packings)  # type: ignore[call-arg]
         return following, {"loss": value, **metrics, "gradient_norm": norm}
 
     return Trainer(jax.jit(init), jax.jit(step))
@@ -122,3 +120,7 @@ def trainer(
 
 def _rest(variables: Variables) -> Variables:
     return {name: collection for name, collection in variables.items() if name != "params"}
+
+
+def _finite(tree: Any) -> Array:
+    return jnp.stack([jnp.isfinite(array).all() for array in jax.tree.leaves(tree)]).all()
