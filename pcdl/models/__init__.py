@@ -8,6 +8,7 @@ from pcdl.models import bijectors
 from pcdl.models.densed import Decoder, DenseED
 from pcdl.models.flow import Flow
 from pcdl.models.glow import Glow
+from pcdl.models.mixture import Mixture
 from pcdl.models.mlp import MLP
 from pcdl.models.regressor import Regressor, log_features, raw_features
 from pcdl.models.unet import UNet
@@ -18,6 +19,7 @@ __all__ = [
     "DenseED",
     "Flow",
     "Glow",
+    "Mixture",
     "Regressor",
     "UNet",
     "bijectors",

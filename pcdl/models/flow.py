@@ -68,6 +68,19 @@ class Flow(nn.Module):
         noise = jnp.zeros((1, count(inputs), *self.problem.space.free.shape))
         return self(inputs, noise, train)[0][0]
 
+    # A flow is a `Mixture` of one mode, so that training and sampling need not tell them apart.
+
+    def by_mode(
+        self, inputs: Inputs, noise: Samples, train: bool = False
+    ) -> tuple[Float[Array, "mode sample batch *point field"], Float[Array, "mode sample batch"]]:
+        samples, log_q = self(inputs, noise, train)
+        return samples[None], log_q[None]
+
+    def draw(
+        self, inputs: Inputs, noise: Samples, choice: Float[Array, "sample batch"]
+    ) -> tuple[Samples, LogProbs]:
+        return self(inputs, noise)
+
     @nn.compact
     def _bijector(self, inputs: Inputs, train: bool) -> distrax.Bijector:
         problem, space = self.problem, self.problem.space

@@ -49,10 +49,14 @@ def energy(model: Model, problem: Problem, *, balance: bool = False) -> Objectiv
 
     def loss(variables: Variables, batch: Inputs, key: PRNGKeyArray) -> Loss:
         inputs, params = _entered(problem, batch)[0], variables["params"]
-        if isinstance(model, Flow) and "mean" in params:
-            params = jax.lax.stop_gradient(params) | {"mean": params["mean"]}
-        values, updated = _apply(model, variables | {"params": params}, key, "centre", inputs)
-        value, metrics = _mean_energy(problem, values[None], inputs, 0.0, balance)
+        if isinstance(model, Flow):
+            noise = jnp.zeros((1, count(inputs), *problem.space.free.shape))
+            given = variables | {"params": _mean_alone(params)}
+            (values, _), updated = _apply(model, given, key, "by_mode", inputs, noise)
+        else:
+            values, updated = _apply(model, variables, key, "centre", inputs)
+            values = values[None, None]
+        value, metrics = _over_modes(problem, values, inputs, jnp.zeros(len(values)), balance)
         return value, (metrics, variables | updated)
 
     return Objective(_init_from_inputs(model, problem), loss)
@@ -69,6 +73,7 @@ def reverse_kl(
     """The KL divergence from a flow to the Boltzmann density, over beta. It needs no labels.
 
     That is the mean of energy + log q / beta over the flow's own samples, for a batch of inputs.
+    For a `Mixture` it is the mean over the modes: its own, but for a constant, once they are apart.
 
     Args:
         model: The flow.
@@ -84,8 +89,8 @@ def reverse_kl(
     def loss(variables: Variables, batch: Inputs, key: PRNGKeyArray) -> Loss:
         inputs = _entered(problem, batch)[0]
         noise = antithetic_noise(key, samples, (count(inputs), *free.shape))
-        (drawn, log_q), updated = _apply(model, variables, key, "__call__", inputs, noise)
-        value, metrics = _mean_energy(problem, drawn, inputs, log_q / (beta or model.beta), balance)
+        (drawn, log_q), updated = _apply(model, variables, key, "by_mode", inputs, noise)
+        value, metrics = _over_modes(problem, drawn, inputs, log_q / (beta or model.beta), balance)
         metrics["entropy"] = -log_q.mean() / (math.log(2) * free.sum())
         return value, (metrics, variables | updated)
 
@@ -166,8 +171,25 @@ def _apply(
     return model.apply(variables, *arguments, True, method=method, rngs=rngs, mutable="batch_stats")
 
 
+def _mean_alone(params: Any) -> Any:
+    """With no gradient but to a flow's mean network, if it has one; or to each mode's."""
+    if "mean" in params:
+        return jax.lax.stop_gradient(params) | {"mean": params["mean"]}
+    return {n: _mean_alone(x) if n.startswith("flows_") else x for n, x in params.items()}
+
+
+def _over_modes(
+    problem: Problem, samples: Array, inputs: Inputs, extra: Array, balance: bool
+) -> tuple[Float[Array, ""], Metrics]:
+    """Each mode alone, since a residual belongs to the mean of one mode's samples."""
+    parts = [
+        _mean_energy(problem, x, inputs, y, balance) for x, y in zip(samples, extra, strict=True)
+    ]
+    return jax.tree.map(lambda *values: sum(values) / len(values), *parts)
+
+
 def _mean_energy(
-    problem: Problem, samples: Samples, inputs: Inputs, extra: LogProbs | float, balance: bool
+    problem: Problem, samples: Samples, inputs: Inputs, extra: LogProbs, balance: bool
 ) -> tuple[Float[Array, ""], Metrics]:
     """Of the energy plus `extra`, with the gradient reversed where a saddle point is a maximum."""
     if maximised := problem.law.maximised:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from pcdl.arrays.stacks import Inputs, count
-from pcdl.models.flow import Flow, Model, Samples, antithetic_noise
+from pcdl.models.flow import Flow, LogProbs, Model, Samples, antithetic_noise
 
 FieldBatch = dict[str, Float[Array, "batch *point"]]
 Draws = tuple[dict[str, Float[Array, "batch sample *point"]], Float[Array, "batch sample"]]
@@ -29,7 +29,7 @@ def moments(
         return mean, {name: jnp.ones_like(x) * shapes.get(name, 1.0) for name, x in mean.items()}
     noise = antithetic_noise(key, samples, (1, *space.free.shape))
     noise = jnp.broadcast_to(noise, (samples, count(inputs), *space.free.shape))
-    drawn, _ = _outputs(model, variables, inputs, noise)
+    drawn, _ = _outputs(model, inputs, *model.apply(variables, inputs, noise))
     mean = {name: x.mean(1) for name, x in drawn.items()}
     # Averaging rounds the Dirichlet values; put them back.
     mean |= problem.named(jax.vmap(space.impose)(problem.stacked(mean), inputs))
@@ -47,14 +47,17 @@ def draws(
 ) -> Draws:
     """Independent samples and their log densities. Each input's number chooses its noise."""
     shape = (samples, *model.problem.space.free.shape)
-    noise = jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(key, i), shape), 0, 1)(numbers)
-    return _outputs(model, variables, inputs, temperature * noise)
+    keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
+    noise = temperature * jax.vmap(lambda k: jax.random.normal(k, shape), 0, 1)(keys)
+    choice = jax.vmap(lambda k: jax.random.uniform(jax.random.fold_in(k, 1), (samples,)), 0, 1)(
+        keys
+    )
+    return _outputs(model, inputs, *model.apply(variables, inputs, noise, choice, method="draw"))
 
 
 def log_prob(model: Model, variables: Any, inputs: Inputs, fields: FieldBatch) -> Array:
     return model.apply(variables, inputs, model.problem.stacked(fields)[None], method="log_prob")[0]
 
 
-def _outputs(model: Model, variables: Any, inputs: Inputs, noise: Samples) -> Draws:
-    values, log_q = model.apply(variables, inputs, noise)
+def _outputs(model: Model, inputs: Inputs, values: Samples, log_q: LogProbs) -> Draws:
     return jax.vmap(jax.vmap(model.problem.outputs), (0, None), 1)(values, inputs), log_q.T
