@@ -18,6 +18,8 @@ NAMES = (
     "bounds",
     "finetuning",
     "inversion",
+    "boltzmann",
+    "recipes",
 )
 
 

@@ -23,6 +23,27 @@ VARIANTS: dict[str, dict] = {
         "evaluation.distributions": (),
     },
     "sobel": SOBEL | {"physics.penalty": 50.0, "training.steps": 3000},
+    # The published method: a Glow alone, by reverse KL on the paper's loss at the paper's beta.
+    "glow": SOBEL
+    | {
+        "physics.penalty": 50.0,
+        "physics.smoothing": 1.0,
+        "model.network": "none",
+        "model.glow.encoder_blocks": (1, 4, 4),
+        "model.glow.steps": 3,
+        "model.glow.coupling_layers": 1,
+        "model.glow.growth": 16,
+        "model.glow.width": 24,
+        "training.steps": 7500,
+        "training.learning_rate": 5e-3,
+        "training.beta": 150.0,
+        "training.beta_unit": "bits_per_value",
+        "training.samples": 1,
+        "uncertainty.samples": 20,
+        "uncertainty.validation_count": 64,
+        "evaluation.count": 64,
+        "evaluation.distributions": (),
+    },
     "paper": PAPER
     | {
         "physics.penalty": 50.0,

@@ -172,7 +172,10 @@ class Experiment:
         unit = (
             math.log(2) * problem.space.free.sum() if training.beta_unit == "bits_per_value" else 1
         )
-        return models.Flow(problem, glow, mean, features, float(training.beta * unit))
+        parts = problem, glow, mean, features, float(training.beta * unit)
+        if model.modes > 1:
+            return models.Mixture(*parts, model.modes, model.mode_distance)
+        return models.Flow(*parts)
 
     def _labels(self, model: Model) -> Pairs:
         training, problem = self.config.training, model.problem
@@ -210,7 +213,8 @@ def _network(model: ConfigDict, problem: Problem) -> Callable[[int], nn.Module]:
     if model.network == "unet":
         return functools.partial(models.UNet, **model.unet, dtype=jnp.dtype(model.dtype))
     if model.network == "mlp":
-        return functools.partial(models.MLP, grid=problem.grid, **model.mlp)
+        sobel = problem.law.penalised  # other energies take their own differences
+        return functools.partial(models.MLP, grid=problem.grid, derivatives=sobel, **model.mlp)
     dense = models.DenseED if model.network == "densed" else models.Decoder
     return functools.partial(dense, **model.dense, zero_output=model.poisson_head, **_style(model))
 

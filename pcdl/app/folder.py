@@ -66,7 +66,7 @@ def claim(folder: Path, config: ConfigDict, overwrite: bool) -> Iterator[None]:
 
 def locate(name: str | Path) -> Path:
     """A folder, or else the name of a run that comes with the package."""
-    shipped = PRETRAINED / name
+    shipped = PRETRAINED / str(name).replace(":", "_")  # a variant; Windows allows no colon
     return shipped if not Path(name).exists() and (shipped / CONFIG).exists() else Path(name)
 
 

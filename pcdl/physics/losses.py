@@ -11,6 +11,7 @@ grows into one. Hence the weights are those of `sobel.quadrature`, and sources a
 act on the pressure as the kernel smooths it.
 """
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -26,6 +27,8 @@ from pcdl.physics.darcy import FLUXES, LINEAR, Darcy
 from pcdl.physics.grid import Field, Grid
 from pcdl.physics.law import Energy, Fields
 from pcdl.physics.sobel_filter import quadrature, smooth, sobel_along
+
+FLUX_SMOOTHING = 0.05  # of the pressure's: flux is as rough as K, and the flow law holds it already
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +95,21 @@ class MixedResidual(SobelLoss):
     """The paper's loss: the mean squared residuals of the flow law and of conservation.
 
     Pressure and flux are both unknowns, and every side has the `penalty`.
+
+    Sobel derivatives barely see alternating patterns, so its minimum and its Boltzmann density are
+    full of them. `smoothing`, which is not in the paper, weighs the mean square of the pressure's
+    fourth differences along each axis, and a twentieth of the fluxes'. Those are 16 times such a
+    pattern, and next to nothing for a smooth field.
     """
 
+    smoothing: float = 0.0
+
     mixed = takes_alphas = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0 <= self.smoothing < math.inf:
+            raise PcdlError(f"smoothing must be a number from 0, not {self.smoothing}")
 
     def __call__(self, fields: Fields, inputs: Inputs, grid: Grid) -> Float[Array, ""]:
         (k, source), (a1, a2) = self.read(inputs), self.alphas
@@ -103,7 +118,8 @@ class MixedResidual(SobelLoss):
             t = fields[name]
             squares += (t + a1 * jnp.sqrt(k) * t**2 + a2 * k * t**3 - darcy) ** 2
         sides = _pressure_penalty(fields, grid) + _flux_penalty(fields, grid)
-        return jnp.mean(squares) + self.penalty * sides
+        loss = jnp.mean(squares) + self.penalty * sides
+        return loss + self.smoothing * _roughness(fields, grid) if self.smoothing else loss
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +155,16 @@ class MixedVariational(SobelLoss):
         )
         sides = self.penalty * (_flux_penalty(fields, grid) - _pressure_penalty(fields, grid))
         return _integral(density, grid) + _work(pressure, source, grid) + reaction + sides
+
+
+def _roughness(fields: Fields, grid: Grid) -> Any:
+    shares = {"pressure": 1.0} | {FLUXES[axis]: FLUX_SMOOTHING for axis in grid.axes}
+    return sum(
+        share * jnp.mean(jnp.diff(fields[name], 4, axis) ** 2)
+        for name, share in shares.items()
+        for axis in grid.axes
+        if grid.shape[axis] > 4
+    )
 
 
 def _derivative(fields: Fields, name: str, grid: Grid, axis: int) -> Field:

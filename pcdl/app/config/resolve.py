@@ -55,8 +55,9 @@ def make_energy(physics: ConfigDict) -> Any:
     if not isinstance(physics.energy, str):
         return physics.energy if callable(physics.energy) else None
     penalty = (physics.penalty,) * (physics.energy in SOBEL_LOSSES)
+    smoothing = (physics.smoothing,) * (physics.energy == "mixed_residual")
     law = getattr(laws, physics.energy.title().replace("_", ""))
-    return law(np.array(physics.source), physics.alphas, *penalty)
+    return law(np.array(physics.source), physics.alphas, *penalty, *smoothing)
 
 
 def check_training(config: ConfigDict) -> None:
@@ -112,6 +113,8 @@ def _physics_conflicts(physics: ConfigDict, grid: Grid) -> Iterator[str]:
         yield f"physics.derived is for your own energy; {physics.energy} makes its own fluxes"
     if not built_in and physics.derived != "darcy_flux" and np.any(physics.source):
         yield "physics.source is not passed to your own energy: write the source term into it"
+    if physics.smoothing and physics.energy != "mixed_residual":
+        yield "physics.smoothing is a term of physics.energy=mixed_residual: set it to 0"
     if physics.energy in SOBEL_LOSSES and not grid.on_nodes:
         yield f"physics.energy={physics.energy} needs grid.centring=node"
 
@@ -140,12 +143,14 @@ def _model_conflicts(config: ConfigDict) -> Iterator[str]:
         yield "model.dense.blocks must be odd in number, around a middle one, such as (6, 8, 6)"
     if model.network in SINGLE_SOLVERS and (model.flow or config.inputs.count != 1):
         yield f"model.network={model.network} solves one problem: set inputs.count=1, and no flow"
-    first_order = config.physics.energy in SOBEL_LOSSES[1:]
-    if model.network == "mlp" and (model.poisson_head or model.patch > 1 or not first_order):
+    second_order = config.physics.energy == "primal_residual"
+    if model.network == "mlp" and (model.poisson_head or model.patch > 1 or second_order):
         yield (
-            "model.network=mlp needs model.poisson_head=False, model.patch=1 and physics.energy in "
-            + ", ".join(SOBEL_LOSSES[1:])
+            "model.network=mlp needs model.poisson_head=False, model.patch=1 and a physics.energy "
+            "other than primal_residual"
         )
+    if model.modes > 1 and (not model.flow or config.training.log_error):
+        yield "model.modes is a mixture of flows: it needs model.flow, and no training.log_error"
     if model.glow.data_init and model.network != "none":
         yield "model.glow.data_init is for a Glow alone, with model.network=none"
 
