@@ -6,15 +6,17 @@ leaves open is settled by `ReadOptions` or refused with the name of the flag, ne
 """
 
 import importlib
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from pcdl.arrays.checks import check_coefficients, check_finite
+from pcdl.arrays.stacks import count
 from pcdl.errors import PcdlError
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stack import Check, FieldStack
@@ -26,7 +28,10 @@ from pcdl.io.formats.stored import (
     reporting_read_errors,
 )
 
-Fields = Float[np.ndarray, "n row column"]
+if TYPE_CHECKING:  # it would bring in JAX
+    from pcdl.physics.grid import Grid
+
+Fields = Float[np.ndarray, "n *point"]
 
 DEFAULTS = ReadOptions()
 BINARY_FAMILIES = {
@@ -43,10 +48,16 @@ TEXT_FAMILIES = {
 ANY_TEXT = (".txt", ".dat", ".data", ".out", ".prn", ".asc")  # told apart by their first lines
 # Inputs and their solutions in the data sets of the paper's authors, of PDEBench and of FNO.
 PAIRS = {"input": "output", "nu": "tensor", "coeff": "sol"}
+WELL_RATES = "well_rates"
+MASK_NAMES = ("active", "actnum", "mask")
+MASK_VALUES = (0, 1, 2, 3, 255, 65535)  # ACTNUM goes up to 3; the last two are white
 
 
 def read(path: str | Path, **options: Any) -> Fields:
-    """K from a file, as (count, rows, columns). `options` are the commands' flags, by name."""
+    """K from a file, as (count, rows, columns); an ensemble of volumes has layers after the count.
+
+    `options` are the commands' flags, by name.
+    """
     if unknown := set(options) - set(vars(DEFAULTS)):
         raise PcdlError(f"read has no option {min(unknown)}; it has {', '.join(vars(DEFAULTS))}")
     return read_inputs(path, ReadOptions(**options))
@@ -57,14 +68,45 @@ def read_inputs(path: str | Path, options: ReadOptions = DEFAULTS) -> Fields:
     return open_inputs(path, options)[:]
 
 
-def open_inputs(path: str | Path, options: ReadOptions = DEFAULTS) -> FieldStack:
-    """The same fields, read as they are indexed. HDF5, .npy and plain .npz stay on disk."""
-    return open_stack(Path(path), options, check_coefficients)
+def open_inputs(
+    path: str | Path, options: ReadOptions = DEFAULTS, grid: "Grid | None" = None
+) -> FieldStack:
+    """The same fields, read as they are indexed. HDF5, .npy and plain .npz stay on disk.
+
+    For a three-dimensional `grid` they are volumes. Its inactive cells may hold anything.
+    """
+    return open_chosen(Path(path), options, check_coefficients, grid)
 
 
-def read_array(path: str | Path, options: ReadOptions = DEFAULTS) -> Fields:
+def read_array(
+    path: str | Path, options: ReadOptions = DEFAULTS, grid: "Grid | None" = None
+) -> Fields:
     """Fields of any sign, such as sources."""
-    return open_stack(Path(path), options, check_finite)[:]
+    return open_chosen(Path(path), options, check_finite, grid)[:]
+
+
+def read_mask(path: str | Path, shape: tuple[int, ...]) -> Bool[np.ndarray, "*point"]:
+    """The active cells of a grid: those that are 1, True or white. A plane serves every layer."""
+    path = Path(path)
+    is_deck = family_of(path) == "eclipse"
+    options = ReadOptions(key="ACTNUM" if is_deck else None)
+    arrays = list_arrays(path, options)
+    named = {name: arrays[name] for name in arrays if name.lower() in MASK_NAMES} or arrays
+    if sum(stored.is_numeric for stored in named.values()) > 1:
+        raise PcdlError(f"{path} holds several arrays: name the mask `active`")
+    key = choose(named, None, path)
+    mask = load_whole(path, key, arrays[key], options)
+    if not np.isin(mask, MASK_VALUES).all():
+        other = mask[~np.isin(mask, MASK_VALUES)][0]
+        raise PcdlError(f"{path} is no mask: it holds {other:g}, not only 0 (inactive) and 1")
+    found = np.squeeze(mask).shape
+    listed = len(found) <= 1 or found == (math.prod(shape[:-1]), shape[-1])
+    for wanted in (tuple(shape), tuple(shape[-2:])):
+        if mask.size == math.prod(wanted) and (
+            listed or found == tuple(n for n in wanted if n > 1)
+        ):
+            return np.broadcast_to(mask.reshape(wanted) != 0, shape).copy()
+    raise PcdlError(f"{path} holds a mask of shape {found}, but the grid has shape {tuple(shape)}")
 
 
 def read_several(
@@ -76,45 +118,84 @@ def read_several(
     for name, shape in shapes.items():
         if name not in arrays or not arrays[name].is_numeric:
             raise PcdlError(f"{path} must hold arrays named {', '.join(shapes)}, but has no {name}")
-        check_size(arrays[name].shape, f"{path}[{name}]", options.max_bytes)
-        with reporting_read_errors(path):
-            array = np.asarray(arrays[name].load()[(slice(None),) * len(arrays[name].shape)], float)
+        array = load_whole(path, name, arrays[name], options)
+        if array.ndim < len(shape) or not array.size:
+            raise PcdlError(f"{path}[{name}] has shape {array.shape}, but must be {shape} each")
         found[name] = array.reshape(-1, *array.shape[array.ndim - len(shape) :])
     return found
 
 
 def read_pairs(
-    path: str | Path, options: ReadOptions, fields: Sequence[str], shapes: Any = None
+    path: str | Path,
+    options: ReadOptions,
+    fields: Sequence[str],
+    shapes: Any = None,
+    grid: "Grid | None" = None,
 ) -> tuple[Any, dict[str, Fields]]:
     """Inputs, and the solutions for as many of `fields` as the file holds.
 
-    `shapes` are those of several inputs by name, if the problem has several.
+    `shapes` are those of several inputs by name, if the problem has several. Among `fields`,
+    `well_rates` is (count, wells).
     """
     path = Path(path)
     arrays = list_arrays(path, options)
+    has_rates = WELL_RATES in fields and WELL_RATES in arrays
+    fields = [name for name in fields if name != WELL_RATES]
     if isinstance(shapes, Mapping):
-        held = [name for name in fields if name in arrays] or fields
+        held = [name for name in fields if name in arrays] or ([] if has_rates else fields)
         solutions = read_several(path, options, dict.fromkeys(held, max(shapes.values())))
-        return read_several(path, options, shapes), solutions
-    others = {name: stored for name, stored in arrays.items() if name not in fields}
+        inputs = read_several(path, options, shapes)
+        if has_rates:
+            solutions[WELL_RATES] = read_rates(path, arrays, options, count(inputs))
+        return inputs, solutions
+    others = {name: stored for name, stored in arrays.items() if name not in (*fields, WELL_RATES)}
     key = choose(others or arrays, options.key, path)
-    K = FieldStack(path, key, with_known_axes(key, arrays[key]), options, check_coefficients)[:]
-    solutions = {}
-    for field, (name, channel) in locate_solutions(arrays, key, fields, path).items():
-        stored = arrays[name]
-        same_axes = options.axes and len(options.axes) == len(stored.shape)
-        axes = options.axes if same_axes else "nchw" if len(stored.shape) == 4 else None
-        shape = K.shape[1:] if len(stored.shape) < 4 and options.shape else None
-        plain = ReadOptions(
-            shape=shape, layer=options.layer, column=channel, axes=axes, max_bytes=options.max_bytes
+    K = open_stack(path, key, arrays[key], options, check_coefficients, grid)
+    solutions, rank = {}, 3 if "d" in K.axes else 2
+    if not has_rates or {*fields, PAIRS.get(key, "output")} & set(arrays):
+        for field, (name, channel) in locate_solutions(arrays, key, fields, path, rank).items():
+            solutions[field] = read_solution(K, key, name, arrays[name], channel, grid)
+    if has_rates:
+        picked = options.layer if rank == 2 else None
+        solutions[WELL_RATES] = read_rates(path, arrays, options, len(K), picked)
+    return K[:], solutions
+
+
+def read_solution(
+    K: FieldStack, key: str, name: str, stored: Stored, channel: int | None, grid: "Grid | None"
+) -> Fields:
+    """An array that is laid out as the inputs `K` are. Options for K's values do not apply."""
+    options, rank = K.options, len(stored.shape)
+    usual = {3: "dhw", 4: "ndhw", 5: "ncdhw"} if "d" in K.axes else {4: "nchw"}
+    axes = options.axes if options.axes and len(options.axes) == rank else usual.get(rank)
+    shape = K.shape[1:] if rank < 4 and options.shape else None
+    plain = ReadOptions(
+        shape=shape, layer=options.layer, column=channel, axes=axes, max_bytes=options.max_bytes
+    )
+    stack = open_stack(K.path, name, with_known_axes(key, stored, plain), plain, check_finite, grid)
+    if stack.shape != K.shape:
+        raise PcdlError(
+            f"{K.path}: the inputs have shape {K.shape}, but {name!r} has shape {stack.shape}"
         )
-        stack = FieldStack(path, name, with_known_axes(key, stored), plain, check_finite)
-        if stack.shape != K.shape:
-            raise PcdlError(
-                f"{path}: the inputs have shape {K.shape}, but {name!r} has shape {stack.shape}"
-            )
-        solutions[field] = stack[:]
-    return K, solutions
+    return stack[:]
+
+
+def read_rates(
+    path: Path,
+    arrays: Mapping[str, Stored],
+    options: ReadOptions,
+    inputs: int,
+    picked: int | None = None,
+) -> Float[np.ndarray, "n well"]:
+    rates = np.atleast_2d(load_whole(path, WELL_RATES, arrays[WELL_RATES], options))
+    rates = rates if picked is None else rates[picked : picked + 1]
+    if rates.ndim != 2 or len(rates) != inputs:
+        raise PcdlError(
+            f"{path}[{WELL_RATES}] has shape {arrays[WELL_RATES].shape}, but needs a row for each "
+            f"of the {inputs} input(s) and a column for each well"
+        )
+    check_finite(rates, f"{path}[{WELL_RATES}]")
+    return rates
 
 
 def read_table(
@@ -175,10 +256,32 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
         return module.list_arrays(path, options)
 
 
-def open_stack(path: Path, options: ReadOptions, check: Check) -> FieldStack:
+def load_whole(path: Path, name: str, stored: Stored, options: ReadOptions) -> np.ndarray:
+    origin = f"{path}[{name}]" if name else str(path)
+    if not stored.is_numeric:
+        raise PcdlError(f"{origin} holds {stored.dtype.name} values: save plain real numbers")
+    check_size(stored.shape, origin, options.max_bytes)
+    with reporting_read_errors(path):
+        return np.asarray(stored.load()[(slice(None),) * len(stored.shape)], float)
+
+
+def open_chosen(path: Path, options: ReadOptions, check: Check, grid: "Grid | None") -> FieldStack:
+    if grid and grid.ndim == 3 and not options.shape and family_of(path) == "eclipse":
+        options = replace(options, shape=grid.shape)  # an include file has no dimensions
     arrays = list_arrays(path, options)
     key = choose(arrays, options.key, path)
-    return FieldStack(path, key, with_known_axes(key, arrays[key]), options, check)
+    return open_stack(path, key, arrays[key], options, check, grid)
+
+
+def open_stack(
+    path: Path, key: str, stored: Stored, options: ReadOptions, check: Check, grid: "Grid | None"
+) -> FieldStack:
+    volume = grid is not None and grid.ndim == 3
+    if grid and volume and len(stored.shape) <= 2 and not options.shape:
+        options = replace(options, shape=grid.shape)  # a list can only be of the grid's cells
+    active = getattr(grid, "active", None)
+    stored = with_known_axes(key, stored, options)
+    return FieldStack(path, key, stored, options, check, volume, active)
 
 
 def choose(arrays: Mapping[str, Stored], key: str | None, path: Path) -> str:
@@ -202,15 +305,18 @@ def choose(arrays: Mapping[str, Stored], key: str | None, path: Path) -> str:
     return found[0]
 
 
-def with_known_axes(key: str, stored: Stored) -> Stored:
-    """The published layouts put the fields first, whatever their number."""
-    if key in PAIRS and len(stored.shape) == 3:
+def with_known_axes(key: str, stored: Stored, options: ReadOptions) -> Stored:
+    """The published layouts put the fields first, whatever their number, and K has one channel."""
+    shape = stored.shape
+    if key in PAIRS and len(shape) == 3:
         return replace(stored, axes="nhw")
+    if key in PAIRS and len(shape) == 4 and 1 not in shape[1::2] and options.column is None:
+        return replace(stored, axes="ndhw")
     return stored
 
 
 def locate_solutions(
-    arrays: Mapping[str, Stored], key: str, fields: Sequence[str], path: Path
+    arrays: Mapping[str, Stored], key: str, fields: Sequence[str], path: Path, rank: int
 ) -> dict[str, tuple[str, int | None]]:
     """For each field that the file holds, its array and its channel there."""
     named = [field for field in fields if field in arrays and field != key]
@@ -223,12 +329,12 @@ def locate_solutions(
             f"{', '.join(fields)}. `simulate` solves a file of inputs"
         )
     shape = arrays[name].shape
-    if len(shape) != 4:
+    if len(shape) != rank + 2:
         return {fields[0]: (name, None)}
     channels = stored_field_names(arrays, path) or fields[: shape[1]]
     if len(channels) != shape[1] or not set(channels) & set(fields):
         raise PcdlError(
-            f"{path}[{name}] has shape {shape}, which is not (N, C, H, W) with channels for "
+            f"{path}[{name}] has shape {shape}, whose second axis does not have channels for "
             f"{', '.join(fields)}" + (f": it holds {', '.join(channels)}" * (FIELD_NAMES in arrays))
         )
     return {field: (name, channels.index(field)) for field in fields if field in channels}

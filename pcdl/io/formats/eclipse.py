@@ -20,7 +20,17 @@ from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored, check_readable, check_size
 
 PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
-OPENINGS = {"RUNSPEC", "GRID", "DIMENS", "SPECGRID", "INCLUDE", "EQUALS", "NOECHO", *PERMEABILITIES}
+OPENINGS = {
+    "RUNSPEC",
+    "GRID",
+    "DIMENS",
+    "SPECGRID",
+    "INCLUDE",
+    "EQUALS",
+    "NOECHO",
+    "ACTNUM",
+    *PERMEABILITIES,
+}
 ENDINGS = {"END", "PROPS", "SOLUTION", "SCHEDULE"}  # no later section changes the grid
 ARITHMETIC = {
     "ADD": np.add,
@@ -216,7 +226,7 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
             f"{path} has no {key}: check --key. It has {', '.join(given) or 'no permeability'}"
         )
     ignored = sorted(deck.seen & FLOW_MODIFIERS)
-    if not np.all(deck.arrays.get("ACTNUM", 1)):
+    if key != "ACTNUM" and not np.all(deck.arrays.get("ACTNUM", 1)):
         ignored.append("inactive cells (ACTNUM)")
     if ignored:
         warnings.warn(

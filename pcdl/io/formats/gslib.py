@@ -6,6 +6,7 @@ all, follow the number of variables or stand in the title.
 
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -78,7 +79,7 @@ def as_grid(
         if values.size == nx * ny * nz:
             return Stored.of_block(values.reshape(nz, ny, nx))
         if stated and values.size % (nx * ny * nz) == 0:
-            return Stored.of(values.reshape(-1, ny, nx), axes="nhw")
+            return replace(Stored.of(values.reshape(-1, ny, nx), axes="nhw"), block=(nz, ny, nx))
         if stated and values.size != math.prod(options.shape or (0,)):
             raise PcdlError(
                 f"{path} declares {nx} x {ny} x {nz} cells but has {values.size} values: it is cut "

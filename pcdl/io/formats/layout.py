@@ -1,7 +1,8 @@
-"""Telling which axis of a stored array counts fields, channels, rows and columns.
+"""Telling which axis of a stored array counts fields, channels, layers, rows and columns.
 
-A layout is a string with one of n, c, h, w for each axis. The convention is (N, H, W); an array
-that looks as if it followed another is refused until --axes or --shape settles it.
+A layout is a string with one of n, c, d, h, w for each axis. The convention is (N, H, W), or
+(N, D, H, W) for volumes; an array that looks as if it followed another is refused until --axes or
+--shape settles it.
 """
 
 import math
@@ -16,10 +17,15 @@ from pcdl.io.formats.stored import Stored, check_size, pick_column
 FEW = 4  # a last axis this short is more likely a list of quantities than the width of a grid
 
 
-def arrange(stored: Stored, options: ReadOptions, origin: str) -> Stored:
-    """`stored` with its axes named, folded to --shape if it is a list of values."""
+def arrange(stored: Stored, options: ReadOptions, origin: str, volume: bool = False) -> Stored:
+    """`stored` with its axes named, folded to --shape if it is a list of values.
+
+    With `volume`, what would be a stack of planes is the layers of one field.
+    """
     if 0 in stored.shape or not stored.shape:
         raise PcdlError(f"{origin} holds no field: its shape is {stored.shape}")
+    if volume or holds_volumes(stored, options):
+        return arrange_volumes(stored, options, origin)
     if len(stored.shape) <= 2 and not stored.axes:
         stored = fold(stored, options, origin)
     axes = options.axes or stored.axes or infer_axes(stored.shape, options.shape, origin)
@@ -37,6 +43,62 @@ def arrange(stored: Stored, options: ReadOptions, origin: str) -> Stored:
     return replace(stored, axes=axes)
 
 
+def holds_volumes(stored: Stored, options: ReadOptions) -> bool:
+    if axes := options.axes or stored.axes:
+        return "d" in axes
+    given = len(stored.shape) == 4 and stored.shape[1] > 1 and stored.shape[1:] == options.shape
+    return (given and options.column is None) or (len(stored.shape) == 5 and stored.shape[1] == 1)
+
+
+def arrange_volumes(stored: Stored, options: ReadOptions, origin: str) -> Stored:
+    axes = options.axes
+    if stored.block:
+        stored, axes = reshaped(stored, stored.block), "ndhw"
+    elif len(stored.shape) <= 2:
+        if len(options.shape or ()) != 3:
+            raise PcdlError(
+                f"{origin} has shape {stored.shape}, which is no volume: if it lists the values of "
+                "one, give --shape=LAYERS,ROWS,COLUMNS"
+            )
+        sizes = dict(zip("dhw", options.shape or (), strict=True))
+        order = "".join(axis for axis in axes or "" if axis in sizes)
+        order = order if len(order) == 3 else "dhw"
+        planes = stored
+        if stored.shape[-1] != math.prod(sizes.values()):  # unless each line is a volume
+            plane = (sizes["h"], sizes["w"])
+            planes = fold(stored, replace(options, shape=plane, axes=None), origin)
+        if math.prod(planes.shape) % math.prod(sizes.values()):
+            raise PcdlError(
+                f"{origin} has {math.prod(planes.shape)} values, which do not fill volumes of "
+                f"{options.shape} layers, rows and columns"
+            )
+        check_size(planes.shape, origin, options.max_bytes)
+        stored, axes = reshaped(planes, tuple(sizes[axis] for axis in order)), "n" + order
+    elif not axes or "d" not in axes:
+        usual = {3: "dhw", 4: "ndhw", 5: "ncdhw"}.get(len(stored.shape), "")
+        axes = axes.replace("n", "d") if axes and len(axes) == 3 else axes or usual
+    if "d" not in axes or len(axes) != len(stored.shape):
+        raise PcdlError(
+            f"{origin} has shape {stored.shape}: --axes needs one letter for each axis, with d for "
+            "the layers"
+        )
+    found = tuple(stored.shape[axes.index(axis)] for axis in "dhw")
+    if options.shape and found[-len(options.shape) :] != options.shape:
+        raise PcdlError(
+            f"{origin} holds volumes of {found} layers, rows and columns, but --shape is "
+            f"{options.shape}. If its axes are in another order, give --axes"
+        )
+    return replace(stored, axes=axes)
+
+
+def reshaped(stored: Stored, block: tuple[int, ...]) -> Stored:
+    shape = (math.prod(stored.shape) // math.prod(block), *block)
+    whole = (slice(None),) * len(stored.shape)
+    return replace(
+        stored, shape=shape, load=lambda: np.reshape(stored.load()[whole], shape), streams=False
+    )
+
+
 def infer_axes(shape: tuple[int, ...], wanted: tuple[int, ...] | None, origin: str) -> str:
     match shape:
         case (_, _):
@@ -52,9 +114,9 @@ def infer_axes(shape: tuple[int, ...], wanted: tuple[int, ...] | None, origin: s
         case (_, _, _, 1):
             return "nhwc"
         case (_, _, _, _):
-            choice = "--axes=nchw or --axes=nhwc, and --column for the channel"
+            choice = "--axes=ndhw for volumes; or --axes=nchw or --axes=nhwc, and --column"
         case _:
-            raise PcdlError(f"{origin} has shape {shape}, but fields have at most four axes")
+            raise PcdlError(f"{origin} has shape {shape}, so its axes are unclear: give --axes")
     raise PcdlError(f"{origin} has shape {shape}, so its axes are unclear: give {choice}")
 
 

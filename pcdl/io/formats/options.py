@@ -21,7 +21,7 @@ class ReadOptions:
         "ROWS,COLUMNS or LAYERS,ROWS,COLUMNS, if the file does not give its dimensions."
     )
     layer: int | None = option(
-        "Read only this layer or field, counted from 0. Otherwise each layer is one field."
+        "Read only this layer or field, counted from 0. Of volumes, this layer of each."
     )
     column: int | str | None = option(
         "The column of a table, by header name or counted from 0; or the channel of an array."
@@ -31,8 +31,8 @@ class ReadOptions:
         "LOW,HIGH: K where an image, mask or facies map is black/False/low, and white/True/high."
     )
     axes: str | None = option(
-        "The order of the file's axes, such as nhw, hwn, nchw or wh: n counts fields, c channels, "
-        "h rows and w columns."
+        "The order of the file's axes, such as nhw, hwn, nchw, ndhw or wh: n counts fields, "
+        "c channels, d layers, h rows and w columns."
     )
     decimal: str | None = option("point or comma: the decimal mark, if a table leaves it unclear.")
     max_bytes: int = option("The most memory that one read may take, in bytes.", 4 * 2**30)
@@ -82,7 +82,7 @@ def parse_values(value: Any) -> tuple[float, ...]:
 
 def parse_axes(value: Any) -> str:
     axes = str(value).lower()
-    return require(axes, set("hw") <= set(axes) <= set("nchw") and len(set(axes)) == len(axes))
+    return require(axes, set("hw") <= set(axes) <= set("ncdhw") and len(set(axes)) == len(axes))
 
 
 def parse_decimal(value: Any) -> str:
@@ -97,7 +97,7 @@ PARSERS: dict[str, tuple[Any, str]] = {
     "column": (parse_column, "a header name, or a whole number counted from 0"),
     "log": (lambda base: require(str(base), str(base) in ("e", "10")), "e or 10"),
     "values": (parse_values, "two positive numbers, LOW,HIGH"),
-    "axes": (parse_axes, "an order of h, w and optionally n and c, such as nhw or hwn"),
+    "axes": (parse_axes, "an order of h, w and optionally n, c and d, such as nhw or ndhw"),
     "decimal": (parse_decimal, "point or comma"),
     "max_bytes": (lambda limit: parse_count(limit, least=1), "a positive number of bytes"),
 }

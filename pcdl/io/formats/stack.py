@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Bool, Float, Int, Shaped
 
 from pcdl.errors import PcdlError
 from pcdl.io.formats.layout import arrange
@@ -16,20 +16,39 @@ Check = Callable[[np.ndarray, str, np.ndarray], object]  # fields, their origin,
 
 
 class FieldStack:
-    """`stack[indices]` gives those fields, in that order, converted and checked."""
+    """`stack[indices]` gives those fields, in that order, converted and checked.
+
+    They are volumes if `volume` asks for that or the file says so. Only `active` cells are checked.
+    """
 
     def __init__(
-        self, path: Path, name: str, stored: Stored, options: ReadOptions, check: Check
+        self,
+        path: Path,
+        name: str,
+        stored: Stored,
+        options: ReadOptions,
+        check: Check,
+        volume: bool = False,
+        active: Bool[np.ndarray, "*point"] | None = None,
     ) -> None:
-        self.path, self.options, self.check = path, options, check
+        self.path, self.options, self.check, self.active = path, options, check, active
         self.origin = f"{path}[{name}]" if name else str(path)
         check_contents(stored, options, self.origin)
-        stored = arrange(stored, options, self.origin)
+        stored = arrange(stored, options, self.origin, volume)
         self.axes = str(stored.axes)
         sizes = {"n": 1, "c": 1} | dict(zip(self.axes, stored.shape, strict=True))
         self.channel = self.pick_channel(sizes["c"])
-        self.layers = self.pick_layers(sizes["n"])
-        self.shape = (len(self.layers), sizes["h"], sizes["w"])
+        self.layers = self.pick_layers(sizes["d"]) if "d" in sizes else range(0)
+        self.numbers = range(sizes["n"]) if self.layers else self.pick_layers(sizes["n"])
+        deep = volume or (self.layers and options.layer is None)
+        depth = (len(self.layers),) if deep else ()
+        self.shape: tuple[int, ...] = (len(self.numbers), *depth, sizes["h"], sizes["w"])
+        if active is not None and active.shape != self.shape[1:]:
+            raise PcdlError(
+                f"{self.origin} holds fields of shape {self.shape[1:]}, but the grid and its "
+                f"active cells have shape {active.shape}. If the axes are in another order, give "
+                "--axes"
+            )
         # Which of two values is the higher is known only once the whole file has been seen.
         whole = not stored.streams or options.values
         check_size(stored.shape if whole else self.shape[1:], self.origin, options.max_bytes)
@@ -42,37 +61,37 @@ class FieldStack:
     def __len__(self) -> int:
         return self.shape[0]
 
-    def __getitem__(
-        self, indices: Int[np.ndarray, " n"] | slice
-    ) -> Float[np.ndarray, "n row column"]:
-        count = len(self.layers[indices] if isinstance(indices, slice) else indices)
+    def __getitem__(self, indices: Int[np.ndarray, " n"] | slice) -> Float[np.ndarray, "n *point"]:
+        count = len(self.numbers[indices] if isinstance(indices, slice) else indices)
         check_size((count, *self.shape[1:]), self.origin, self.options.max_bytes)
         if not count:
             return np.empty((0, *self.shape[1:]))
         chosen = np.arange(*indices.indices(len(self))) if isinstance(indices, slice) else indices
         if np.min(chosen) < -len(self) or np.max(chosen) >= len(self):
             raise IndexError(f"{self.origin} has only {len(self)} fields")
-        numbers = np.mod(chosen, len(self)) + self.layers.start
+        numbers = np.mod(chosen, len(self)) + self.numbers.start
         with reporting_read_errors(self.path), np.errstate(all="ignore"):
             fields = self.read(numbers)
             if self.options.log:
                 fields = np.exp(fields) if self.options.log == "e" else 10.0**fields
             origin = self.origin + (f" after --log={self.options.log}" if self.options.log else "")
-            self.check(fields, origin, numbers)
+            used = fields if self.active is None else np.where(self.active, fields, 1.0)
+            self.check(used, origin, numbers)
         return fields
 
-    def read(self, numbers: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n row column"]:
+    def read(self, numbers: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n *point"]:
         # HDF5 takes indices only in increasing order, and a run of them fastest as a slice.
         distinct, order = np.unique(numbers, return_inverse=True)
         first, last = int(distinct[0]), int(distinct[-1])
         parts: dict[str, Any] = {
             "n": slice(first, last + 1) if last - first < len(distinct) else distinct,
             "c": slice(self.channel, self.channel + 1),
+            "d": slice(self.layers.start, self.layers.stop),
         }
         block = self.source[tuple(parts.get(axis, slice(None)) for axis in self.axes)]
         if np.iscomplexobj(block):
             raise PcdlError(f"{self.origin} holds complex numbers: save their real part")
-        block = block.transpose([self.axes.index(axis) for axis in "nchw" if axis in self.axes])
+        block = block.transpose([self.axes.index(axis) for axis in "ncdhw" if axis in self.axes])
         block = np.asarray(block).reshape(len(distinct), *self.shape[1:])
         return np.ascontiguousarray(block[order], np.float64)
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -23,6 +23,7 @@ class Stored:
     streams: bool = False  # whether `load` leaves the values on disk until they are indexed
     axes: str | None = None  # where the format settles them
     is_picture: bool = False  # shades, which mean nothing until they are given values of K
+    block: tuple[int, ...] | None = None  # layers, rows and columns, where the format gives them
 
     @classmethod
     def of(cls, array: np.ndarray, axes: str | None = None) -> Self:
@@ -32,7 +33,8 @@ class Stored:
     def of_block(cls, cells: Float[np.ndarray, "z y x"]) -> Self:
         """The layers of a three-dimensional grid; or, if it is one cell thick, its section."""
         section = len(cells) > 1 and 1 in cells.shape[1:]
-        return cls.of(cells.reshape(1, len(cells), -1) if section else cells, axes="nhw")
+        planes = cells.reshape(1, len(cells), -1) if section else cells
+        return replace(cls.of(planes, axes="nhw"), block=cells.shape)
 
     @property
     def is_numeric(self) -> bool:
