@@ -7,6 +7,7 @@ leaves open is settled by `ReadOptions` or refused with the name of the flag, ne
 
 import importlib
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -17,7 +18,16 @@ from jaxtyping import Bool, Float
 
 from pcdl.arrays.checks import check_coefficients, check_finite
 from pcdl.arrays.stacks import count
-from pcdl.errors import PcdlError
+from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.io.formats.choice import (
+    PAIRS,
+    are_equal,
+    choose,
+    choose_scalar,
+    directions,
+    load_whole,
+    with_known_axes,
+)
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stack import Check, FieldStack
 from pcdl.io.formats.stored import (
@@ -27,6 +37,7 @@ from pcdl.io.formats.stored import (
     check_size,
     reporting_read_errors,
 )
+from pcdl.io.record import Record
 
 if TYPE_CHECKING:  # it would bring in JAX
     from pcdl.physics.grid import Grid
@@ -46,8 +57,6 @@ TEXT_FAMILIES = {
     "gslib": (".gslib", ".sgems", ".geoeas"),
 }
 ANY_TEXT = (".txt", ".dat", ".data", ".out", ".prn", ".asc")  # told apart by their first lines
-# Inputs and their solutions in the data sets of the paper's authors, of PDEBench and of FNO.
-PAIRS = {"input": "output", "nu": "tensor", "coeff": "sol"}
 WELL_RATES = "well_rates"
 MASK_NAMES = ("active", "actnum", "mask")
 MASK_VALUES = (0, 1, 2, 3, 255, 65535)  # ACTNUM goes up to 3; the last two are white
@@ -64,7 +73,7 @@ def read(path: str | Path, **options: Any) -> Fields:
 
 
 def read_inputs(path: str | Path, options: ReadOptions = DEFAULTS) -> Fields:
-    """Every coefficient field in a file: float64, positive and finite."""
+    """Every coefficient field in a file: float64, and positive and finite where it has data."""
     return open_inputs(path, options)[:]
 
 
@@ -76,6 +85,61 @@ def open_inputs(
     For a three-dimensional `grid` they are volumes. Its inactive cells may hold anything.
     """
     return open_chosen(Path(path), options, check_coefficients, grid)
+
+
+def read_record(
+    path: str | Path,
+    options: ReadOptions = DEFAULTS,
+    volume: bool = False,
+    active: Bool[np.ndarray, "*point"] | None = None,
+) -> Record:
+    """K, and all else that a file says. With `volume`, a stack of planes is one field's layers.
+
+    The cells of a deck are always a volume, however thin. Only `active` cells are checked.
+    """
+    path = Path(path)
+    arrays = list_arrays(path, options)
+    named = directions(arrays, options)
+    some = arrays[min(named.values()) if named else choose(arrays, options.key, path)]
+    with reporting_read_errors(path):
+        facts = some.describe()
+    block = some.block if facts.centring and options.axes in (None, "nhw", "dhw", "ndhw") else None
+    if block and not volume:  # nothing flows along an axis of one cell, but into a well
+        counts = dict(zip("zyx", block, strict=True)) | ({} if options.layer is None else {"z": 1})
+        counts |= {"z": block[0]} if 1 in block[1:] else {}
+        named = {a: n for a, n in named.items() if counts[a] > 1 or (facts.wells and a != "z")}
+    elif "z" in named and not (volume or len(some.shape) > 3 or "d" in (options.axes or "")):
+        named = {}  # the planes may be horizontal or vertical
+    if block:  # its own inactive cells are the ones that count
+        options, volume, active = replace(options, axes=None), False, None
+
+    found, holes = {}, None
+    for axis, key in (named or {"": choose_scalar(arrays, options, path)}).items():
+        stored = with_known_axes(key, arrays[key], options)
+        stack = FieldStack(path, key, stored, options, check_coefficients, volume, active)
+        check_size((len(found) + 1, *stack.shape), stack.origin, options.max_bytes)
+        values, own = stack.checked(np.array(stack.numbers))
+        shape = (1, -1, *block[1:]) if block else values.shape
+        found[axis] = values.reshape(shape)
+        if len({x.shape for x in found.values()}) > 1:
+            raise PcdlError(f"{path}: {', '.join(named.values())} differ in shape: give --key")
+        if own is not None and own.any():
+            holes = own.reshape(shape) if holes is None else holes | own.reshape(shape)
+    if holes is not None:
+        found = {axis: np.where(holes, np.nan, values) for axis, values in found.items()}
+    values = next(iter(found.values()))
+    if block and values.shape[1] < block[0]:
+        facts = facts.of_layer(options.layer or 0)
+    elif some.block and not block:  # --axes has turned the cells
+        facts = replace(facts, sizes={}, wells={}, left_out=facts.left_out + tuple(facts.wells))
+    return Record(
+        **vars(facts) | {"left_out": some.unapplied + facts.left_out},
+        origin=str(path),
+        values=values,
+        has_data=None if holes is None else ~holes,
+        axes="xyz" if block else None,
+        directions=found if named else {},
+    )
 
 
 def read_array(
@@ -149,7 +213,7 @@ def read_pairs(
             solutions[WELL_RATES] = read_rates(path, arrays, options, count(inputs))
         return inputs, solutions
     others = {name: stored for name, stored in arrays.items() if name not in (*fields, WELL_RATES)}
-    key = choose(others or arrays, options.key, path)
+    key = choose_scalar(others or arrays, options, path)
     K = open_stack(path, key, arrays[key], options, check_coefficients, grid)
     solutions, rank = {}, 3 if "d" in K.axes else 2
     if not has_rates or {*fields, PAIRS.get(key, "output")} & set(arrays):
@@ -212,21 +276,6 @@ def read_table(
     return values
 
 
-def holds_cell_values(path: str | Path) -> bool:
-    """Whether the format itself places its values at the centres of cells."""
-    return family_of(Path(path)) == "eclipse"
-
-
-def declared_size(path: str | Path, options: ReadOptions = DEFAULTS) -> tuple[float, float] | None:
-    """The width and height of a field's domain, if the file is a deck of uniform cells."""
-    if not holds_cell_values(path):
-        return None
-    from pcdl.io.formats import eclipse
-
-    with reporting_read_errors(Path(path)):
-        return eclipse.declared_size(Path(path), options)
-
-
 def family_of(path: Path) -> str:
     """The module of `formats` that reads `path`."""
     check_readable(path)
@@ -236,12 +285,14 @@ def family_of(path: Path) -> str:
     for family, suffixes in families.items():
         if suffix in suffixes:
             return family
-    if suffix in ANY_TEXT or (gzipped and not suffix):
-        from pcdl.io.formats import eclipse, gslib, text
+    from pcdl.io.formats import eclipse, gslib, text
 
-        with reporting_read_errors(path):
-            start = text.read_start(path)
-        return "eclipse" if eclipse.begins(start) else "gslib" if gslib.begins(start) else "table"
+    with reporting_read_errors(path):
+        start = text.read_start(path)
+    if eclipse.begins(start):  # people give include files any suffix
+        return "eclipse"
+    if suffix in ANY_TEXT or (gzipped and not suffix):
+        return "gslib" if gslib.begins(start) else "table"
     binary = " ".join(sum(BINARY_FAMILIES.values(), ()))
     texts = " ".join(sum(TEXT_FAMILIES.values(), ANY_TEXT))
     raise PcdlError(
@@ -256,21 +307,21 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
         return module.list_arrays(path, options)
 
 
-def load_whole(path: Path, name: str, stored: Stored, options: ReadOptions) -> np.ndarray:
-    origin = f"{path}[{name}]" if name else str(path)
-    if not stored.is_numeric:
-        raise PcdlError(f"{origin} holds {stored.dtype.name} values: save plain real numbers")
-    check_size(stored.shape, origin, options.max_bytes)
-    with reporting_read_errors(path):
-        return np.asarray(stored.load()[(slice(None),) * len(stored.shape)], float)
-
-
 def open_chosen(path: Path, options: ReadOptions, check: Check, grid: "Grid | None") -> FieldStack:
     if grid and grid.ndim == 3 and not options.shape and family_of(path) == "eclipse":
         options = replace(options, shape=grid.shape)  # an include file has no dimensions
     arrays = list_arrays(path, options)
-    key = choose(arrays, options.key, path)
-    return open_stack(path, key, arrays[key], options, check, grid)
+    key = choose_scalar(arrays, options, path)
+    stack = open_stack(path, key, arrays[key], options, check, grid)
+    unapplied = list(arrays[key].unapplied)
+    if "d" in stack.axes:
+        others = set(directions(arrays, options).values()) - {key}
+        differing = (name for name in others if not are_equal(path, arrays, key, name, options))
+        unapplied += [f"{name} (see physics.anisotropy)" for name in sorted(differing)]
+    if unapplied:
+        message = f"{path}: {key} is read without {', '.join(unapplied)}"
+        warnings.warn(message, PcdlWarning, stacklevel=2)
+    return stack
 
 
 def open_stack(
@@ -279,40 +330,9 @@ def open_stack(
     volume = grid is not None and grid.ndim == 3
     if grid and volume and len(stored.shape) <= 2 and not options.shape:
         options = replace(options, shape=grid.shape)  # a list can only be of the grid's cells
-    active = getattr(grid, "active", None)
+    active = None if grid is None else True if grid.active is None else np.asarray(grid.active)
     stored = with_known_axes(key, stored, options)
     return FieldStack(path, key, stored, options, check, volume, active)
-
-
-def choose(arrays: Mapping[str, Stored], key: str | None, path: Path) -> str:
-    """The array asked for; else the input of a known layout; else the only possible one."""
-    if not arrays:
-        raise PcdlError(f"{path} holds no array")
-    listing = ", ".join(f"{name} {stored.shape}" for name, stored in arrays.items())
-    if list(arrays) == [""]:
-        return ""
-    if key is not None:
-        for spell in (str, str.casefold):
-            found = [name for name in arrays if spell(name) == spell(key.lstrip("/"))]
-            if len(found) == 1:
-                return found[0]
-        raise PcdlError(f"{path} has no array {key!r}: --key takes one of {listing}")
-    numeric = [name for name, stored in arrays.items() if stored.is_numeric]
-    grids = [name for name in numeric if sum(size > 1 for size in arrays[name].shape) > 1]
-    found = [name for name in arrays if name in PAIRS and name in grids] or grids or list(arrays)
-    if len(found) > 1:
-        raise PcdlError(f"{path} holds several arrays: choose one with --key from {listing}")
-    return found[0]
-
-
-def with_known_axes(key: str, stored: Stored, options: ReadOptions) -> Stored:
-    """The published layouts put the fields first, whatever their number, and K has one channel."""
-    shape = stored.shape
-    if key in PAIRS and len(shape) == 3:
-        return replace(stored, axes="nhw")
-    if key in PAIRS and len(shape) == 4 and 1 not in shape[1::2] and options.column is None:
-        return replace(stored, axes="ndhw")
-    return stored
 
 
 def locate_solutions(

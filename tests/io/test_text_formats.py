@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.io.files import ReadOptions, declared_size, holds_cell_values, read_inputs, read_table
+from pcdl.io.files import ReadOptions, read_inputs, read_record, read_table
 
 seeded = settings(derandomize=True, deadline=None, max_examples=50, database=None)
 encodings = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
@@ -124,7 +124,7 @@ def test_faults_are_named(write, name, text, message):
 
 def test_readings_keep_their_signs_and_columns(write):
     path = write("wells.csv", "x;y;p\n0;0,5;-1\n")
-    assert read_table(path).tolist() == [[0, 0.5, -1]] and not holds_cell_values(path)
+    assert read_table(path).tolist() == [[0, 0.5, -1]]
 
 
 @seeded
@@ -179,18 +179,19 @@ INCLUDE
     np.testing.assert_array_equal(read_inputs(path), expected)
     vertical = read_inputs(path, ReadOptions(key="permz", layer=1))
     np.testing.assert_array_equal(vertical, expected[1:] / 2 + 1)
-    assert holds_cell_values(path) and declared_size(path) == (30, 8)
-    assert declared_size(write("k.data", GRID + "DX\n6*1 6*2 /\nDY\n12*1 /\n")) is None
+    record = read_record(path)
+    np.testing.assert_equal(record.sizes, {"x": [10, 10, 10], "y": [4, 4]})
+    assert record.centring == "cell" and "absent.inc" in record.left_out[0]
 
 
 def test_a_deck_one_cell_thick_is_a_section(write):
     path = write("k.grdecl", "DIMENS\n3 1 2 /\nDX\n6*25 /\nDZ\n6*2.5 /\nPERMX\n3*1 3*2 /\n")
     assert read_inputs(path).tolist() == [[[1, 1, 1], [2, 2, 2]]]
-    assert declared_size(path) == (75, 5)
+    np.testing.assert_equal(read_record(path).sizes, {"x": [25, 25, 25], "z": [2.5, 2.5]})
 
 
 def test_inactive_cells_and_multipliers_are_not_dropped_silently(write):
-    with pytest.warns(PcdlWarning, match="MULTX.*ACTNUM"):
+    with pytest.warns(PcdlWarning, match="MULTX"), pytest.warns(PcdlWarning, match="ACTNUM"):
         read_inputs(write("k.grdecl", GRID + "ACTNUM\n0 11*1 /\nMULTX\n12*0.5 /\n"))
 
 

@@ -151,4 +151,10 @@ def fold(stored: Stored, options: ReadOptions, origin: str) -> Stored:
     axes = options.axes or "nhw"
     axes = axes if "n" in axes else "n" + axes
     shape = tuple({"n": count, "c": 1, "h": rows, "w": columns}[axis] for axis in axes)
-    return Stored(shape, stored.dtype, lambda: np.reshape(stored.load()[index], shape), axes=axes)
+    return replace(
+        stored,
+        shape=shape,
+        load=lambda: np.reshape(stored.load()[index], shape),
+        streams=False,
+        axes=axes,
+    )

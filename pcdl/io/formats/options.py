@@ -1,6 +1,7 @@
 """What a file may leave unsaid. Only the standard library is imported, so `--help` stays quick."""
 
 import math
+import os
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -36,6 +37,7 @@ class ReadOptions:
     )
     decimal: str | None = option("point or comma: the decimal mark, if a table leaves it unclear.")
     max_bytes: int = option("The most memory that one read may take, in bytes.", 4 * 2**30)
+    include_root: str | None = option("A folder, besides a deck's own, that it may include from.")
 
     def __post_init__(self) -> None:
         for name, (parse, expected) in PARSERS.items():
@@ -100,4 +102,5 @@ PARSERS: dict[str, tuple[Any, str]] = {
     "axes": (parse_axes, "an order of h, w and optionally n, c and d, such as nhw or ndhw"),
     "decimal": (parse_decimal, "point or comma"),
     "max_bytes": (lambda limit: parse_count(limit, least=1), "a positive number of bytes"),
+    "include_root": (os.fspath, "a folder"),
 }

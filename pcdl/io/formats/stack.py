@@ -1,5 +1,6 @@
 """A stored array seen as a stack of float64 fields, read only when it is indexed."""
 
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped
 
-from pcdl.errors import PcdlError
+from pcdl.arrays.checks import check_coefficients, describe
+from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.io.formats.layout import arrange
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored, check_size, pick_column, reporting_read_errors
@@ -18,7 +20,8 @@ Check = Callable[[np.ndarray, str, np.ndarray], object]  # fields, their origin,
 class FieldStack:
     """`stack[indices]` gives those fields, in that order, converted and checked.
 
-    They are volumes if `volume` asks for that or the file says so. Only `active` cells are checked.
+    They are volumes if `volume` asks for that or the file says so. Only `active` cells are checked,
+    and they must have data; True stands for all. Without it, cells that have no data may be NaN.
     """
 
     def __init__(
@@ -29,13 +32,13 @@ class FieldStack:
         options: ReadOptions,
         check: Check,
         volume: bool = False,
-        active: Bool[np.ndarray, "*point"] | None = None,
+        active: Bool[np.ndarray, "*point"] | bool | None = None,
     ) -> None:
         self.path, self.options, self.check, self.active = path, options, check, active
         self.origin = f"{path}[{name}]" if name else str(path)
         check_contents(stored, options, self.origin)
         stored = arrange(stored, options, self.origin, volume)
-        self.axes = str(stored.axes)
+        self.stored, self.axes, self.has_warned = stored, str(stored.axes), False
         sizes = {"n": 1, "c": 1} | dict(zip(self.axes, stored.shape, strict=True))
         self.channel = self.pick_channel(sizes["c"])
         self.layers = self.pick_layers(sizes["d"]) if "d" in sizes else range(0)
@@ -43,7 +46,7 @@ class FieldStack:
         deep = volume or (self.layers and options.layer is None)
         depth = (len(self.layers),) if deep else ()
         self.shape: tuple[int, ...] = (len(self.numbers), *depth, sizes["h"], sizes["w"])
-        if active is not None and active.shape != self.shape[1:]:
+        if isinstance(active, np.ndarray) and active.shape != self.shape[1:]:
             raise PcdlError(
                 f"{self.origin} holds fields of shape {self.shape[1:]}, but the grid and its "
                 f"active cells have shape {active.shape}. If the axes are in another order, give "
@@ -57,6 +60,8 @@ class FieldStack:
             if options.values:
                 shades = self.source[(slice(None),) * len(self.axes)]
                 self.source = np.where(is_high(shades, self.origin), *options.values[::-1])
+                if stored.marker:
+                    self.source = np.ma.array(self.source, mask=np.ma.getmask(shades))
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -70,14 +75,43 @@ class FieldStack:
         if np.min(chosen) < -len(self) or np.max(chosen) >= len(self):
             raise IndexError(f"{self.origin} has only {len(self)} fields")
         numbers = np.mod(chosen, len(self)) + self.numbers.start
+        fields, holes = self.checked(numbers)
+        if holes is None:
+            return fields
+        # What an inactive cell holds is kept only if it could be a value.
+        least = 0 if self.check is check_coefficients else -np.inf
+        fields[holes & ~((fields > least) & (fields < np.inf))] = np.nan
+        needed, marker = holes if self.active is None else holes & self.active, self.stored.marker
+        if self.active is not None and (lacking := needed & np.isnan(fields)).any():
+            raise PcdlError(
+                f"{self.origin} has inactive cells ({marker}) where the grid is active: "
+                f"{describe(fields, lacking, numbers)}. Give the grid the same cells as grid.active"
+            )
+        if needed.any() and not self.has_warned:
+            self.has_warned = True
+            warnings.warn(
+                f"{self.origin} is read without its inactive cells ({marker}): they hold the "
+                "file's values, or NaN where it has none. Give them as grid.active",
+                PcdlWarning,
+                stacklevel=2,
+            )
+        return fields
+
+    def checked(
+        self, numbers: Int[np.ndarray, " n"]
+    ) -> tuple[Float[np.ndarray, "n *point"], Bool[np.ndarray, "n *point"] | None]:
+        """The fields at these places in the file, and the cells that have no data, if any."""
         with reporting_read_errors(self.path), np.errstate(all="ignore"):
-            fields = self.read(numbers)
+            block = self.read(numbers)
+            holes = np.ma.getmaskarray(block) if self.stored.marker else None
+            fields = np.ascontiguousarray(block, np.float64)
             if self.options.log:
                 fields = np.exp(fields) if self.options.log == "e" else 10.0**fields
             origin = self.origin + (f" after --log={self.options.log}" if self.options.log else "")
-            used = fields if self.active is None else np.where(self.active, fields, 1.0)
-            self.check(used, origin, numbers)
-        return fields
+            is_partial = isinstance(self.active, np.ndarray)
+            used = np.where(np.asarray(self.active), fields, 1.0) if is_partial else fields
+            self.check(used if holes is None else np.where(holes, 1.0, used), origin, numbers)
+        return fields, holes
 
     def read(self, numbers: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n *point"]:
         # HDF5 takes indices only in increasing order, and a run of them fastest as a slice.
@@ -92,8 +126,7 @@ class FieldStack:
         if np.iscomplexobj(block):
             raise PcdlError(f"{self.origin} holds complex numbers: save their real part")
         block = block.transpose([self.axes.index(axis) for axis in "ncdhw" if axis in self.axes])
-        block = np.asarray(block).reshape(len(distinct), *self.shape[1:])
-        return np.ascontiguousarray(block[order], np.float64)
+        return block.reshape(len(distinct), *self.shape[1:])[order]
 
     def pick_channel(self, count: int) -> int:
         if count == 1:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pcdl.errors import PcdlError
+from pcdl.io.record import Facts, plane_of
 
 FIELD_NAMES = "fields"  # under this name, a file of pairs lists the channels of its `output`
 
@@ -24,6 +25,9 @@ class Stored:
     axes: str | None = None  # where the format settles them
     is_picture: bool = False  # shades, which mean nothing until they are given values of K
     block: tuple[int, ...] | None = None  # layers, rows and columns, where the format gives them
+    marker: str = ""  # what marks the cells with no data; `load` then gives a masked array
+    unapplied: tuple[str, ...] = ()  # what changes the flow besides these values
+    describe: Callable[[], Facts] = Facts  # the rest, which may take another pass over the file
 
     @classmethod
     def of(cls, array: np.ndarray, axes: str | None = None) -> Self:
@@ -32,8 +36,7 @@ class Stored:
     @classmethod
     def of_block(cls, cells: Float[np.ndarray, "z y x"]) -> Self:
         """The layers of a three-dimensional grid; or, if it is one cell thick, its section."""
-        section = len(cells) > 1 and 1 in cells.shape[1:]
-        planes = cells.reshape(1, len(cells), -1) if section else cells
+        planes = cells if plane_of(cells.shape) == "xy" else cells.reshape(1, len(cells), -1)
         return replace(cls.of(planes, axes="nhw"), block=cells.shape)
 
     @property

@@ -1,0 +1,69 @@
+"""The sizes of a deck's cells along each axis, however the deck spells them."""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from pcdl.io.formats.eclipse_deck import FROM_ABOVE, LISTS, Deck
+
+KEYWORDS = (*FROM_ABOVE, *LISTS)
+ROUNDING = 1e-3  # of a cell's size: coordinates are written with few decimals
+
+Cells = Float[np.ndarray, "layer row column"]
+
+
+def measure(
+    deck: Deck, active: Bool[np.ndarray, "layer row column"]
+) -> tuple[dict[str, Float[np.ndarray, " cell"]], list[str]]:
+    """The sizes that are known, by x, y and z; and what a box of such cells leaves out."""
+    spans, is_box = corner_points(deck, active)
+    left_out = [] if is_box else ["the dip, faults or skew of the cells (COORD, ZCORN)"]
+    sizes = {}
+    for index, axis in zip((2, 1, 0), "xyz", strict=True):
+        name = f"D{axis.upper()}"
+        cells, listed = spans.get(axis, deck.known(name)), deck.known(f"{name}V")
+        if listed is not None and listed.size == active.shape[index] and not spans:
+            cells = np.expand_dims(listed, tuple({0, 1, 2} - {index}))
+        if cells is None:
+            continue
+        slabs, used = (
+            np.moveaxis(np.broadcast_to(x, active.shape), index, 0).reshape(active.shape[index], -1)
+            for x in (cells, active)
+        )
+        used = used | ~used.any(1, keepdims=True)
+        means = np.mean(slabs, 1, where=used)
+        if not (np.all(np.isfinite(means) & (means >= 0)) and means.any()):
+            continue
+        if np.any(used & (abs(slabs - means[:, None]) > ROUNDING * means[:, None])):
+            slab = ("layer", "row", "column")[index]
+            left_out.append(f"the variation of {name} within a {slab} (its mean is used)")
+        # A pinched-out layer keeps its place. Twelve digits hide the rounding of the mean.
+        sizes[axis] = np.array([float(f"{size:.12g}") for size in means]).clip(1e-9 * means.max())
+    tops, depths = deck.known("TOPS"), deck.known("DEPTHZ")
+    for name, top in (("TOPS", None if tops is None else tops[0][active[0]]), ("DEPTHZ", depths)):
+        if top is not None and top.size and np.ptp(top) > ROUNDING * np.mean(sizes.get("z", 1)):
+            left_out.append(f"the dip of the layers ({name})")
+    return sizes, left_out
+
+
+def corner_points(
+    deck: Deck, active: Bool[np.ndarray, "layer row column"]
+) -> tuple[dict[str, Cells], bool]:
+    """The spans of cells given by COORD and ZCORN, and whether they stack as upright boxes."""
+    (nz, ny, nx), coord, zcorn = active.shape, deck.known("COORD"), deck.known("ZCORN")
+    if coord is None or zcorn is None:
+        return {}, True
+    if coord.size != 6 * (ny + 1) * (nx + 1) or zcorn.size != 8 * active.size:
+        return {}, False
+    pillars = coord.reshape(ny + 1, nx + 1, 2, 3)[..., :2]  # x and y of each end
+    along_x = np.diff(pillars[:-1, :, 0] + pillars[1:, :, 0], axis=1) / 2
+    along_y = np.diff(pillars[:, :-1, 0] + pillars[:, 1:, 0], axis=0) / 2
+    dx, dy = np.linalg.norm(along_x, axis=-1), np.linalg.norm(along_y, axis=-1)
+    depths = zcorn.reshape(nz, 2, ny, 2, nx, 2)
+    dz = abs(np.mean(depths[:, 1] - depths[:, 0], axis=(2, 4)))
+    faces = (depths[k].transpose(1, 3, 0, 2, 4)[active[k]] for k in range(nz) if active[k].any())
+    is_box = (
+        np.all(abs(pillars[:, :, 1] - pillars[:, :, 0]) <= ROUNDING * min(dx.mean(), dy.mean()))
+        and np.all(abs(np.sum(along_x * along_y, -1)) <= ROUNDING * dx * dy)
+        and all(np.ptp(face, axis=(0, 2, 3)).max() <= ROUNDING * dz.mean() for face in faces)
+    )
+    return {"x": dx[None], "y": dy[None], "z": dz}, bool(is_box)
