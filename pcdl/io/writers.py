@@ -2,9 +2,10 @@
 
 import re
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 from jaxtyping import Float
@@ -14,24 +15,22 @@ from pcdl.io.formats import vtk
 from pcdl.io.formats.stored import FIELD_NAMES
 from pcdl.io.storage import atomic, check_writable
 
+if TYPE_CHECKING:  # it would bring in JAX
+    from pcdl.physics.grid import Grid
+
 MAT_LIMIT = 2**31  # MATLAB's bytes per variable, before version 7.3
 
 
-def write_arrays(
-    path: str | Path,
-    arrays: Mapping[str, Any],
-    spacing: tuple[float, float] = (1.0, 1.0),
-    centring: str = "node",
-) -> None:
-    """Write named arrays of any shape. Only VTK records `spacing` (dx, dy) and `centring`."""
+def write_arrays(path: str | Path, arrays: Mapping[str, Any], grid: "Grid | None" = None) -> None:
+    """Write named arrays of any shape. Only VTK records the `grid`, and needs it."""
     path = Path(path)
-    check_output(path)
+    check_output(path, grid)
     suffix = path.suffix.lower()
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
     # Given an open file, no library adds a suffix of its own.
     with atomic(path) as scratch, scratch.open("wb+") as file:
         if suffix in VTK_WRITERS:
-            VTK_WRITERS[suffix](file, arrays, spacing, centring)
+            VTK_WRITERS[suffix](file, arrays, grid)
         else:
             ARRAY_WRITERS[suffix](file, arrays)
 
@@ -39,20 +38,21 @@ def write_arrays(
 def write_pairs(
     path: str | Path,
     K: Any,
-    fields: Mapping[str, Float[np.ndarray, "n row column"]],
-    spacing: tuple[float, float] = (1.0, 1.0),
-    centring: str = "node",
+    fields: Mapping[str, Float[np.ndarray, "n *point"]],
+    grid: "Grid | None" = None,
 ) -> None:
-    """Write `input` (N, 1, H, W), `output` (N, C, H, W) and the names of its channels.
+    """Write `input` (N, 1, ...), `output` (N, C, ...), the names of its channels, and the wells'.
 
     Several inputs get one array for each name instead, and so does VTK, which is for viewing.
     """
     if isinstance(K, Mapping) or Path(path).suffix.lower() in VTK_WRITERS:
         arrays = named_inputs(K, fields) | dict(fields)
     else:
-        output = np.stack(list(fields.values()), axis=1)
-        arrays = {"input": K[:, None], "output": output, FIELD_NAMES: np.array(list(fields))}
-    write_arrays(path, arrays, spacing, centring)
+        names = [name for name, values in fields.items() if values.shape == K.shape]
+        output = np.stack([fields[name] for name in names], axis=1)
+        arrays = {"input": K[:, None], "output": output, FIELD_NAMES: np.array(names)}
+        arrays |= {name: values for name, values in fields.items() if name not in names}
+    write_arrays(path, arrays, grid)
 
 
 def named_inputs(K: Any, results: Mapping[str, Any]) -> dict[str, Any]:
@@ -63,12 +63,17 @@ def named_inputs(K: Any, results: Mapping[str, Any]) -> dict[str, Any]:
     return inputs
 
 
-def check_output(path: str | Path) -> None:
+def check_output(path: str | Path, grid: "Grid | None" = None) -> None:
     """Refuse a destination before the work that would fill it."""
     path = Path(path)
     known = [*ARRAY_WRITERS, *VTK_WRITERS]
     if path.suffix.lower() not in known:
         raise PcdlError(f"cannot write {path}: its suffix must be one of {', '.join(known)}")
+    if path.suffix.lower() == ".vti" and grid and not vtk.spacing(grid):
+        raise PcdlError(
+            f"cannot write {path}: .vti holds only cells of one size. Give "
+            f"--output={path.with_suffix('.vtr')}, which ParaView and VisIt open too"
+        )
     check_writable(path)
 
 
@@ -103,4 +108,8 @@ def write_mat(file: BinaryIO, arrays: Mapping[str, np.ndarray]) -> None:
 
 
 ARRAY_WRITERS = {".npz": write_npz, ".h5": write_hdf5, ".hdf5": write_hdf5, ".mat": write_mat}
-VTK_WRITERS = {".vti": vtk.write_xml, ".vtk": vtk.write_legacy}
+VTK_WRITERS: dict[str, Callable[..., None]] = {
+    ".vti": partial(vtk.write_xml, kind="ImageData"),
+    ".vtr": partial(vtk.write_xml, kind="RectilinearGrid"),
+    ".vtk": vtk.write_legacy,
+}

@@ -5,33 +5,29 @@ Solvers and figures are imported by the commands that need them, so that `predic
 
 import functools
 import json
-import math
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from pcdl.app import runs
-from pcdl.app.cli import process
-from pcdl.app.config.configs import assign, get_config, parse_value, split_name
-from pcdl.app.config.keys import BUILT_IN
+from pcdl.app import records, runs
+from pcdl.app.cli import process, simulation
+from pcdl.app.config.configs import get_config, parse_value, split_name
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.arrays import devices
-from pcdl.arrays.checks import shapes_in
 from pcdl.arrays.stacks import Inputs, take
 from pcdl.errors import PcdlError
 from pcdl.io import files, writers
 from pcdl.io.formats.options import ReadOptions
+from pcdl.io.record import plane_of
 from pcdl.physics.grid import Grid
 from pcdl.priors.prior import generator
 from pcdl.surrogate import Surrogate
 
-FLOWS = {"x": {"left": 1.0, "right": 0.0}, "y": {"top": 1.0, "bottom": 0.0}}
-REFINED_POINTS = 2**20  # the most that `simulate` refines to unless it is asked for more
 GENERATED = 64
 PROPAGATED = 10_000
 
@@ -44,7 +40,8 @@ def train(flags: Namespace) -> None:
 
 def predict(flags: Namespace) -> None:
     surrogate = _load(flags)
-    k = _open_inputs(flags, surrogate.model.problem.shapes)
+    writers.check_output(flags.output, surrogate.grid)
+    k = _open_inputs(flags, surrogate)
     options = ("level", "simultaneous", "tolerance", "spread", "resample")
     result = surrogate.predict(
         take(k, slice(None)), **{name: getattr(flags, name) for name in options}
@@ -56,51 +53,44 @@ def predict(flags: Namespace) -> None:
 
 def evaluate(flags: Namespace) -> None:
     surrogate = _load(flags)
-    shapes = surrogate.model.problem.shapes
-    k, solutions = files.read_pairs(flags.input, _read_options(flags), surrogate.fields, shapes)
+    problem, options = surrogate.model.problem, _read_options(flags)
+    wanted = (*surrogate.fields, *[files.WELL_RATES] * bool(problem.wells))
+    k, solutions = files.read_pairs(flags.input, options, wanted, problem.shapes, surrogate.grid)
     scores = surrogate.evaluate(k, solutions, spread=flags.spread)
     _print({name: score for name, score in scores.items() if name != "reliability"})
 
 
 def simulate(flags: Namespace) -> None:
-    options = _read_options(flags)
-    config, shapes = get_config(flags.config), ()
-    given = _config(flags)
-    if given.inputs.kind not in BUILT_IN["inputs.kind"]:  # only a prior can name several inputs
-        experiment = Experiment(resolve(given))
-        shapes = shapes_in(experiment.data.take("test", 1), experiment.grid.shape)
-    k = take(_open_inputs(flags, shapes), slice(None))
-    shape = max(x.shape[1:] for x in writers.named_inputs(k, {}).values()) or experiment.grid.shape
-    if not flags.config and files.holds_cell_values(flags.input):
-        config.grid.centring = "cell"
-        config.grid.width, config.grid.height = files.declared_size(flags.input, options) or (1, 1)
-    if flags.centring:
-        config.grid.centring = flags.centring
-    if flags.size:
-        config.grid.width, config.grid.height = _numbers(flags.size, "--size=WIDTH,HEIGHT", 2)
-    if flags.flow:
-        config.physics.boundary = {"pressure": dict(FLOWS[flags.flow])}
-    affordable = max(1, math.isqrt(REFINED_POINTS // math.prod(shape)))
-    config.reference.refinement = min(config.reference.refinement, affordable)
-    if flags.refinement is not None:
-        config.reference.refinement = flags.refinement
-    for key, value in _overrides(flags).items():
-        assign(config, key, value)
-    config = runs.on_grid(config, shape)
-    result = runs.simulate(k, config)
-    _write(flags.output, writers.named_inputs(k, result) | result, Grid(**config.grid))
-    flows: dict[str, Any] = {
-        name: result[name].tolist()
-        for name in ("total_flow", "effective_permeability")
-        if name in result
-    }
-    _print({"grid": config.grid.to_dict(), "refinement": config.reference.refinement, **flows})
+    size = _numbers(flags.size, "--size=WIDTH,HEIGHT[,DEPTH]", (2, 3)) if flags.size else ()
+    arrays, grid, summary = simulation.simulate(
+        flags, _read_options(flags), _overrides(flags), size
+    )
+    _write(flags.output, arrays, grid)
+    _print(summary)
 
 
 def inspect(flags: Namespace) -> None:
-    k = files.read_inputs(flags.input, _read_options(flags))
-    summaries = {name: getattr(k, name)((1, 2)).tolist() for name in ("min", "mean", "max")}
-    _print({"count": len(k), "rows": k.shape[1], "columns": k.shape[2], **summaries})
+    options = _read_options(flags)
+    record = files.read_record(flags.input, options)
+    k, block = record.values, record.values.shape[1:]
+    summary: dict[str, Any] = {}
+    if record.axes:
+        summary["cells"] = dict(zip("xyz", reversed(block), strict=True))
+        if "d" not in (options.axes or ""):  # as `read` gives them
+            k = k[0] if plane_of(block) == "xy" else k.reshape(1, block[0], -1)
+    counts = dict(zip(("columns", "rows", "layers"), k.shape[:0:-1], strict=False))
+    fields = np.ma.masked_invalid(k.reshape(len(k), -1), copy=False)
+    ranges = {name: getattr(fields, name)(1).tolist() for name in ("min", "mean", "max")}
+    summary |= {
+        "centring": record.centring,
+        "size": {axis: float(sizes.sum()) for axis, sizes in record.sizes.items()},
+        "active_cells": None if record.has_data is None else int(record.has_data.sum()),
+        "directions": list(record.directions),
+        "wells": list(record.wells),
+        "left_out": record.left_out,
+    }
+    known = {name: value for name, value in summary.items() if value}
+    _print({"count": len(k), **dict(reversed(counts.items())), **ranges, **known})
 
 
 def generate(flags: Namespace) -> None:
@@ -108,9 +98,10 @@ def generate(flags: Namespace) -> None:
     if count < 1:
         raise PcdlError(f"--count must be 1 or more, not {count}")
     experiment = Experiment(config)
-    k, grid = experiment.prior("test").draw(generator(config.seed, "draw"), count), experiment.grid
+    writers.check_output(flags.output, experiment.grid)
+    k = experiment.prior("test").draw(generator(config.seed, "draw"), count)
     fields = {name: x for name, x in experiment.solve(k).items() if x.ndim > 1}
-    writers.write_pairs(flags.output, k, fields, (grid.dx, grid.dy), grid.centring)
+    writers.write_pairs(flags.output, k, fields, experiment.grid)
 
 
 def finetune(flags: Namespace) -> None:
@@ -134,13 +125,13 @@ def propagate(flags: Namespace) -> None:
     if flags.repeats < 1:
         raise PcdlError(f"--repeats must be 1 or more, not {flags.repeats}")
     surrogate, count = _load(flags), PROPAGATED if flags.count is None else flags.count
-    inputs = _open_inputs(flags, surrogate.model.problem.shapes) if flags.input else count
+    inputs = _open_inputs(flags, surrogate) if flags.input else count
     grid, fields = surrogate.grid, surrogate.fields
-    points = [(x * grid.width, y * grid.height) for x, y in propagation.PAPER_POINTS]
+    writers.check_output(flags.output, grid)
+    points = [_active_point(grid, (x, y, 0.5)) for x, y in propagation.PAPER_POINTS]
     if flags.points:
-        points = [
-            tuple(_numbers(pair, "--points=X,Y[:X,Y...]", 2)) for pair in flags.points.split(":")
-        ]
+        form = "--points={0}[:{0}...]".format(",".join("XYZ"[: grid.ndim]))
+        points = [tuple(_numbers(point, form, (grid.ndim,))) for point in flags.points.split(":")]
     run = functools.partial(surrogate.propagate, inputs, points=points, seed=flags.seed)
     reference = None
     if flags.compare:
@@ -149,9 +140,7 @@ def propagate(flags: Namespace) -> None:
     arrays, distances = propagation.summarise(repeats, reference, fields)
     _write(flags.output, arrays, grid)
     if devices.is_first_process():
-        propagation.draw(
-            arrays, fields, points, grid.height / grid.width, flags.output.with_suffix("")
-        )
+        propagation.draw(arrays, fields, points, grid, flags.output.with_suffix(""))
     if distances:
         _print(distances)
 
@@ -160,17 +149,25 @@ def invert(flags: Namespace) -> None:
     from pcdl.app.report import figures
 
     table, surrogate = files.read_table(flags.input), _load(flags)
-    if table.shape[1] != 3:
+    grid = surrogate.grid
+    if table.shape[1] != grid.ndim + 1:
         raise PcdlError(
-            f"{flags.input} must have the columns x, y and reading, not {table.shape[1]}"
+            f"{flags.input} must have the columns {', '.join('xyz'[: grid.ndim])} and reading, not "
+            f"{table.shape[1]}"
         )
-    points, readings, grid = table[:, :2], table[:, 2], surrogate.grid
-    result = surrogate.invert(points, readings, flags.noise, key=flags.seed, samples=flags.samples)
-    _write(flags.output, result, grid)
-    places, aspect = points / (grid.width, grid.height), grid.height / grid.width
-    figure = figures.inversion_panels(
-        result["log_k_mean"], result["log_k_std"], places, None, aspect
+    writers.check_output(flags.output, grid)
+    points, readings = table[:, :-1], table[:, -1]
+    result = surrogate.invert(
+        points, readings, flags.noise, key=flags.seed, samples=flags.samples, solver=flags.solver
     )
+    _write(flags.output, result, grid)
+    mean, std = result["log_k_mean"], result["log_k_std"]
+    if grid.ndim == 3:  # the layer in the midst of the readings
+        layer = abs(grid.positions(grid.axes[2]) - np.median(points[:, 2])).argmin()
+        mean, std = mean[layer], std[layer]
+    width, height = map(grid.extent, grid.axes[:2])
+    places = points[:, :2] / (width, height)
+    figure = figures.inversion_panels(mean, std, places, None, height / width)
     figures.save(figure, flags.output.with_suffix(".png"))
     _print({"residual_rms": float(np.sqrt(np.mean((result["readings"] - readings) ** 2)))})
 
@@ -220,10 +217,21 @@ def _read_options(flags: Namespace) -> ReadOptions:
     return ReadOptions(**{name: getattr(flags, name) for name in vars(ReadOptions())})
 
 
-def _open_inputs(flags: Namespace, shapes: Any) -> Inputs:
-    if isinstance(shapes, dict):
+def _open_inputs(flags: Namespace, surrogate: Surrogate) -> Inputs:
+    if isinstance(shapes := surrogate.model.problem.shapes, dict):
         return files.read_several(flags.input, _read_options(flags), shapes)
-    return files.open_inputs(flags.input, _read_options(flags))
+    stack = files.open_inputs(flags.input, _read_options(flags), surrogate.grid)
+    records.check_domain(stack, surrogate.grid)
+    return stack
+
+
+def _active_point(grid: Grid, fractions: Sequence[float]) -> tuple[float, ...]:
+    """The point at these fractions of the domain, or the nearest centre of an active cell."""
+    point = [share * grid.extent(axis) for share, axis in zip(fractions, grid.axes, strict=False)]
+    if grid.active is None:
+        return tuple(point)
+    centres = np.stack([grid.coordinate(axis)[grid.active] for axis in grid.axes], 1)
+    return tuple(centres[np.linalg.norm(centres - point, axis=1).argmin()].tolist())
 
 
 def _load(flags: Namespace) -> Surrogate:
@@ -231,19 +239,19 @@ def _load(flags: Namespace) -> Surrogate:
     return runs.load(flags.workdir, trust=flags.trust, max_bytes=max_bytes)
 
 
-def _numbers(text: str, form: str, count: int | None = None, kind: type = float) -> list[Any]:
+def _numbers(text: str, form: str, counts: Sequence[int] = (), kind: type = float) -> list[Any]:
     try:
         numbers = [kind(word) for word in text.split(",")]
     except ValueError:
         numbers = []
-    if not numbers or count not in (None, len(numbers)):
+    if not numbers or (counts and len(numbers) not in counts):
         raise PcdlError(f"expected {form}, not {text!r}")
     return numbers
 
 
 def _write(path: Path, arrays: Mapping[str, np.ndarray], grid: Grid) -> None:
     if devices.is_first_process():
-        writers.write_arrays(path, arrays, (grid.dx, grid.dy), grid.centring)
+        writers.write_arrays(path, arrays, grid)
 
 
 def _print(result: Mapping[str, Any]) -> None:

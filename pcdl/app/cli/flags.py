@@ -16,7 +16,7 @@ FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "config": ("A config file or a shipped config's name, with an optional :variant.", {}),
     "workdir": ("The run's folder.", {"type": Path}),
     "input": ("The file to read.", {"type": Path}),
-    "output": ("Where to write. Arrays go to .npz, .h5, .mat, .vti or .vtk.", {"type": Path}),
+    "output": ("Where to write. Arrays go to .npz, .h5, .mat, .vti, .vtr or .vtk.", {"type": Path}),
     "overwrite": ("Delete the run that the folder holds, and start again.", SWITCH),
     "trust": (
         "Import the run's own energy, network and prior, which executes their files.",
@@ -27,19 +27,23 @@ FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "level": ("Add conformal intervals at this level, such as 0.9.", {"type": float}),
     "simultaneous": ("Make the intervals hold at all points of a field at once.", SWITCH),
     "tolerance": (
-        "Solve classically where the relative error bound exceeds this.",
+        "The relative error allowed, in the energy norm. predict solves where it may be exceeded.",
         {"type": float},
     ),
     "count": ("How many inputs to draw.", {"type": int}),
     "seed": ("The seed of the random draws.", {"type": int, "default": 0}),
     "refinement": ("Split each interval or cell this many times.", {"type": int}),
     "centring": ("Where the values sit.", {"choices": ("node", "cell")}),
-    "size": ("WIDTH,HEIGHT of the domain.", {}),
-    "flow": ("Pressure 1 to 0 along this axis, with the other sides closed.", {"choices": "xy"}),
+    "size": ("WIDTH,HEIGHT of the domain, or WIDTH,HEIGHT,DEPTH of a volume.", {}),
+    "flow": (
+        "Pressure 1 to 0 along this axis, with the other sides closed.",
+        {"choices": ("x", "y", "z")},
+    ),
     "compare": ("Also run Monte Carlo on the solver, and print the differences.", SWITCH),
     "repeats": ("Repeat a flow's estimate with new noise.", {"type": int, "default": 1}),
-    "points": ("X,Y[:X,Y...] at which to estimate densities.", {}),
+    "points": ("X,Y[:X,Y...] at which to estimate densities; X,Y,Z in a volume.", {}),
     "noise": ("The standard deviation of the readings' noise.", {"type": float}),
+    "solver": ("Use the solver in place of the network.", SWITCH),
     "samples": ("How many posterior samples to draw.", {"type": int, "default": 300}),
     "sizes": (
         "The training-set sizes, separated by commas.",
@@ -64,8 +68,8 @@ COMMANDS = {
         "workdir! input! spread trust files",
     ),
     "simulate": (
-        "Solve a file of inputs classically, and print their flows as JSON.",
-        "input! output! config refinement centring size flow files",
+        "Solve a file of inputs, or a deck with its wells, and print the flows as JSON.",
+        "input! output! config refinement centring size flow tolerance files",
     ),
     "inspect": ("Print what is read from a file of inputs, as JSON.", "input! files"),
     "generate": ("Draw inputs from a config, and solve them.", "config! output! count"),
@@ -78,8 +82,8 @@ COMMANDS = {
         "workdir! output! input count seed compare repeats points spread trust files",
     ),
     "invert": (
-        "Infer K from a table of x, y and noisy pressure.",
-        "workdir! input! output! noise! samples seed trust",
+        "Infer K from a table of x, y (and z, in a volume) and noisy pressure.",
+        "workdir! input! output! noise! samples seed solver trust",
     ),
     "export": ("Write a run as a serialised jax.export function.", "workdir! output! trust"),
     "study-data": (

@@ -1,4 +1,4 @@
-"""Writing VTK's XML image (.vti) and legacy (.vtk) files, which ParaView and VisIt open.
+"""Writing VTK's image (.vti), rectilinear (.vtr) and legacy (.vtk) files, for ParaView and VisIt.
 
 One file holds every sample: with several, the arrays are named `pressure_0`, `pressure_1`, ...
 Arrays that are not on the grid become field data.
@@ -6,47 +6,62 @@ Arrays that are not on the grid become field data.
 
 import base64
 from collections.abc import Mapping
-from typing import BinaryIO, NamedTuple
+from typing import TYPE_CHECKING, BinaryIO
 from urllib.parse import quote
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
+from jaxtyping import Float
 
 from pcdl.errors import PcdlError
 
+if TYPE_CHECKING:  # it would bring in JAX
+    from pcdl.physics.grid import Grid
 
-class Contents(NamedTuple):
-    points: tuple[int, int]  # along x and y
-    on_grid: dict[str, np.ndarray]
-    off_grid: dict[str, np.ndarray]
+Arrays = Mapping[str, np.ndarray]
 
 
-def sort_arrays(arrays: Mapping[str, np.ndarray], centring: str) -> Contents:
-    numeric = {name: array for name, array in arrays.items() if array.dtype.kind in "biuf"}
-    shapes = [array.shape[-2:] for array in numeric.values() if array.ndim > 1]
-    if not shapes:
-        raise PcdlError("a VTK file needs a field on a grid: write .npz, .h5 or .mat instead")
-    stacks = [array.shape[-2:] for array in numeric.values() if array.ndim > 2]
-    rows, columns = (stacks or shapes)[0]
+def points(grid: "Grid") -> list[Float[np.ndarray, " point"]]:
+    """Along x, y and z: the nodes, or the faces of the cells."""
+    found = [
+        grid.positions(axis) if grid.on_nodes else np.append(0.0, np.cumsum(grid.lengths(axis)))
+        for axis in grid.axes
+    ]
+    return found + [np.zeros(1)] * (3 - grid.ndim)
+
+
+def spacing(grid: "Grid") -> str | None:
+    """As VTK spells it; None if the cells are uneven."""
+    steps = [np.diff(along) if len(along) > 1 else np.ones(1, int) for along in points(grid)]
+    is_even = all(np.allclose(step, step[0], rtol=1e-9, atol=0) for step in steps)
+    return " ".join(str(step[0]) for step in steps) if is_even else None
+
+
+def sort_arrays(arrays: Arrays, grid: "Grid") -> tuple[Arrays, Arrays]:
+    """Single fields, with NaN in inactive cells; and the arrays that are not on the grid."""
     on_grid, off_grid = {}, {}
-    for name, array in numeric.items():
-        if array.shape[-2:] != (rows, columns):
+    for name, array in arrays.items():
+        if array.dtype.kind not in "biuf":
+            continue
+        if array.shape[-grid.ndim :] != grid.shape or name.startswith("well_"):
             off_grid[name] = array
             continue
-        for index in np.ndindex(array.shape[:-2]):
-            label = "".join(f"_{i}" for i in index) if array.size > rows * columns else ""
-            on_grid[name + label] = array[index]
-    extra = centring == "cell"
-    return Contents((columns + extra, rows + extra), on_grid, off_grid)
+        fields = array if grid.active is None else np.where(grid.active, array, np.nan)
+        samples = list(np.ndindex(array.shape[: -grid.ndim]))
+        for index in samples:
+            label = "".join(f"_{i}" for i in index) if len(samples) > 1 else ""
+            on_grid[name + label] = fields[index]
+    if not on_grid:
+        raise PcdlError("a VTK file needs a field on a grid: write .npz, .h5 or .mat instead")
+    return on_grid, off_grid
 
 
-def write_xml(
-    file: BinaryIO, arrays: Mapping[str, np.ndarray], spacing: tuple[float, float], centring: str
-) -> None:
-    (nx, ny), on_grid, off_grid = sort_arrays(arrays, centring)
-    extent = f"0 {nx - 1} 0 {ny - 1} 0 0"
+def write_xml(file: BinaryIO, arrays: Arrays, grid: "Grid", kind: str) -> None:
+    """`kind` is ImageData, for even cells only, or RectilinearGrid."""
+    on_grid, off_grid = sort_arrays(arrays, grid)
+    extent = " ".join(f"0 {len(along) - 1}" for along in points(grid))
 
-    def write_section(tag: str, section: Mapping[str, np.ndarray]) -> None:
+    def write_section(tag: str, section: Arrays) -> None:
         file.write(f"<{tag}>\n".encode())
         for name, array in section.items():
             raw = array.astype("<f8").tobytes()
@@ -57,35 +72,41 @@ def write_xml(
             )
         file.write(f"</{tag}>\n".encode())
 
+    placing = f' Origin="0 0 0" Spacing="{spacing(grid)}"' if kind == "ImageData" else ""
     file.write(
         '<?xml version="1.0"?>\n'
-        '<VTKFile type="ImageData" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
-        f'<ImageData WholeExtent="{extent}" Origin="0 0 0" '
-        f'Spacing="{spacing[0]} {spacing[1]} 1">\n'.encode()
+        f'<VTKFile type="{kind}" version="1.0" byte_order="LittleEndian" header_type="UInt64">\n'
+        f'<{kind} WholeExtent="{extent}"{placing}>\n'.encode()
     )
     write_section("FieldData", off_grid)
     file.write(f'<Piece Extent="{extent}">\n'.encode())
-    write_section("CellData" if centring == "cell" else "PointData", on_grid)
-    file.write(b"</Piece>\n</ImageData>\n</VTKFile>\n")
+    write_section("PointData" if grid.on_nodes else "CellData", on_grid)
+    if not placing:
+        write_section("Coordinates", dict(zip("xyz", points(grid), strict=True)))
+    file.write(f"</Piece>\n</{kind}>\n</VTKFile>\n".encode())
 
 
-def write_legacy(
-    file: BinaryIO, arrays: Mapping[str, np.ndarray], spacing: tuple[float, float], centring: str
-) -> None:
-    (nx, ny), on_grid, off_grid = sort_arrays(arrays, centring)
+def write_legacy(file: BinaryIO, arrays: Arrays, grid: "Grid") -> None:
+    (on_grid, off_grid), steps = sort_arrays(arrays, grid), spacing(grid)
 
-    def write_section(section: Mapping[str, np.ndarray]) -> None:
+    def write_values(heading: str, array: np.ndarray) -> None:
+        file.write(f"{heading} {array.size} double\n".encode())
+        file.write(array.astype(">f8").tobytes() + b"\n")
+
+    def write_section(section: Arrays) -> None:
         file.write(f"FIELD FieldData {len(section)}\n".encode())
         for name, array in section.items():
-            file.write(f"{quote(name)} 1 {array.size} double\n".encode())
-            file.write(array.astype(">f8").tobytes() + b"\n")
+            write_values(f"{quote(name)} 1", array)
 
-    file.write(b"# vtk DataFile Version 3.0\npcdl\nBINARY\nDATASET STRUCTURED_POINTS\n")
+    kind = "STRUCTURED_POINTS" if steps else "RECTILINEAR_GRID"
+    file.write(f"# vtk DataFile Version 3.0\npcdl\nBINARY\nDATASET {kind}\n".encode())
     if off_grid:
         write_section(off_grid)
-    file.write(
-        f"DIMENSIONS {nx} {ny} 1\nORIGIN 0 0 0\nSPACING {spacing[0]} {spacing[1]} 1\n".encode()
-    )
-    count = f"CELL_DATA {(nx - 1) * (ny - 1)}" if centring == "cell" else f"POINT_DATA {nx * ny}"
-    file.write(f"{count}\n".encode())
+    file.write(f"DIMENSIONS {' '.join(str(len(along)) for along in points(grid))}\n".encode())
+    if steps:
+        file.write(f"ORIGIN 0 0 0\nSPACING {steps}\n".encode())
+    else:
+        for axis, along in zip("XYZ", points(grid), strict=True):
+            write_values(f"{axis}_COORDINATES", along)
+    file.write(f"{'POINT' if grid.on_nodes else 'CELL'}_DATA {np.prod(grid.shape)}\n".encode())
     write_section(on_grid)

@@ -1,0 +1,87 @@
+"""`simulate`: from a file and flags to a config, its solution, and the summary that is printed."""
+
+import math
+from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from ml_collections import ConfigDict
+
+from pcdl.app import records, runs
+from pcdl.app.config.configs import assign, get_config
+from pcdl.app.config.keys import BUILT_IN
+from pcdl.app.config.resolve import resolve
+from pcdl.app.experiment import Experiment
+from pcdl.arrays.checks import shapes_in
+from pcdl.io import files, writers
+from pcdl.io.formats.options import ReadOptions
+from pcdl.io.record import Record
+from pcdl.physics.grid import Grid
+
+REFINED_POINTS = 2**20  # the most that it refines to unless it is asked for more
+
+
+def simulate(
+    flags: Namespace, options: ReadOptions, overrides: Mapping[str, Any], size: Sequence[float]
+) -> tuple[dict[str, np.ndarray], Grid, dict[str, Any]]:
+    """The arrays to write, their grid, and the summary."""
+    config = get_config(flags.config, overrides)
+    record, case = _read(flags, options, config, size)
+    for key, value in case.settings.items():
+        assign(config, key, value)
+    config.reference.refinement = _affordable(config, case.shape)
+    if flags.refinement is not None:
+        config.reference.refinement = flags.refinement
+    for key, value in overrides.items():
+        assign(config, key, value)
+    config = runs.on_grid(config, case.shape)
+    grid = Experiment(config).grid
+    writers.check_output(flags.output, grid)
+
+    result = case.through_thickness(runs.simulate(case.inputs, config, tolerance=flags.tolerance))
+    summary = {"grid": _described(grid), "refinement": config.reference.refinement}
+    summary |= {
+        n: result[n].tolist() for n in ("total_flow", "effective_permeability") if n in result
+    }
+    if "well_rates" in result:
+        summary |= records.well_report(record, list(config.physics.wells), result)
+    if record and case.wells and not any(key.startswith("physics.wells") for key in overrides):
+        records.check_limits(record, case, result)
+    return writers.named_inputs(case.inputs, result) | result, grid, summary
+
+
+def _read(
+    flags: Namespace, options: ReadOptions, config: ConfigDict, size: Sequence[float]
+) -> tuple[Record | None, records.Case]:
+    if config.inputs.kind not in BUILT_IN["inputs.kind"]:  # only a prior can name several inputs
+        experiment = Experiment(resolve(config))
+        shapes = shapes_in(experiment.data.take("test", 1), experiment.grid.shape)
+        if isinstance(shapes, dict):
+            inputs = files.read_several(flags.input, options, shapes)
+            settings = {f"grid.{name}": x for name, x in zip(records.EXTENTS, size, strict=False)}
+            settings |= {"grid.centring": flags.centring} if flags.centring else {}
+            shape = max(x.shape[1:] for x in inputs.values()) or experiment.grid.shape
+            return None, records.Case(inputs, shape, settings | records.sides_for(flags.flow), {})
+    volume = len(size) == 3 or bool(config.grid.layers) or "d" in (options.axes or "")
+    volume = volume and (options.layer is None or len(size) == 3)
+    active = None
+    if config.grid.active is not None:
+        active = Experiment(resolve(config)).grid.active
+    record = files.read_record(flags.input, options, volume or flags.flow == "z", active)
+    request = records.Request(size, flags.centring, flags.flow, volume, layered=bool(options.key))
+    return record, records.case_of(record, config, request)
+
+
+def _affordable(config: ConfigDict, shape: tuple[int, ...]) -> int:
+    if config.physics.wells:  # a well belongs to the cells that it was placed in
+        return 1
+    most = int((REFINED_POINTS / math.prod(shape)) ** (1 / len(shape)) + 1e-9)
+    return min(config.reference.refinement, max(1, most))
+
+
+def _described(grid: Grid) -> dict[str, Any]:
+    counts = zip(("columns", "rows", "layers"), reversed(grid.shape), strict=False)
+    extents = zip(records.EXTENTS, map(grid.extent, grid.axes), strict=False)
+    active = {} if grid.active is None else {"active_cells": int(np.sum(grid.active))}
+    return {"centring": grid.centring, **dict(counts), **dict(extents), **active}

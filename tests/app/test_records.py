@@ -1,0 +1,140 @@
+"""`simulate` and `inspect` on decks and volumes."""
+
+import json
+
+import numpy as np
+import pytest
+
+GRID = "DIMENS\n{} {} {} /\nEQUALS\nDX 10 /\nDY 20 /\nDZ 5 /\nPERMX 100 /\nPERMZ 10 /\n/\n"
+WELLS = """PROPS
+PVTW
+400 1 0 2 /
+SCHEDULE
+WELSPECS
+IN G 1 1 1* WATER /
+OUT G 4 1 1* WATER /
+/
+COMPDAT
+'*' 2* 1 {} OPEN 2* 0.2 /
+/
+WCONINJE
+IN WATER OPEN {} /
+/
+WCONPROD
+OUT OPEN BHP 5* 100 /
+/
+"""
+# Of a row of four such cells between two wells: three faces, and Peaceman's index twice.
+RESISTANCE = 3 * 10 / (100 * 20 * 5) + 2 * np.log(0.14 * np.hypot(10, 20) / 0.1) / (2 * np.pi * 500)
+PER_DAY = 0.00852702 / 2
+
+
+@pytest.fixture
+def simulate(command, tmp_path):
+    """Of a file, or of a deck's text: the summary, the warnings and the arrays."""
+
+    def run(source, *flags):
+        if isinstance(source, str):
+            (tmp_path / "CASE.DATA").write_text(source)
+            source = tmp_path / "CASE.DATA"
+        output = tmp_path / "out.npz"
+        status, text, errors = command(
+            "simulate", f"--input={source}", f"--output={output}", *flags
+        )
+        assert status == 0, errors
+        return json.loads(text), errors, dict(np.load(output))
+
+    return run
+
+
+@pytest.mark.parametrize(
+    ("name", "flow", "warning"),
+    [
+        ("deck_uniform.DATA", 3.85298562, ""),
+        ("deck_uniform.DATA --config=cglow_kle100:paper", 3.85298562, ""),
+        ("deck_dxv.DATA", 3.85298562, ""),
+        ("deck_corner_point.GRDECL", 3.85298562, ""),
+        ("deck_ntg_one.DATA", 3.85298562, ""),
+        ("deck_tranx.DATA", 3.85298562, "TRANX"),
+        ("deck_32_long.DATA", 0.14881574, ""),
+        ("deck_layers_dz.DATA", 1.87, ""),
+        ("sibling/model/CASE.DATA --include_root={}", 3.85298562, ""),
+        ("perm.prop --shape=4,6 --size=300,40", 3.85298562, ""),
+        ("perm.prop --shape=4,6", 28.897392, "--size"),
+    ],
+)
+def test_decks_give_their_known_flows(simulate, fixtures, name, flow, warning):
+    name, *flags = name.split()
+    flags = [flag.format(fixtures / "decks") for flag in flags]
+    summary, errors, _ = simulate(fixtures / "decks" / name, "--flow=x", "--refinement=1", *flags)
+    assert warning in errors and bool(warning) == bool(errors)
+    assert summary["total_flow"] == [pytest.approx(flow, rel=1e-2 if "size" in warning else 1e-6)]
+
+
+def test_an_inactive_cell_has_no_pressure(simulate, fixtures):
+    summary, errors, arrays = simulate(fixtures / "decks/deck_zero_inactive.DATA")
+    assert np.flatnonzero(np.isnan(arrays["pressure"])).tolist() == [0] and not errors
+    assert summary["grid"]["active_cells"] == 23
+
+
+def test_uneven_anisotropic_layers_give_their_means(simulate):
+    deck = GRID.format(3, 2, 2) + "DZ\n6*1 6*3 /\nPERMY\n6*8 6*4 /\nPERMZ\n6*1 6*3 /\n"
+    for flow, mean in {"x": 100, "y": 5, "z": 2}.items():
+        summary, errors, arrays = simulate(deck, f"--flow={flow}")
+        assert summary["effective_permeability"] == [pytest.approx(mean)] and not errors
+        assert arrays["pressure"].shape == (1, 2, 2, 3)
+    summary, _, arrays = simulate(deck, "--flow=y", "--layer=1")
+    assert summary["effective_permeability"] == [pytest.approx(4)]
+    assert arrays["pressure"].shape == (1, 2, 3)
+
+
+def test_a_section_takes_permz_down_its_rows(simulate):
+    summary, _, arrays = simulate(GRID.format(4, 1, 3), "--flow=z")
+    assert summary["effective_permeability"] == [pytest.approx(10)]
+    assert arrays["pressure"].shape == (1, 3, 4)
+
+
+@pytest.mark.parametrize(("layers", "shape"), [(1, (1, 1, 4)), (2, (1, 2, 1, 4))])
+def test_wells_count_the_thickness(simulate, layers, shape):
+    grid, rate = GRID.format(4, 1, layers), layers * 10 / RESISTANCE
+    summary, errors, arrays = simulate(grid + WELLS.format(layers, "BHP 2* 110"))
+    assert summary["well_rates"] == {"IN": [pytest.approx(rate)], "OUT": [pytest.approx(-rate)]}
+    assert summary["water_rates"]["IN"] == [pytest.approx(rate * PER_DAY)]
+    assert arrays["pressure"].shape == shape and not errors
+    summary, errors, _ = simulate(grid + WELLS.format(layers, f"RATE {rate * PER_DAY} 1* 105"))
+    assert summary["well_pressures"]["IN"] == [pytest.approx(110)] and "limits of IN " in errors
+
+
+def test_a_flow_across_the_sides_leaves_the_wells_out_and_says_so(simulate):
+    summary, errors, _ = simulate(GRID.format(4, 2, 2) + WELLS.format(2, "BHP 2* 110"), "--flow=x")
+    assert summary["effective_permeability"] == [pytest.approx(100)] and "its wells" in errors
+
+
+def test_three_sizes_make_an_array_a_volume(simulate, tmp_path):
+    kz = np.broadcast_to([[[1.0]], [[3.0]]], (2, 3, 4))
+    np.savez(tmp_path / "k.npz", kx=7 * kz, kz=kz)
+    flags = "--centring=cell", "--size=4,3,8", "--flow=z", "--tolerance=1e-6"
+    summary, _, _ = simulate(tmp_path / "k.npz", *flags)
+    assert summary["total_flow"] == [pytest.approx(1.5 * 12 / 8, rel=1e-5)]
+
+
+def test_predict_warns_of_another_domain(command, fixtures, tmp_path):
+    files = f"--input={fixtures / 'decks/deck_32_long.DATA'}", f"--output={tmp_path / 'o.npz'}"
+    errors = command("predict", "--workdir=cglow_kle100", *files)[2]
+    assert "3200 x 320, but the model's is 1 x 1" in errors and "on cells" in errors
+
+
+def test_inspect_leaves_out_inactive_cells(command, fixtures):
+    path = fixtures / "decks/deck_zero_inactive.DATA"
+    summary = json.loads(command("inspect", f"--input={path}")[1])
+    assert (summary["min"], summary["active_cells"]) == ([12.5], 23)
+    assert summary["size"] == {"x": 300, "y": 40, "z": 1}
+
+
+def test_the_egg_deck_gives_the_rates_of_opm_flow(simulate, shared):
+    summary, errors, arrays = simulate(shared / "egg/EGG_WATER.DATA")
+    expected = np.load(shared / "egg/test.npz")
+    rates = np.ravel(list(summary["water_rates"].values()))
+    np.testing.assert_allclose(rates, expected["well_rates"][0], rtol=2e-4)
+    np.testing.assert_allclose(arrays["pressure"][0], expected["pressure"][0], atol=2e-3)
+    assert "gravity" in errors and errors.count("warning") == 1 and ";" not in errors
