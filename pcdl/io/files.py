@@ -113,7 +113,8 @@ def read_record(
     if block:  # its own inactive cells are the ones that count
         options, volume, active = replace(options, axes=None), False, None
 
-    found, holes = {}, None
+    found: dict[str, Fields] = {}
+    holes = None
     for axis, key in (named or {"": choose_scalar(arrays, options, path)}).items():
         stored = with_known_axes(key, arrays[key], options)
         stack = FieldStack(path, key, stored, options, check_coefficients, volume, active)
@@ -133,7 +134,7 @@ def read_record(
     elif some.block and not block:  # --axes has turned the cells
         facts = replace(facts, sizes={}, wells={}, left_out=facts.left_out + tuple(facts.wells))
     return Record(
-        **vars(facts) | {"left_out": some.unapplied + facts.left_out},
+        **vars(replace(facts, left_out=some.unapplied + facts.left_out)),
         origin=str(path),
         values=values,
         has_data=None if holes is None else ~holes,
