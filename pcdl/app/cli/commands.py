@@ -54,7 +54,7 @@ def predict(flags: Namespace) -> None:
 def evaluate(flags: Namespace) -> None:
     surrogate = _load(flags)
     problem, options = surrogate.model.problem, _read_options(flags)
-    wanted = (*surrogate.fields, *[files.WELL_RATES] * bool(problem.wells))
+    wanted = (*surrogate.fields, *[files.WELL_RATES] * bool(getattr(problem.law, "wells", ())))
     k, solutions = files.read_pairs(flags.input, options, wanted, problem.shapes, surrogate.grid)
     scores = surrogate.evaluate(k, solutions, spread=flags.spread)
     _print({name: score for name, score in scores.items() if name != "reliability"})
