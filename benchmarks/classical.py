@@ -11,10 +11,10 @@ import joblib
 import numpy as np
 import pyamg
 from jaxtyping import Float
-
-from pcdl.physics.grid import Grid
 from pcdl.solvers.darcy import solve_many
 from pcdl.solvers.five_point import Field, FivePoint, LinearSolver, banded_cholesky, sparse_lu
+
+from pcdl.physics.grid import Grid
 
 CG_TOLERANCE = 1e-3  # on the residual, relative to the load
 NEWTON_TOLERANCE = 0.1  # on the last step's change in flux; what remains is about its square

@@ -11,9 +11,10 @@ import timeit
 from collections.abc import Iterator
 from typing import Any
 
+from pcdl.solvers.darcy import solve_many
+
 from benchmarks.classical import SOLVERS, time_solver
 from benchmarks.common import trained
-from pcdl.solvers.darcy import solve_many
 from pcdl.uq.metrics import relative_l2
 
 FIELDS = {32: 512, 64: 128, 128: 32, 256: 8}  # timed, for each grid

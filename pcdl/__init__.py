@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pcdl.io.files import read
     from pcdl.physics.grid import Grid
     from pcdl.physics.problem import Problem
+    from pcdl.solvers.newton import Solution, solve
     from pcdl.surrogate import Surrogate
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "PcdlError",
     "PcdlWarning",
     "Problem",
+    "Solution",
     "Surrogate",
     "finetune",
     "get_config",
@@ -34,6 +36,7 @@ __all__ = [
     "read",
     "recipes",
     "simulate",
+    "solve",
     "train",
     "training",
 ]
@@ -47,6 +50,7 @@ _HOMES = {
     "get_config": "app.config.configs",
     "plot": "app.report.plot",
     "read": "io.files",
+    **dict.fromkeys(("Solution", "solve"), "solvers.newton"),
     **dict.fromkeys(("finetune", "load", "simulate", "train"), "app.runs"),
 }
 

@@ -13,24 +13,21 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from pcdl.arrays import devices
-from pcdl.arrays import resample as resampling
-from pcdl.arrays.checks import as_inputs, as_stack, check_coefficients, check_finite
-from pcdl.arrays.stacks import Inputs, Stacks, cast, chunks, count, each, joined, take
+from pcdl.arrays.checks import as_inputs
+from pcdl.arrays.resample import check_shape
+from pcdl.arrays.stacks import Inputs, Stacks, cast, count, each, joined, take
 from pcdl.errors import PcdlError
 from pcdl.models.flow import Flow, Model
 from pcdl.priors.prior import CHUNK, Prior, as_prior, generator
 from pcdl.uq import export, inversion, prediction, propagation, scoring
-from pcdl.uq.analysis import Analysis, input_statistics
+from pcdl.uq.analysis import Analysis
 from pcdl.uq.calibration import SPREADS, Calibration
 from pcdl.uq.points import interpolation
 from pcdl.uq.results import own_name, warn_about, with_companions
-from pcdl.uq.spread import components
+from pcdl.uq.runner import Runner
 
 Arrays = dict[str, np.ndarray]
 
-POINTS_ON_HOST = 2**19  # at once
-POINTS_ON_DEVICE = 2**18  # at once, over all samples
 MANY_SAMPLES = 512  # they give a flow's standard deviation to a few percent
 
 
@@ -47,6 +44,7 @@ class Surrogate:
         prior: A function `key -> input`, for `draw_inputs`, `propagate` and `invert`.
         samples: How many draws a flow's mean and variance are taken from.
         spread: The kind that it gives by default, once it is calibrated.
+        std: Give standard deviations from a `Regressor` too, once it is calibrated.
 
     Attributes:
         grid: The grid, in your units.
@@ -64,15 +62,15 @@ class Surrogate:
         prior: Callable[[PRNGKeyArray], Inputs] | None = None,
         samples: int = 32,
         spread: str = "residual",
+        std: bool = False,
     ) -> None:
         self.model, self.variables, self._problem = model, variables, model.problem
         self.grid, self.fields = model.problem.own_grid, model.problem.output_names
         self.probabilistic = isinstance(model, Flow)
         self.calibration: Calibration | None = None
         self._units, self._given_prior = model.problem.units, prior and as_prior(prior)
-        self._samples, self._default_spread = samples, spread
-        self._dtype = float if any(self._units.scales.offsets.values()) else np.float32
-        self._compiled = functools.cache(self._compile)
+        self._samples, self._default_spread, self._wants_std = samples, spread, std
+        self._run = Runner(model, samples, lambda: self.variables)
         self._pure_moments = jax.jit(functools.partial(prediction.moments, model, samples))
 
     def apply(self, K: Any) -> dict[str, Float[Array, "..."]]:
@@ -82,10 +80,10 @@ class Surrogate:
         """
         given, single = as_inputs(K, self._problem.shapes, check_values=False)
         if not isinstance(given, dict):
-            resampling.check_shape(given.shape[1:], self.grid.shape)
+            check_shape(given.shape[1:], self.grid.shape)
         inputs, level = self._units.enter(each(lambda x: jnp.asarray(x, float), given))
         mean, _ = self._pure_moments(self.variables, jax.random.key(0), inputs)
-        return take(self._units.leave(self._ordered(mean), level), 0 if single else slice(None))
+        return take(self._units.leave(self._run.ordered(mean), level), 0 if single else slice(None))
 
     def predict(
         self,
@@ -107,20 +105,23 @@ class Surrogate:
         Args:
             level: Add conformal intervals at this level, as `<field>_lower` and `<field>_upper`.
             simultaneous: Make those hold at all points of a field at once.
-            tolerance: Solve classically where `relative_error_bound` exceeds this; see `repaired`.
+            tolerance: Where `relative_error_bound` exceeds this, go on from the prediction with
+                the solver; see `repaired`.
             spread: "residual", "temperature" or "raw" (the flow's own), in place of the run's.
             resample: Interpolate K from another grid onto the trained one.
             mean_only: Return the fields alone, with no check, which is fastest.
         """
-        stack, single = self._inputs(K, resample)
+        stack, single = self._run.inputs(K, resample)
         if mean_only:
             if level is not None or tolerance is not None:
                 raise PcdlError("mean_only cannot be combined with a level or a tolerance")
-            return self._by_chunk(self._mean, stack, single)
+            return self._run.by_chunk(self._run.mean, stack, single)
         kind, widths = self._spread(spread), self._conformal(spread, level, simultaneous)
-        if tolerance is not None and not (self._problem.law.bounded and tolerance > 0):
+        if tolerance is not None and not (self._problem.law.quadratic and tolerance > 0):
             raise PcdlError("a tolerance must be positive, and needs linear Darcy flow's bound")
-        result = self._by_chunk(lambda x: self._predict(x, kind, widths, tolerance), stack, single)
+        result = self._run.by_chunk(
+            lambda x: self._predict(x, kind, widths, tolerance), stack, single
+        )
         warn_about(
             result.get(own_name("outside", self.fields), ()),
             "lie outside what this model was validated on",
@@ -150,59 +151,62 @@ class Surrogate:
         unless `spread` is "raw". `temperature` scales the flow's noise.
         """
         self._need_flow("sample")
-        (stack, single), kind = self._inputs(K, resample), self._spread(spread)
+        (stack, single), kind = self._run.inputs(K, resample), self._spread(spread)
         if n < 1 or not temperature >= 0:
             raise PcdlError(
                 f"n must be 1 or more and temperature 0 or more, not {n}, {temperature}"
             )
-        draws, _ = self._draw(stack, _as_key(key), n, float(temperature))
+        draws, _ = self._run.draw(stack, _as_key(key), n, float(temperature))
         if kind != "raw":
-            analysis, (inputs, level) = self._analyse(stack), self._enter(stack)
-            variances, wanted = self._moments(inputs, MANY_SAMPLES)[1], self._std(analysis, kind)
+            analysis, (inputs, level) = self._run.analyse(stack), self._run.enter(stack)
+            variances, wanted = (
+                self._run.moments(inputs, MANY_SAMPLES)[1],
+                self._std(analysis, kind),
+            )
             for name, mean in analysis.mean().items():
                 raw = self._units.stretch(name, np.sqrt(variances[name], dtype=float), level)
                 varies = (raw > 0) & ~self._problem.pinned[name]
                 stretch = np.divide(wanted[name], raw, np.zeros_like(raw), where=varies)
                 draws[name] = mean[:, None] + stretch[:, None] * (draws[name] - mean[:, None])
-        return each(lambda x: x[0] if single else x.swapaxes(0, 1), cast(draws, self._dtype))
+        return each(lambda x: x[0] if single else x.swapaxes(0, 1), cast(draws, self._run.dtype))
 
     def moments(self, K: Any, *, spread: str | None = None, seed: int = 0) -> tuple[Arrays, Arrays]:
         """The means and, from a flow, the standard deviations by field, with nothing else.
 
         `seed` chooses the noise of the flow's draws; 0 is that of `predict`.
         """
-        (stack, single), kind = self._inputs(K), self._spread(spread)
-        if not self.probabilistic:
-            return self._by_chunk(self._mean, stack, single), {}
-        analysis, index = self._analyse(stack, seed), 0 if single else ...
-        return take(cast(analysis.mean(), self._dtype), index), take(
+        (stack, single), kind = self._run.inputs(K), self._spread(spread)
+        if not self._has_std:
+            return self._run.by_chunk(self._run.mean, stack, single), {}
+        analysis, index = self._run.analyse(stack, seed), 0 if single else ...
+        return take(cast(analysis.mean(), self._run.dtype), index), take(
             self._std(analysis, kind), index
         )
 
     def log_prob(self, K: Any, fields: Mapping[str, ArrayLike]) -> np.ndarray:
         """The flow's own log density of the unknown `fields` at their free points, in nats."""
         self._need_flow("log_prob")
-        stack, single = self._inputs(K)
-        inputs, level = self._enter(stack)
+        stack, single = self._run.inputs(K)
+        inputs, level = self._run.enter(stack)
         given = self._units.express(
-            self._solutions(fields, stack, self._problem.space.names), level
+            self._run.solutions(fields, stack, self._problem.space.names), level
         )
-        log_prob = self._compiled(prediction.log_prob, 1)(self._placed(), inputs, given)
-        return (log_prob - self._log_stretch(level))[0 if single else ...]
+        log_prob = self._run.log_prob(inputs, given)
+        return (log_prob - self._run.log_stretch(level))[0 if single else ...]
 
     def entropy(self, K: Any, n: int = 8) -> float:
         """The flow's own entropy, in bits for each free unknown, from `n` samples of each input."""
         self._need_flow("entropy")
-        _, log_q = self._draw(self._inputs(K)[0], jax.random.key(0), n, 1.0)
+        _, log_q = self._run.draw(self._run.inputs(K)[0], jax.random.key(0), n, 1.0)
         return float(-log_q.mean() / (math.log(2) * self._problem.space.free.sum()))
 
     def calibrate(self, K: Any, solutions: Mapping[str, ArrayLike]) -> None:
         """Fit the spreads, the intervals and `outside` to pairs that training has not seen."""
-        stack, _ = self._inputs(K)
+        stack, _ = self._run.inputs(K)
         if count(stack) < 2:
             raise PcdlError("calibration needs two pairs or more, and some hundred to be good")
-        exact = self._solutions(solutions, stack, self.fields)
-        self.calibration = scoring.calibrate(self._analyse(stack), exact, self._problem.pinned)
+        exact = self._run.solutions(solutions, stack, self.fields)
+        self.calibration = scoring.calibrate(self._run.analyse(stack), exact, self._problem.pinned)
 
     def evaluate(
         self,
@@ -218,11 +222,11 @@ class Surrogate:
         reference's variation about its own mean instead. `all_spreads` adds `spreads`: the coverage
         of every kind.
         """
-        stack, _ = self._inputs(K)
-        exact = self._solutions(solutions, stack)
-        if not self.probabilistic:
-            return scoring.accuracy(self._by_chunk(self._mean, stack), exact)
-        kind, analyses = self._spread(spread), map(self._analyse, self._chunks(stack))
+        stack, _ = self._run.inputs(K)
+        exact = self._run.solutions(solutions, stack)
+        if not self._has_std:
+            return scoring.accuracy(self._run.by_chunk(self._run.mean, stack), exact)
+        kind, analyses = self._spread(spread), map(self._run.analyse, self._run.chunks(stack))
         kinds = SPREADS if all_spreads and self.calibration else [kind]
         pinned = self._problem.pinned
         scores, spreads = scoring.score(analyses, exact, pinned, self.calibration, kinds)
@@ -252,11 +256,11 @@ class Surrogate:
 
         def predict(chunk: Inputs) -> tuple[Stacks, Stacks]:
             if solver:
-                return solver(self._inputs(chunk)[0]), {}
+                return solver(self._run.inputs(chunk)[0]), {}
             return self.moments(chunk, spread=kind, seed=noise_seed)
 
         stacks = self._drawn(int(inputs), seed) if isinstance(inputs, Integral) else [inputs]
-        parts = (chunk for stack in stacks for chunk in self._chunks(stack))
+        parts = (chunk for stack in stacks for chunk in self._run.chunks(stack))
         weights = interpolation(self.grid, np.reshape(points, (-1, self.grid.ndim)))
         return propagation.propagate(predict, parts, self.fields, weights)
 
@@ -268,111 +272,57 @@ class Surrogate:
         *,
         key: PRNGKeyArray | int = 0,
         samples: int = 300,
+        solver: bool = False,
     ) -> Arrays:
         """The posterior of K, under the run's KLE prior, given readings of the first field.
 
-        `points` are (x, y), and `noise` is the readings' standard deviation. Returns samples of
-        `log_k` and of the `readings` that they predict, with `log_k_mean` and `log_k_std`.
+        `points` are (x, y) or (x, y, z), and `noise` is the readings' standard deviation. Returns
+        samples of `log_k` and of the `readings` that they predict, with `log_k_mean` and
+        `log_k_std`. With `solver`, the solver takes the model's place.
         """
         if (basis := self._prior().basis) is None:
             raise PcdlError("invert needs a run whose inputs are a KLE: that is its prior")
-        problem = basis, interpolation(self.grid, points), readings, noise
-        return inversion.invert(self.model, self.variables, *problem, _as_key(key), samples)
+        if solver and self._problem.energy is None:
+            raise PcdlError("the solver needs the run's own energy: load it with trust=True")
+        predicted = functools.partial(self.model.apply, self.variables, method="centre")
+        unknowns = inversion.solved(self._problem) if solver else predicted
+        data = basis, interpolation(self.grid, points), readings, noise
+        return inversion.invert(self._problem, unknowns, *data, _as_key(key), samples)
 
     def export(self, path: Any) -> None:
         """Write the fields and their `_std`, as a function of a stack of K, for `jax.export`."""
         from pcdl.io.storage import write_bytes  # the core's one way to a file
 
         how = self.model, self._samples, jax.device_get(self.variables), self.calibration
-        write_bytes(path, export.serialise(*how, self._spread(None)))
+        write_bytes(path, export.serialise(*how, self._spread(None) if self._has_std else None))
 
     def _predict(
         self, stack: Inputs, kind: str, widths: Mapping[str, float], tolerance: float | None
     ) -> Arrays:
-        analysis, dtype = self._analyse(stack), self._dtype if tolerance is None else float
+        run = self._run
+        analysis, dtype = run.analyse(stack), run.dtype if tolerance is None else float
         mean = cast(analysis.mean(), dtype)
-        trust = self._bounds(stack, mean)
+        trust = run.bounds(stack, mean)
         if self.calibration:
             trust["outside"] = self.calibration.outside(analysis.statistics)
         if tolerance is not None:
-            failed = trust["repaired"] = ~(trust["relative_error_bound"] <= tolerance)
-            if failed.any():
-                from pcdl.solvers.reference import solve_stack  # slow to import, and seldom needed
-
-                inputs, level = self._enter(take(stack, failed))
-                solved = self._units.leave(self._ordered(solve_stack(self._problem, inputs)), level)
-                for name, solution in solved.items():
-                    mean[name][failed] = solution
-                analysis = self._analyse(stack, solutions=mean)
-                trust |= self._bounds(stack, mean)
-        std = self._std(analysis, kind) if self.probabilistic or widths else {}
-        companions = {"std": std if self.probabilistic else {}} | {
+            trust["repaired"] = ~(trust["relative_error_bound"] <= tolerance)
+            if trust["repaired"].any():
+                trust |= run.repair(stack, mean, trust["repaired"], tolerance)
+                analysis = run.analyse(stack, solutions=mean)
+        std = self._std(analysis, kind) if self._has_std or widths else {}
+        companions = {"std": std if self._has_std else {}} | {
             end: {name: mean[name] + sign * width * std[name] for name, width in widths.items()}
             for end, sign in (("lower", -1), ("upper", 1))
         }
         return with_companions(mean, companions, **trust)
 
-    def _mean(self, stack: Inputs) -> Stacks:
-        inputs, level = self._enter(stack)
-        mean, _ = self._moments(inputs, self._samples)
-        return cast(self._units.leave(mean, level), self._dtype)
-
-    def _analyse(self, stack: Inputs, seed: int = 0, solutions: Stacks | None = None) -> Analysis:
-        """With `solutions`, those stand in for the model's mean."""
-        inputs, level = self._enter(stack)
-        mean, variance = self._moments(inputs, self._samples, seed)
-        mean = self._units.express(solutions, level) if solutions else mean
-        maps, residual = self._compiled(_components, 0)(mean, variance, inputs)
-        statistics = {"residual": residual} | input_statistics(inputs, self._units)
-        return Analysis(cast(mean, float), maps, statistics, self._units, level)
+    @property
+    def _has_std(self) -> bool:
+        return self.probabilistic or bool(self._wants_std and self.calibration)
 
     def _std(self, analysis: Analysis, kind: str) -> Stacks:
-        return cast(analysis.std(self.calibration, kind), self._dtype)
-
-    def _bounds(self, stack: Inputs, mean: Stacks) -> Arrays:
-        """Of the very numbers that are returned."""
-        if not self._problem.law.bounded:
-            return {}
-        inputs, level = self._enter(stack)
-        fields = self._units.express(cast(mean, float), level)
-        return self._units.leave(self._compiled(_bounds, 0, x64=True)(fields, inputs), level)
-
-    def _moments(self, inputs: Inputs, samples: int, seed: int = 0) -> tuple[Stacks, Stacks]:
-        run = self._compiled(prediction.moments, 2, samples)
-        mean, variance = run(self._placed(), jax.random.key(seed), inputs)
-        return self._ordered(mean), variance
-
-    def _draw(self, stack: Inputs, key: Any, n: int, temperature: float) -> tuple[Stacks, Any]:
-        (inputs, level), run = self._enter(stack), self._compiled(prediction.draws, 3, n)
-        draws, log_q = run(self._placed(), key, temperature, inputs, np.arange(len(level)))
-        draws = self._units.leave(cast(self._ordered(draws), float), level)
-        return draws, log_q - self._log_stretch(level)[:, None]
-
-    def _compile(self, function: Any, shared: int, *samples: int, x64: bool = False) -> Any:
-        """`function(model, *samples, ...)`, for host arrays after its first `shared` arguments."""
-        cost = math.prod(self.grid.shape) * max([8 if x64 else 4, *samples * self.probabilistic])
-        bound = functools.partial(function, self.model, *samples)
-        return devices.batched(bound, max(1, POINTS_ON_DEVICE // cost), shared, x64)
-
-    def _placed(self) -> Any:
-        if getattr(self, "_on_devices", [None])[0] is not self.variables:
-            with jax.enable_x64(False):
-                self._on_devices = self.variables, devices.replicate(self.variables)
-        return self._on_devices[1]
-
-    def _enter(self, stack: Inputs) -> tuple[Inputs, np.ndarray]:
-        return self._units.enter(cast(stack, float))
-
-    def _log_stretch(self, level: np.ndarray) -> np.ndarray:
-        """The log-determinant of restoring the units."""
-        sizes = (
-            (p, self._units.stretch(p.name, 0 * level + 1, level))
-            for p in self._problem.space.poissons
-        )
-        return np.sum([poisson.free.sum() * np.log(size) for poisson, size in sizes], 0)
-
-    def _ordered(self, fields: Mapping[str, Any]) -> dict[str, Any]:
-        return {name: fields[name] for name in self.fields}
+        return cast(analysis.std(self.calibration, kind), self._run.dtype)
 
     def _spread(self, asked: str | None) -> str:
         has_energy = self._problem.energy is not None
@@ -402,36 +352,6 @@ class Surrogate:
         spreads = self.calibration.spreads[kind]
         return {name: spreads[name].conformal_width(level, simultaneous) for name in self.fields}
 
-    def _inputs(self, K: Any, resample: bool = False) -> tuple[Inputs, bool]:
-        stack, single = as_inputs(K, self._problem.shapes)
-        if isinstance(stack, dict):
-            if (k := self._problem.coefficient(stack)) is not None:
-                check_coefficients(k, "K")
-            return stack, single
-        if not resample:
-            resampling.check_shape(stack.shape[1:], self.grid.shape)
-        return resampling.resample(stack, self.grid.shape, self.grid.centring), single
-
-    def _solutions(self, given: Mapping[str, Any], stack: Inputs, needed: Any = ()) -> Stacks:
-        if missing := [name for name in needed if name not in given]:
-            raise PcdlError(f"this needs the fields {', '.join(missing)}")
-        names = [name for name in needed or self.fields if name in given]
-        if not names:
-            raise PcdlError(f"give solutions by name, for any of {', '.join(self.fields)}")
-        stacks = {name: as_stack(given[name], name, self.grid.ndim) for name in names}
-        for name, solution in stacks.items():
-            if solution.shape != (shape := (count(stack), *self.grid.shape)):
-                raise PcdlError(f"{name} has shape {solution.shape}, but K has shape {shape}")
-            check_finite(solution, name)
-        return cast(stacks, float)
-
-    def _chunks(self, stack: Inputs) -> Iterator[Inputs]:
-        return chunks(stack, max(1, POINTS_ON_HOST // math.prod(self.grid.shape)))
-
-    def _by_chunk(self, function: Any, stack: Inputs, single: bool = False) -> Arrays:
-        result = joined(map(function, self._chunks(stack)), count(stack))
-        return take(result, 0) if single else result
-
     def _prior(self) -> Prior:
         if not self._given_prior:
             raise PcdlError("this surrogate has no inputs to draw: give it a prior")
@@ -453,12 +373,3 @@ class Surrogate:
 
 def _as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
     return jax.random.key(key) if isinstance(key, int | np.integer) else key
-
-
-def _components(model: Model, *stacks: Any) -> Any:
-    return jax.vmap(functools.partial(components, model.problem))(*stacks)
-
-
-def _bounds(model: Model, fields: Stacks, inputs: Inputs) -> Any:
-    problem = model.problem.reference
-    return jax.vmap(functools.partial(problem.law.bounds, problem))(problem.stacked(fields), inputs)

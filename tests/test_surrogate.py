@@ -176,8 +176,8 @@ def test_apply_agrees_with_predict_under_every_transformation(pretrained, k):
     gradient, slope = both(x)
     pair = np.exp([x + 0.02 * direction, x - 0.02 * direction])
     up, down = pretrained.apply(pair)["flux_x"][:, :, -1].mean(1)
-    assert float(slope) == pytest.approx(np.vdot(gradient, direction), rel=1e-3)
-    assert float(slope) == pytest.approx((up - down) / 0.04, rel=0.02)
+    assert float(slope) == pytest.approx(float(np.vdot(gradient, direction)), rel=1e-3)
+    assert float(slope) == pytest.approx(float(up - down) / 0.04, rel=0.02)
     with pytest.raises(pcdl.PcdlError, match=r"call Surrogate\.apply"):
         jax.jit(pretrained.predict)(k)
 

@@ -8,7 +8,7 @@ import pytest
 
 import pcdl
 from pcdl import models, physics
-from pcdl.solvers.reference import solve_stack
+from pcdl.solvers.reference import Reference
 
 K = np.exp(0.7 * np.random.default_rng(0).normal(size=(16, 5, 6)))
 
@@ -38,7 +38,7 @@ def dimensionless_results(case, length=1.0, k=1.0, pressure=1.0, offset=0.0):
     model = models.Regressor(problem.dimensionless(k * K), partial(models.UNet, widths=(4,)))
     rng, shapes = np.random.default_rng(1), jax.eval_shape(model.init, jax.random.key(0), K)
     surrogate = pcdl.Surrogate(model, jax.tree.map(lambda x: rng.normal(0, 0.1, x.shape), shapes))
-    exact = solve_stack(problem, k * K)
+    exact = Reference(problem)(k * K)
     surrogate.calibrate(k * K, exact)
     result = surrogate.predict(k * K, level=0.8)
     result |= {f"score_{n}": x for n, x in surrogate.evaluate(k * K, exact)["centred_l2"].items()}
@@ -70,7 +70,7 @@ def test_bounds_hold_and_repairs_meet_their_tolerance_in_pascals():
     model, k = models.Regressor(problem.dimensionless(1e-15 * K), patch=1), 1e-15 * K
     shapes = jax.eval_shape(model.init, jax.random.key(0), K)
     surrogate = pcdl.Surrogate(model, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
-    result, exact = surrogate.predict(k), solve_stack(problem, k)
+    result, exact = surrogate.predict(k), Reference(problem)(k)
     with jax.enable_x64():
         energy = jax.vmap(
             lambda e, k: physics.darcy_energy({"pressure": e}, k, problem.grid.homogeneous)

@@ -7,7 +7,7 @@ import functools
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from pcdl.arrays.stacks import Inputs, Stack, count, each, per_input, take
 from pcdl.priors.prior import CHUNK, generator
@@ -41,15 +41,43 @@ def shuffled(total: int, size: int, seed: int) -> Callable[[int], Int[np.ndarray
 
 
 def augmented(inputs: Inputs, symmetry: str, seed: int, step: int) -> Inputs:
-    """Random mirror images ("mirror"), and transposes too ("square"). They need no new labels."""
-    choices = generator(seed, "augment", step).random((3, count(inputs))) < 0.5
+    """Random mirror images ("mirror"), with transposes ("square") or shifts ("roll") too.
+
+    They need no new labels.
+    """
+    rng = generator(seed, "augment", step)
+    choices, shifts = rng.random((3, count(inputs))) < 0.5, rng.random((count(inputs), 2))
 
     def change(fields: Stack) -> Stack:
         if symmetry == "none" or fields.ndim == 1:
             return fields
+        if symmetry == "roll":
+            steps = (shifts * 2 * fields.shape[-2:]).astype(int)
+            return np.stack([_shifted(*pair) for pair in zip(fields, steps, strict=True)])
         down, across, turned = (per_input(choice, fields) for choice in choices)
         fields = np.where(down, np.flip(fields, -2), fields)
         fields = np.where(across, np.flip(fields, -1), fields)
         return np.where(turned, fields.swapaxes(-1, -2), fields) if symmetry == "square" else fields
 
     return each(change, inputs)
+
+
+def filler(active: Bool[np.ndarray, "*point"] | None) -> Callable[[Inputs], Inputs]:
+    """Gives inactive cells their mirror images in the active ones, so that fields can be moved."""
+    if active is None:
+        return lambda inputs: inputs
+    from scipy import ndimage  # slow to import, and most grids are whole
+
+    nearest = ndimage.distance_transform_edt(~active, return_distances=False, return_indices=True)
+    ends = np.reshape(active.shape, (-1, *[1] * active.ndim)) - 1
+    mirrored = np.clip(2 * nearest - np.indices(active.shape), 0, ends)
+    places = tuple(np.where(active[tuple(mirrored)], mirrored, nearest))
+    return lambda inputs: each(lambda x: x if x.ndim == 1 else x[:, *places], inputs)
+
+
+def _shifted(field: np.ndarray, steps: Int[np.ndarray, " 2"]) -> np.ndarray:
+    """A window on the plane tiled with mirror images, which has no seams."""
+    for axis, step in zip((-2, -1), steps, strict=True):
+        places = (np.arange(size := field.shape[axis]) + step) % (2 * size)
+        field = field.take(np.minimum(places, 2 * size - 1 - places), axis)
+    return field

@@ -29,8 +29,8 @@ class Deferred(Prior):
     def __init__(self, make: Callable[[], Prior]) -> None:
         vars(self)["make"] = functools.cache(make)
 
-    stack = property(lambda self: self.make().stack)  # type: ignore[assignment]
-    basis = property(lambda self: self.make().basis)  # type: ignore[assignment]
+    stack = property(lambda self: self.make().stack)
+    basis = property(lambda self: self.make().basis)
 
 
 @dataclass
@@ -60,6 +60,7 @@ class Data:
             return batches.fresh(
                 functools.partial(self._draw, self.prior("train")), self.batch_size, self.seed
             )
+        read: Callable[[np.ndarray], Inputs]
         if self.stored is None:
             total = self.training_count
             read = functools.partial(take, self.take("train", total))
@@ -67,7 +68,8 @@ class Data:
             total, read = len(self._splits["train"]), self._read
         indices = batches.shuffled(total, self.batch_size, self.seed)
         symmetry = "none" if total == 1 else self.symmetry
-        return lambda step: batches.augmented(read(indices(step)), symmetry, self.seed, step)
+        fill = batches.filler(self.grid.active)
+        return lambda step: batches.augmented(fill(read(indices(step))), symmetry, self.seed, step)
 
     def examples(self) -> Inputs:
         """For measuring scales."""
@@ -98,14 +100,14 @@ class Data:
         if shape[1:] != self.grid.shape:
             raise PcdlError(
                 f"{origin} holds {spelled(shape[1:])} fields, but the grid is "
-                f"{spelled(self.grid.shape)}: set grid.rows={shape[-2]} and "
-                f"grid.columns={shape[-1]}{advice}"
+                f"{spelled(self.grid.shape)}: set {f'grid.layers={shape[1]}, ' * (len(shape) > 3)}"
+                f"grid.rows={shape[-2]} and grid.columns={shape[-1]}{advice}"
             )
 
     def _draw(self, prior: Prior, rng: np.random.Generator, size: int) -> Inputs:
         drawn: Any = prior.draw(rng, size)
         try:
-            drawn, _ = as_inputs(drawn, shapes_in(drawn, self.grid.shape))
+            drawn, _ = as_inputs(drawn, shapes_in(drawn, self.grid.shape), active=self.grid.active)
         except PcdlError as error:
             advice = (
                 "A prior returns one positive field, or a dict of fields and scalars of any sign"

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import pickle
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -14,10 +15,11 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from pcdl import models, priors
+from pcdl.app import records
 from pcdl.app.config.functions import Given
 from pcdl.app.config.resolve import make_energy
 from pcdl.app.data import Data, Deferred, Pairs
-from pcdl.arrays.stacks import Inputs, Stacks
+from pcdl.arrays.stacks import Inputs, Stacks, take
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.io.files import open_inputs, read_inputs, read_pairs
 from pcdl.io.formats.options import ReadOptions
@@ -28,10 +30,13 @@ from pcdl.physics.grid import Grid
 from pcdl.physics.problem import Problem
 from pcdl.priors.facies import split_image
 from pcdl.priors.prior import as_prior
+from pcdl.solvers.reference import Reference
 from pcdl.surrogate import Surrogate
 
 FEATURES = {"log": models.log_features, "raw": models.raw_features}
 ACTIVATIONS = {"silu": nn.silu, "relu": nn.relu}
+SOLVERS_KEPT = 8
+_SOLVERS: dict[bytes, Reference] = {}  # the least recently used first
 
 
 class Experiment:
@@ -39,11 +44,12 @@ class Experiment:
 
     def __init__(self, config: ConfigDict) -> None:
         self.config, physics, training = config, config.physics, config.training
-        self.grid = Grid(**config.grid, boundaries=physics.boundary)
+        grid = Grid(**config.grid, boundaries=physics.boundary)
         derived = physics.derived if callable(physics.derived) else None
         if physics.derived == "darcy_flux":
             derived = Darcy(np.array(physics.source), physics.alphas).derived
-        self.problem = Problem(self.grid, make_energy(physics), derived)
+        self.problem = Problem(grid, make_energy(physics), derived)
+        self.grid = replace(grid, active=self.problem.grid.active)  # less any compartments
         self.reading = ReadOptions(**config.inputs.read)
         self.key = jax.random.key(config.seed)
         self.steps, self.start_from = training.steps, training.start_from
@@ -54,10 +60,8 @@ class Experiment:
         self.rescale, self.probabilistic = physics.rescale, config.model.flow
         self._kle = functools.cache(functools.partial(priors.kle, self.grid))
 
-    def solve(self, inputs: Inputs) -> Stacks:
-        from pcdl.solvers.reference import solve_stack  # slow to import, and loading needs none
-
-        return solve_stack(self.problem, inputs, self.config.reference.refinement)
+    def solve(self, inputs: Inputs, tolerance: float | None = None) -> Stacks:
+        return self._reference(inputs, tolerance)
 
     def prior(self, split: str = "train", name: str = "") -> priors.Prior:
         """The config's own, or that `name`: kle<terms>, warped, channels or thresholded."""
@@ -86,10 +90,13 @@ class Experiment:
     def data(self) -> Data:
         config, inputs = self.config, self.config.inputs
         stored = inputs.kind.inputs if isinstance(inputs.kind, Given) else None
+        if inputs.file:
+            stored = open_inputs(inputs.file, self.reading, self.grid)
+            records.check_domain(stored, self.grid)
         return Data(
             self.grid,
             functools.cache(self.prior),
-            stored=open_inputs(inputs.file, self.reading) if inputs.file else stored,
+            stored=stored,
             origin=inputs.file or "the array of inputs",
             resample=inputs.resample,
             seed=config.seed,
@@ -120,7 +127,11 @@ class Experiment:
     def surrogate(self, problem: Problem, variables: Any) -> Surrogate:
         """For the dimensionless `problem`."""
         uncertainty, prior = self.config.uncertainty, Deferred(lambda: self.prior("test"))
-        options = {"samples": uncertainty.samples, "spread": uncertainty.spread}
+        options = {
+            "samples": uncertainty.samples,
+            "spread": uncertainty.spread,
+            "std": uncertainty.std,
+        }
         return Surrogate(self._model(problem), variables, prior=prior, **options)
 
     def trainer(self, model: Model) -> tuple[Any, Callable[[int], Any]]:
@@ -168,6 +179,9 @@ class Experiment:
         glow = models.Glow(
             glow_channels(problem.space), log_scale=log_scale, **model.glow, **_style(model)
         )
+        if layers := problem.grid.layers:  # its width includes its inputs, which layers multiply
+            shape = jax.eval_shape(lambda x: features(x, problem), take(problem.example, None))
+            glow = glow.clone(width=glow.width + layers * shape.shape[-1])
         # The authors weigh the entropy in bits for each output value.
         unit = (
             math.log(2) * problem.space.free.sum() if training.beta_unit == "bits_per_value" else 1
@@ -188,15 +202,30 @@ class Experiment:
         return inputs, solutions
 
     def _pairs(self, path: str, problem: Problem) -> Pairs:
-        inputs, solutions = read_pairs(path, self.reading, problem.output_names, problem.shapes)
-        self.data.check_shape(next(iter(solutions.values())).shape, path)
+        inputs, solutions = read_pairs(
+            path, self.reading, problem.output_names, problem.shapes, self.grid
+        )
+        self.data.check_shape(max((x.shape for x in solutions.values()), key=len), path)
         return inputs, solutions
+
+    @functools.cached_property
+    def _reference(self) -> Reference:
+        """Built-in physics shares its compiled solver with later experiments."""
+        config = self.config
+        if not isinstance(config.physics.energy, str):
+            return Reference(self.problem)
+        key = pickle.dumps([config[name].to_dict() for name in ("grid", "physics", "reference")])
+        reference = _SOLVERS.pop(key, None) or Reference(self.problem, config.reference.refinement)
+        _SOLVERS[key] = reference
+        if len(_SOLVERS) > SOLVERS_KEPT:
+            del _SOLVERS[next(iter(_SOLVERS))]
+        return reference
 
     @functools.cached_property
     def _bands(self) -> dict[str, np.ndarray]:
         inputs = self.config.inputs
         image = read_inputs(inputs.image, replace(self.reading, values=inputs.channel_values))[0]
-        return split_image(image[:: inputs.stride, :: inputs.stride], self.grid.shape)
+        return split_image(image[:: inputs.stride, :: inputs.stride], self.grid.shape)  # type: ignore[arg-type]
 
 
 def _network(model: ConfigDict, problem: Problem) -> Callable[[int], nn.Module]:

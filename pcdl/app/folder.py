@@ -20,7 +20,7 @@ from ml_collections import ConfigDict
 
 from pcdl.app import migration
 from pcdl.app.config.configs import flatten
-from pcdl.app.config.functions import FUNCTIONS, describe
+from pcdl.app.config.functions import FUNCTIONS, as_json
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.app.log import CSV_NAME, EVENTS_NAME
@@ -35,7 +35,7 @@ FORMAT_VERSION = 2
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
 CONFIG, WEIGHTS, MODEL, METRICS = "config.json", "weights.npz", "model.json", "metrics.json"
 CHECKPOINTS, REPORT = "checkpoints", "report.html"
-FIGURES = ("training", "prediction", "samples", "reliability", "inputs")
+FIGURES = ("training", "prediction", "samples", "reliability", "inputs", "wells")
 # In the order of deletion, so that a half-cleared folder is never taken for a finished run.
 CONTENTS = (
     *(METRICS, MODEL, WEIGHTS, REPORT, CHECKPOINTS, CSV_NAME, EVENTS_NAME),
@@ -83,8 +83,9 @@ def version_begun(folder: Path) -> int:
 def read_config(folder: Path) -> ConfigDict:
     """A user's functions come back as records, not imported."""
     saved = flatten(_saved_config(folder))
-    for key in (*FUNCTIONS.values(), "physics.source"):
-        if isinstance(saved.get(key), str) and not saved[key].isidentifier():
+    for key in (*FUNCTIONS.values(), "physics.source", "grid.active"):
+        name = saved.get(key)
+        if isinstance(name, str) and (key == "grid.active" or not name.isidentifier()):
             raise PcdlError(f"{folder / CONFIG} is damaged: {key} names a file")
     return resolve(saved)
 
@@ -125,7 +126,7 @@ def read_json(path: Path) -> dict[str, Any]:
 
 
 def _prepare(folder: Path, config: ConfigDict, overwrite: bool) -> None:
-    wanted = json.loads(json.dumps(config.to_dict(), default=describe))
+    wanted = as_json(config)
     present = [folder / name for name in CONTENTS if (folder / name).exists()]
     if present and not (folder / CONFIG).exists():
         raise PcdlError(f"{folder} is not a run, but holds {present[0].name}: choose a new folder")
@@ -137,7 +138,7 @@ def _prepare(folder: Path, config: ConfigDict, overwrite: bool) -> None:
             shutil.rmtree(path) if path.is_dir() else path.unlink()
     if overwrite or saved is None:
         write_json(folder / CONFIG, {"format_version": FORMAT_VERSION} | wanted)
-    elif differences := _differences(read_config(folder).to_dict(), wanted):
+    elif differences := _differences(as_json(read_config(folder)), wanted):
         raise PcdlError(
             f"{folder} holds a run with another config:\n"
             + "".join(f"  {line}\n" for line in differences)

@@ -49,5 +49,5 @@ def _completed(scales: Scales, problem: Problem, rescale: bool) -> Scales:
     if problem.law.penalised:
         return scales
     return replace(
-        scales, length=(grid.width * grid.height) ** 0.5, offsets=lowest_values(grid, {})
+        scales, length=(grid.width * grid.height) ** 0.5, offsets=lowest_values(problem, {})
     )

@@ -19,7 +19,7 @@ from pcdl.app.config.keys import SOBEL_LOSSES
 from pcdl.app.config.resolve import check_training, resolve
 from pcdl.app.experiment import Experiment
 from pcdl.arrays import devices
-from pcdl.arrays.checks import as_inputs, check_coefficients, shapes_in
+from pcdl.arrays.checks import as_stack
 from pcdl.arrays.stacks import take
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.io.files import read_several
@@ -56,7 +56,7 @@ def train(
     if inputs is not None:
         if config.inputs.file:
             raise PcdlError("give inputs= or inputs.file, not both")
-        config.inputs.kind = Given.checked(inputs, Experiment(config).grid.shape)
+        config.inputs.kind = Given(Experiment(config).problem.checked(inputs)[0])
     check_training(config)
     folder, first = Path(workdir), devices.is_first_process()
     version = run_folder.FORMAT_VERSION if overwrite else run_folder.version_begun(folder)
@@ -108,25 +108,36 @@ def load(
     return surrogate
 
 
-def simulate(K: Any, config: ConfigDict | str | None = None) -> dict[str, np.ndarray]:
+def simulate(
+    K: Any, config: ConfigDict | str | None = None, *, tolerance: float | None = None
+) -> dict[str, np.ndarray]:
     """The reference solution on K's own grid, for the physics of `config` or else the paper's.
 
-    `K` is one field or a stack, or a dict of several inputs. Darcy flow adds `inflow_<side>`, the
-    `total_flow` through the domain and, where it is defined, the `effective_permeability`.
+    Darcy flow adds `inflow_<side>`, the `total_flow` through the domain, any `well_rates` and
+    `well_pressures` and, where it is defined, the `effective_permeability`.
+
+    Args:
+        K: One field or a stack, or a dict of several inputs. If the config has `grid.layers`, a
+            field is (layers, rows, columns).
+        config: A config, or the name of one.
+        tolerance: On the relative error in the energy norm. With none, it solves to rounding.
     """
-    several, config = isinstance(K, Mapping), _config(config)
-    fields = [np.shape(x) for x in (K.values() if several else ()) if np.ndim(x) > 1]
-    shape = fields[0][-2:] if fields else (config.grid.rows, config.grid.columns)
-    inputs, single = as_inputs(K, shapes_in(K, shape))
-    experiment = Experiment(on_grid(config, shape if several else inputs.shape[1:]))
-    if (k := experiment.problem.coefficient(inputs)) is not None:
-        check_coefficients(k, "K")
+    settings = _config(config)
+    experiment = Experiment(on_grid(settings, _field_shape(K, settings.grid)))
+    inputs, single = experiment.problem.checked(K)
     with reporting_errors("solving"):
-        return take(experiment.solve(inputs), 0 if single else ...)
+        return take(experiment.solve(inputs, tolerance), 0 if single else ...)
 
 
 def on_grid(config: ConfigDict, shape: tuple[int, ...]) -> ConfigDict:
-    return resolve(flatten(config) | {"grid.rows": shape[0], "grid.columns": shape[1]})
+    counts = zip(("grid.layers", "grid.rows", "grid.columns"), (None, *shape)[-3:], strict=True)
+    return resolve(flatten(config) | dict(counts))
+
+
+def _field_shape(K: Any, grid: ConfigDict) -> tuple[int, ...]:
+    own = (*[grid.layers] * bool(grid.layers), grid.rows, grid.columns)
+    fields = [x for x in K.values() if np.ndim(x) > 1] if isinstance(K, Mapping) else [K]
+    return as_stack(fields[0], "K", len(own)).shape[1:] if fields else own
 
 
 def finetune(

@@ -15,15 +15,15 @@ from pcdl.app.experiment import Experiment
 from pcdl.app.log import Row, read_rows
 from pcdl.app.report.run import Example, write_report
 from pcdl.arrays import devices
-from pcdl.arrays.stacks import Inputs, count, spelled, take
+from pcdl.arrays.stacks import Inputs, count, masked, spelled, take
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.io.storage import write_json
 from pcdl.physics.problem import Problem
 from pcdl.physics.scaling import with_scales
 from pcdl.surrogate import Surrogate
 from pcdl.training.objectives import Variables
-from pcdl.uq.metrics import relative_l2
-from pcdl.uq.scoring import Scores
+from pcdl.uq.metrics import half_width, relative_l2
+from pcdl.uq.scoring import LEVEL, Scores
 
 SAMPLES_SHOWN = 8
 
@@ -62,7 +62,7 @@ class Stages:
         surrogate, first = self.train(folder), devices.is_first_process()
         say("calibrating and evaluating")
         means = surrogate.predict(self.test[0], mean_only=True)
-        if not all(np.isfinite(mean).all() for mean in means.values()):
+        if not all(np.isfinite(x).all() for x in masked(means, surrogate.grid.active, 0).values()):
             raise PcdlError(
                 "training diverged: the model's predictions are not finite. Lower "
                 "training.learning_rate, then run with --overwrite or in a new folder"
@@ -148,7 +148,11 @@ class Stages:
             samples = take(surrogate.sample(inputs, 0, SAMPLES_SHOWN, spread="raw"), np.s_[:, 0])
         reference = {name: solutions[name][0] for name in mean if name in solutions}
         others = take(self.others, 0)
-        return Example(surrogate.grid, take(inputs, 0), reference, mean, std, samples, others)
+        wells = list(getattr(surrogate.model.problem.law, "wells", ()))
+        half = {name: half_width(LEVEL) * x for name, x in std.items()}
+        return Example(
+            surrogate.grid, take(inputs, 0), reference, mean, std, samples, others, wells, half
+        )
 
     def _summary(self) -> list[str]:
         experiment, grid = self.experiment, self.surrogate.grid

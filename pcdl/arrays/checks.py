@@ -7,17 +7,19 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from pcdl.arrays.stacks import Inputs, Stack
+from pcdl.arrays.stacks import Inputs, Stack, masked
 from pcdl.errors import PcdlError
 
 AXES = ("layer", "row", "column")
 
 
-def as_inputs(given: Any, shapes: Any, check_values: bool = True) -> tuple[Inputs, bool]:
+def as_inputs(
+    given: Any, shapes: Any, check_values: bool = True, active: np.ndarray | None = None
+) -> tuple[Inputs, bool]:
     """Checked inputs as a stack, and whether they were a single one.
 
     `shapes` is that of K, of which only the rank is checked, or a dict of each input's. Without
-    `check_values` the arrays are not read, so they may be traced.
+    `check_values` the arrays are not read, so they may be traced. Only `active` cells count.
     """
     if not isinstance(shapes, Mapping):
         if isinstance(given, Mapping):
@@ -27,7 +29,7 @@ def as_inputs(given: Any, shapes: Any, check_values: bool = True) -> tuple[Input
             )
         k = as_stack(given, "K", len(shapes), convert=check_values)
         if check_values:
-            check_coefficients(k, "K")
+            check_coefficients(masked(k, active, 1), "K")
         return k, np.ndim(given) == len(shapes)
     if not isinstance(given, Mapping) or set(given) != set(shapes):
         found = ", ".join(map(str, given)) if isinstance(given, Mapping) else "one array"
@@ -42,7 +44,7 @@ def as_inputs(given: Any, shapes: Any, check_values: bool = True) -> tuple[Input
                 f"all alike on a first axis; not {found}"
             )
         if check_values:
-            check_finite(x, name)
+            check_finite(masked(x, active, 1), name)
     return {name: x.reshape(-1, *shapes[name]) for name, x in arrays.items()}, not leading
 
 

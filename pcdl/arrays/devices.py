@@ -98,8 +98,8 @@ def _place(tree: Any, where: NamedSharding) -> Any:
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any]:
-    """For a CPU; other devices keep XLA's defaults."""
+def compiler_options(library_sums: bool = True) -> dict[str, Any]:
+    """For a CPU; other devices keep XLA's defaults. Short sums are faster without the library."""
     if jax.default_backend() != "cpu":
         return {}
     options = {
@@ -109,7 +109,7 @@ def compiler_options() -> dict[str, Any]:
         # This pass removes optimisation barriers before the fusion that they should stop.
         "xla_disable_hlo_passes": "cse_barrier_expander",
         # YNNPACK runs a convolution on one core. Left only the sums, it yields to Eigen's threads.
-        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE",
+        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE" * library_sums,
     }
     return {name: value for name, value in options.items() if _xla_knows({name: value})}
 

@@ -45,6 +45,17 @@ def joined(parts: Iterable[Inputs], total: int) -> Inputs:
     return whole
 
 
+def masked(inputs: Inputs, active: np.ndarray | None, fill: float) -> Inputs:
+    """With `fill` in the inactive cells of every field."""
+
+    def mask(x: Any) -> Any:
+        if active is None or np.shape(x)[-active.ndim :] != active.shape:
+            return x
+        return x.__array_namespace__().where(active, x, fill)
+
+    return each(mask, inputs)
+
+
 def per_input(values: Float[Any, " count"], like: Any) -> Any:
     """One number for each input, shaped to broadcast against the stack `like`."""
     return values.reshape(-1, *[1] * (like.ndim - 1))

@@ -87,7 +87,8 @@ class Flow(nn.Module):
     @nn.nowrap
     def _glow(self, features: Channels, window: tuple[slice, ...], train: bool) -> distrax.Bijector:
         """The Glow within a window, with the rest left as it is."""
-        index, free = (..., *window, slice(None)), self.problem.space.free
+        index: Any = (..., *window, slice(None))
+        free = self.problem.space.free
         shape = free[index].shape[:-1]
         if self.glow.channels != (needed := glow_channels(self.problem.space)):
             raise PcdlError(f"this problem needs a Glow of {needed} channels: Glow({needed}, ...)")
@@ -116,11 +117,19 @@ def antithetic_noise(key: PRNGKeyArray, samples: int, shape: tuple[int, ...]) ->
 
 def glow_window(space: Space, levels: int) -> tuple[slice, ...]:
     """The largest block of free points whose plane a Glow of `levels` levels can halve."""
-    places = np.nonzero(space.free.all(-1))
-    multiples = (1, 2 ** (levels - 1), 2 ** (levels - 1))[-len(places) :]
+    free = np.asarray(space.free.all(-1))
+    spans = [[along.min(), along.max() + 1] for along in np.nonzero(free)]
+    while not (block := free[tuple(slice(*span) for span in spans)]).all():
+        # Among inactive cells, drop the face that has the most of them.
+        faces = [
+            (axis, end) for axis in range(block.ndim) if block.shape[axis] > 1 for end in (0, -1)
+        ]
+        axis, end = min(faces, key=lambda face: block.take(face[1], face[0]).mean())
+        spans[axis][end] += -1 if end else 1
+    multiples = (1, 2 ** (levels - 1), 2 ** (levels - 1))[-len(spans) :]
     return tuple(
-        slice(along.min(), along.min() + (np.ptp(along) + 1) // multiple * multiple)
-        for along, multiple in zip(places, multiples, strict=True)
+        slice(start, start + (stop - start) // multiple * multiple)
+        for (start, stop), multiple in zip(spans, multiples, strict=True)
     )
 
 

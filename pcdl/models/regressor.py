@@ -28,15 +28,20 @@ def raw_features(inputs: Inputs, problem: Problem) -> Channels:
         return jnp.asarray(inputs)[..., None] * problem.units.scales.coefficient
     names = sorted([name for name in inputs if name.startswith(FEATURE)] or inputs)
     uniform = jnp.zeros((1, *problem.grid.shape))
-    fields = [x if x.ndim > 1 else per_input(x, uniform) for x in map(inputs.get, names)]
+    fields = [x if x.ndim > 1 else per_input(x, uniform) for x in map(inputs.__getitem__, names)]
     return jnp.stack([uniform + field for field in fields], -1)
 
 
 def log_features(inputs: Inputs, problem: Problem) -> Channels:
-    """log K, or else what `raw_features` makes of several inputs, and the centred coordinates."""
+    """log K, or else what `raw_features` makes of several inputs, and the centred coordinates.
+
+    With wells or inactive cells it adds the solution for a uniform K, and the mask.
+    """
     grid, several = problem.grid, isinstance(inputs, dict)
     fields = jnp.unstack(raw_features(inputs, problem), axis=-1) if several else [jnp.log(inputs)]
     places = [2 * grid.coordinate(axis) / grid.extent(axis) - 1 for axis in grid.axes]
+    if problem.uniform is not None:
+        places += [problem.uniform.copy(), 1.0 * grid.inside]
     return jnp.stack(jnp.broadcast_arrays(*fields, *places), -1)
 
 
@@ -81,7 +86,7 @@ class Regressor(nn.Module):
             output = DIRECT_SHARE * direct + jax.vmap(self._integrate)(slopes)
         if output.shape[-1] > len(space.names):  # fields with derivatives cannot be adjusted
             return output
-        fields = jax.vmap(space.lift)(inputs) + jnp.where(space.free[None], output, 0)
+        fields = jax.vmap(self.problem.start)(inputs) + jnp.where(space.free[None], output, 0)
         # Without the barrier XLA repeats the head's arithmetic in every stencil that reads it.
         return jax.lax.optimization_barrier(fields)
 

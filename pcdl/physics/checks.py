@@ -13,7 +13,7 @@ from pcdl.physics.problem import Problem
 
 def check_calls(problem: Problem, inputs: Inputs) -> None:
     """That the energy and the derived fields can be traced, and have the right shapes."""
-    grid, fields = problem.grid.bind(inputs), problem.named(np.zeros(problem.space.free.shape))
+    grid, fields = problem.grid.bind(inputs), problem.named(np.zeros(problem.space.free.shape))  # type: ignore[arg-type]
 
     def traced(function: Any) -> Any:
         return jax.eval_shape(lambda f, x: function(f, x, problem.grid.bind(x)), fields, inputs)

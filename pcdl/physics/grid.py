@@ -15,7 +15,7 @@ from typing import Any, Literal
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jaxtyping import ArrayLike, Bool, Float
 
 from pcdl.errors import PcdlError
@@ -35,6 +35,8 @@ from pcdl.physics.boundary import (
 Field = Float[Array, "*point"]
 Edges = Float[Array, "*edge"]
 
+EXTENTS = {X: "width", Y: "height", Z: "depth"}
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -47,31 +49,36 @@ class Grid:
     Args:
         rows: Points along y; or along x, if it is the only count given.
         columns: Points along x.
-        width: The extent in x.
-        height: The extent in y.
+        width: The extent in x; or, for uneven cells, the size of each.
+        height: The same in y.
         centring: Values sit on a `"node"`, and so reach the sides, or in a `"cell"`.
         boundaries: For each unknown field, its conditions on the sides `left`, `right`, `top`,
             `bottom`, `front` and `back`. A condition is a value, or `{"flux": inflow}`; a side
             left out is closed. A value is a number, an array over the side, a function of the
             coordinates along it, or the name of one of several inputs.
         layers: Points along z.
-        depth: The extent in z.
+        depth: The same in z.
+        active: Which cells exist, as a boolean field. Nothing flows to the others, inputs are not
+            read there, and outputs are NaN.
     """
 
     rows: int | None = None
     columns: int | None = None
-    width: float = 1.0
-    height: float = 1.0
+    width: Any = 1.0
+    height: Any = 1.0
     centring: Literal["node", "cell"] = "node"
     boundaries: Mapping[str, Any] = field(default_factory=dict)
     _: KW_ONLY
     layers: int | None = None
-    depth: float = 1.0
+    depth: Any = 1.0
+    active: Any = None
 
     def __post_init__(self) -> None:
         if self.columns is None:
             vars(self).update(rows=None, columns=self.rows)
         self._check()
+        vars(self).update({EXTENTS[axis]: self._sizes(axis) for axis in self.axes})
+        vars(self).update(active=self._mask())
         parsed = {name: self._parse(name, sides) for name, sides in self.boundaries.items()}
         vars(self).update(boundaries=parsed)
 
@@ -87,17 +94,17 @@ class Grid:
 
     @property
     def dx(self) -> float:
-        """The distance between columns."""
+        """The mean distance between columns."""
         return self.spacing(X)
 
     @property
     def dy(self) -> float:
-        """The distance between rows."""
+        """The mean distance between rows."""
         return self.spacing(Y)
 
     @property
     def dz(self) -> float:
-        """The distance between layers."""
+        """The mean distance between layers."""
         return self.spacing(Z)
 
     @property
@@ -129,7 +136,8 @@ class Grid:
 
     def integrate(self, density: Float[ArrayLike, "..."]) -> Float[Array, ""]:
         """The integral over the domain of values at points, or in their corners."""
-        return jnp.mean(jnp.sum(jnp.asarray(density) * self.volumes(), axis=self.axes))
+        weighted = jnp.asarray(density) * self._compact(self.lengths) * jnp.ones(self.shape, bool)
+        return jnp.mean(jnp.sum(weighted, axis=self.axes, where=self.active))
 
     # The rest serves pcdl's own stencils.
 
@@ -145,13 +153,19 @@ class Grid:
     def on_nodes(self) -> bool:
         return self.centring == "node"
 
+    @property
+    def inside(self) -> Bool[np.ndarray, "*point"]:
+        return np.broadcast_to(True if self.active is None else self.active, self.shape)
+
     def extent(self, axis: int) -> float:
-        return (self.depth, self.height, self.width)[axis]
+        return float(np.sum(getattr(self, EXTENTS[axis])))
 
     def spacing(self, axis: int) -> float:
         return self.extent(axis) / (self.shape[axis] - self.on_nodes)
 
     def positions(self, axis: int) -> Float[np.ndarray, " point"]:
+        if np.ndim(getattr(self, EXTENTS[axis])):
+            return np.cumsum(self.gaps(axis))[:-1]
         return (np.arange(self.shape[axis]) + (0.0 if self.on_nodes else 0.5)) * self.spacing(axis)
 
     def coordinate(self, axis: int) -> Float[np.ndarray, "*point"]:
@@ -159,17 +173,17 @@ class Grid:
 
     def lengths(self, axis: int) -> Float[np.ndarray, " point"]:
         """The share of the axis that each point stands for."""
-        lengths = np.full(self.shape[axis], self.spacing(axis))
+        sizes = getattr(self, EXTENTS[axis])
+        lengths = np.full(self.shape[axis], sizes if np.ndim(sizes) else self.spacing(axis))
         if self.on_nodes:
             lengths[[0, -1]] /= 2
         return lengths
 
     def gaps(self, axis: int) -> Float[np.ndarray, " edge"]:
         """The length of each edge: one fewer than there are nodes, one more than cells."""
-        gaps = np.full(self.shape[axis] + (-1 if self.on_nodes else 1), self.spacing(axis))
-        if not self.on_nodes:
-            gaps[[0, -1]] /= 2
-        return gaps
+        if self.on_nodes:
+            return np.full(self.shape[axis] - 1, self.spacing(axis))
+        return np.convolve(self.lengths(axis), [0.5, 0.5])
 
     def product(self, factor: Callable[[int], np.ndarray], without: int = 0) -> np.ndarray:
         """The outer product of `factor(axis)` over the axes, but for the one it is `without`."""
@@ -177,14 +191,16 @@ class Grid:
         return functools.reduce(np.multiply.outer, factors, np.ones(()))
 
     def volumes(self) -> Float[np.ndarray, "*point"]:
-        return self.product(self.lengths)
+        return self.product(self.lengths) * self.inside
 
     def areas(self, axis: int) -> Float[np.ndarray, "*along"]:
         """The share of a section across `axis`, such as a side, that each point stands for."""
         return self.product(self.lengths, without=axis)
 
     def edge_volumes(self, axis: int) -> Float[np.ndarray, "*edge"]:
-        return self.product(lambda other: (self.gaps if other == axis else self.lengths)(other))
+        """It broadcasts against the edges, and is zero on those of an inactive cell."""
+        volumes = self._compact(lambda other: (self.gaps if other == axis else self.lengths)(other))
+        return volumes if self.active is None else volumes * self._open(axis)
 
     def boundary(self, name: str | None = None) -> Boundary:
         if name is None:
@@ -239,29 +255,32 @@ class Grid:
         return self.with_values(value) if self.input_names else self
 
     def fixed(self, name: str) -> Bool[np.ndarray, "*point"]:
-        """The points whose value a Dirichlet condition gives. Cells are never fixed."""
-        fixed = np.zeros(self.shape, bool)
+        """The nodes whose value a Dirichlet condition gives, and the inactive cells."""
+        fixed = ~self.inside
         for side, _ in self.conditions(name, Dirichlet):
-            fixed[side.index] = self.on_nodes
+            fixed[side.index] |= self.on_nodes
         return fixed
 
     def edge_gradient(self, u: Field, axis: int, name: str | None = None) -> Edges:
-        h = self.spacing(axis)
-        inner = jnp.diff(u, axis=axis) / h
         if self.on_nodes:
-            return inner
-        halves = []
+            return jnp.diff(u, axis=axis) / self.spacing(axis)
+        beyond = []
         for side in ENDS[axis]:
             condition, outer = self.boundary(name)[side.name], u[side.index]
-            drop = outer - condition.value if isinstance(condition, Dirichlet) else 0 * outer
-            halves.append(jnp.expand_dims(side.inward * drop / (h / 2), axis))
-        return jnp.concatenate([halves[0], inner, halves[1]], axis)
+            if isinstance(condition, Dirichlet):
+                outer = jnp.broadcast_to(jnp.asarray(condition.value, outer.dtype), outer.shape)
+            beyond.append(jnp.expand_dims(outer, axis))
+        steps = jnp.diff(jnp.concatenate([beyond[0], u, beyond[1]], axis), axis=axis)
+        slopes = steps / lying(self.gaps(axis), axis).astype(steps.dtype)
+        return slopes if self.active is None else jnp.where(self._open(axis), slopes, 0)
 
     def edge_mean(self, k: Field, axis: int) -> Edges:
         """A coefficient on edges: linear between nodes; in series between cells."""
         if self.on_nodes:
             return midpoints(k, axis)
-        return 1 / midpoints(repeat_ends(1 / k, axis), axis)
+        resistances = repeat_ends(lying(self.lengths(axis), axis) / k, axis)
+        lengths = midpoints(repeat_ends(lying(self.lengths(axis), axis), axis), axis)
+        return lengths / midpoints(resistances, axis)
 
     def one_sided(self, u: Field, axis: int, name: str | None = None) -> tuple[Field, Field]:
         """The backward and forward differences; a boundary node has one, taken twice."""
@@ -280,8 +299,40 @@ class Grid:
             raise PcdlError(
                 f"a grid needs whole numbers of {self.centring}s from {least}, not {self.shape}"
             )
-        if not all(0 < self.extent(axis) < math.inf for axis in self.axes):
-            raise PcdlError("a grid's width, height and depth must be positive and finite")
+
+    def _sizes(self, axis: int) -> float | tuple[float, ...]:
+        name, count = EXTENTS[axis], self.shape[axis]
+        sizes = np.asarray(getattr(self, name))
+        if sizes.dtype.kind not in "iuf" or not np.all((sizes > 0) & (sizes < math.inf)):
+            raise PcdlError(f"a grid's {name} must be positive and finite")
+        if sizes.ndim and (self.on_nodes or sizes.shape != (count,)):
+            raise PcdlError(
+                f'a grid\'s {name} is one number or, with the centring "cell", the sizes of its '
+                f"{count} cells; not {sizes.size} numbers with the centring {self.centring!r}"
+            )
+        return tuple(sizes.astype(float).tolist()) if sizes.ndim else float(sizes)
+
+    def _mask(self) -> Bool[np.ndarray, "*point"] | None:
+        if self.active is None:
+            return None
+        mask = np.asarray(self.active)
+        if mask.shape != self.shape or not (mask.dtype == bool or np.isin(mask, (0, 1)).all()):
+            raise PcdlError(
+                f"a grid's active cells must be a boolean array of shape {self.shape}, not "
+                f"{mask.dtype} of shape {mask.shape}"
+            )
+        if not mask.any() or (self.on_nodes and not mask.all()):
+            raise PcdlError('a grid with inactive cells needs the centring "cell", and one active')
+        return None if mask.all() else mask.astype(bool)
+
+    def _open(self, axis: int) -> Bool[np.ndarray, "*edge"]:
+        padded = repeat_ends(self.active, axis)
+        return cut(padded, axis, None, -1) & cut(padded, axis, 1, None)
+
+    def _compact(self, factor: Callable[[int], np.ndarray]) -> np.ndarray:
+        """`product`, left to broadcast where it is constant: large constants are slow to compile."""
+        factors = ((factor(axis), axis) for axis in self.axes)
+        return math.prod(lying(x if np.ptp(x) else x[:1], axis) for x, axis in factors)  # type: ignore[return-value]
 
     def _parse(self, name: Any, given: Any) -> Boundary:
         if not (isinstance(name, str) and name.isidentifier()):
@@ -310,13 +361,17 @@ def lying(vector: np.ndarray, axis: int) -> np.ndarray:
 
 
 def cut(values: Any, axis: int, start: int | None, stop: int | None) -> Any:
-    return values[along(axis, slice(start, stop))]
+    if isinstance(values, np.ndarray):
+        return values[along(axis, slice(start, stop))]
+    span = range(values.shape[axis])[start:stop]  # lax traces far faster than indexing does
+    return lax.slice_in_dim(values, span.start, span.start + len(span), 1, values.ndim + axis)
 
 
-def midpoints(values: Array, axis: int) -> Array:
+def midpoints(values: Any, axis: int) -> Any:
     return (cut(values, axis, None, -1) + cut(values, axis, 1, None)) / 2
 
 
-def repeat_ends(values: Array, axis: int) -> Array:
+def repeat_ends(values: Any, axis: int) -> Any:
     """Pad `axis` with one copy of the first and of the last slice."""
-    return jnp.concatenate([cut(values, axis, None, 1), values, cut(values, axis, -1, None)], axis)
+    parts = [cut(values, axis, None, 1), values, cut(values, axis, -1, None)]
+    return values.__array_namespace__().concat(parts, axis=axis)

@@ -3,11 +3,13 @@
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from pcdl.arrays.stacks import Inputs
 from pcdl.physics.grid import Field, Grid
+from pcdl.physics.network import Network
 from pcdl.physics.units import Scales, Unit
 
 Fields = Mapping[str, Field]
@@ -28,8 +30,20 @@ class Law:
     def derived(self, fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Field]:
         return {}
 
-    def coefficient_name(self, inputs: Mapping[str, Any]) -> str | None:
-        """Which of several inputs is a positive field that sets the energy's curvature."""
+    def coefficient_names(self, inputs: Mapping[str, Any]) -> list[str]:
+        """Which of several inputs are positive fields that set the energy's curvature."""
+        return []
+
+    def levels(self, name: str) -> list[float]:
+        """The values that it holds a field to, besides those on the sides."""
+        return []
+
+    def uniform(self, grid: Grid, k: float) -> Float[np.ndarray, "*point"] | None:
+        """The solution for a uniform `k`, where the harmonic field of a box is far from it."""
+        return None
+
+    def network(self, fields: Fields | None, inputs: Inputs, grid: Grid) -> Network | None:
+        """Its Hessian at `fields`, or most of it, if it has one unknown."""
         return None
 
     def reference(self, grid: Grid) -> tuple[Energy, Grid] | None:
@@ -44,10 +58,12 @@ class Law:
         """The same law for scaled values, and the units of its further inputs and outputs."""
         return None
 
-    def bounds(self, problem: Any, values: Array, inputs: Inputs) -> dict[str, Float[Array, ""]]:
-        """Guaranteed statements about any `values`, `relative_error_bound` among them."""
-        return {}
+    @property
+    def quadratic(self) -> bool:
+        """Whether its Hessian is constant and no less than its network, which gives bounds."""
+        return False
 
     @property
-    def bounded(self) -> bool:
+    def is_network(self) -> bool:
+        """Whether its network is the whole of its Hessian."""
         return False

@@ -16,13 +16,15 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from pcdl.arrays.stacks import Inputs
 from pcdl.errors import PcdlError
 from pcdl.physics.boundary import LETTERS, Dirichlet, Flux, Side
-from pcdl.physics.darcy import FLUXES, LINEAR, Darcy
+from pcdl.physics.darcy import FLUXES, Darcy
+from pcdl.physics.flow_law import LINEAR
 from pcdl.physics.grid import Field, Grid
 from pcdl.physics.law import Energy, Fields
 from pcdl.physics.sobel_filter import quadrature, smooth, sobel_along
@@ -44,6 +46,8 @@ class SobelLoss(Darcy):
             )
         if self.alphas != LINEAR and not self.takes_alphas:
             raise PcdlError("alphas needs the five-point energy or the mixed residual")
+        if self.wells or any(np.any(factor != 1) for factor in self.anisotropy):
+            raise PcdlError("anisotropy and wells need the five-point energy")
         grid = super().unknowns(self.reference(grid)[1])
         fluxes: dict = {FLUXES[axis]: {} for axis in grid.axes if self.mixed}
         return replace(grid, boundaries={**grid.boundaries, **fluxes})

@@ -4,6 +4,9 @@ L is the Hessian of (1/2) * integral |grad u|^2 over the points that no Dirichle
 It is a sum over the axes of the stiffness S along one times the lengths M along the others. In the
 eigenvectors of those 1-D problems it is diagonal, so any function of L costs two small matrix
 products for each axis. The matrices have zero rows at fixed points, so arrays keep their shape.
+
+With inactive cells, `solve` is that of the whole box, read at the active ones, and noise is
+coloured cell by cell.
 """
 
 from typing import Any
@@ -25,10 +28,10 @@ class Poisson:
         self.grid, self.name = grid, name
         self.free = ~grid.fixed(name)
         pairs = {axis: self._eigenpairs(axis) for axis in grid.axes}
-        self.eigenvalues: Any = sum(lying(values, axis) for axis, (values, _) in pairs.items())
+        self.eigenvalues = np.array(sum(lying(x, axis) for axis, (x, _) in pairs.items()))
         if not any(grid.conditions(name, Dirichlet)):
             # L cannot see a constant; treat it as the smoothest mode that L can.
-            self.eigenvalues.flat[0] = self.eigenvalues.flat[1:].min()
+            self.eigenvalues.flat[0] = self.eigenvalues.flat[1:].min(initial=1e30)
         roots = {axis: np.sqrt(grid.lengths(axis))[:, None] for axis in grid.axes}
         self._orthogonal = {axis: vectors for axis, (_, vectors) in pairs.items()}
         self._modes = {axis: q / roots[axis] for axis, q in self._orthogonal.items()}
@@ -36,18 +39,26 @@ class Poisson:
 
     def solve(self, load: Field) -> Field:
         """L^-1 load, for a load that is already integrated, as an energy's gradient is."""
-        return _filter(load, self._modes, 1 / self.eigenvalues, self._modes)
+        if (active := self.grid.active) is None:
+            return _filter(load, self._modes, 1 / self.eigenvalues, self._modes)
+        return _filter(load * active, self._modes, 1 / self.eigenvalues, self._modes) * active
 
     def colour(self, noise: Field) -> Field:
         """White noise to noise of covariance L^-1."""
+        if self.grid.active is not None:
+            return noise * self._stiffness**-0.5
         return _filter(noise, self._orthogonal, self.eigenvalues**-0.5, self._modes)
 
     def whiten(self, field: Field) -> Field:
         """The inverse of `colour`."""
+        if self.grid.active is not None:
+            return field * self._stiffness**0.5
         return _filter(field, self._dual_modes, self.eigenvalues**0.5, self._orthogonal)
 
     @property
     def colour_log_det(self) -> float:
+        if self.grid.active is not None:
+            return -0.5 * float(np.log(self._stiffness) * self.free.sum())
         volumes = self.grid.volumes()[self.free]
         return -0.5 * float(np.log(self.eigenvalues).sum() + np.log(volumes).sum())
 
@@ -67,7 +78,13 @@ class Poisson:
             pulled = np.roll(on_side, side.inward if grid.on_nodes else 0, 0)
             conductance = np.expand_dims(areas, side.axis) / grid.gaps(side.axis)[side.end]
             load = load + pulled * conductance * value
-        return xp.where(self.free, self.solve(load), values)
+        harmonic = _filter(load, self._modes, 1 / self.eigenvalues, self._modes)
+        return xp.where(self.free, harmonic, values) * grid.inside
+
+    @property
+    def _stiffness(self) -> float:
+        """A typical entry of L's diagonal."""
+        return float(self.eigenvalues.mean() * self.grid.volumes()[self.free].mean())
 
     def _eigenpairs(
         self, axis: int

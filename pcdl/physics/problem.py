@@ -4,6 +4,7 @@ Everything that pcdl knows about a problem (its residual, an estimate of a predi
 natural scales) comes from differentiating the energy, so a user's is served like a built-in one.
 """
 
+from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -15,7 +16,8 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from pcdl.arrays import devices
-from pcdl.arrays.stacks import Inputs, take
+from pcdl.arrays.checks import as_inputs, check_coefficients, shapes_in
+from pcdl.arrays.stacks import Inputs, masked, take
 from pcdl.errors import PcdlError
 from pcdl.physics.boundary import LETTERS, Flux
 from pcdl.physics.grid import Field, Grid
@@ -51,7 +53,8 @@ class Problem:
                 "a problem's grid must name the unknown fields, as in "
                 'Grid(32, 32, boundaries={"u": {"left": 1.0, "right": 0.0}})'
             )
-        vars(self).update(grid=self.law.unknowns(self.grid))
+        grid = self.law.unknowns(self.grid)
+        vars(self).update(grid=grid, units=replace(self.units, active=grid.active))
 
     def dimensionless(self, examples: Inputs, *, relative: bool = True) -> "Problem":
         """This problem with lengths, K and unknowns near 1, as a stack of `examples` suggests.
@@ -72,13 +75,16 @@ class Problem:
     def total(self, values: Values, inputs: Inputs) -> Float[Array, ""]:
         """The energy, less the work of the fluxes given on the sides."""
         assert self.energy is not None
+        inputs = masked(inputs, self.grid.active, 1)
         fields, sides = self.named(values), self.space.grid.bind(inputs)
         # GPUs default to a shorter mantissa in matrix products, which a user's energy may hold.
         with jax.default_matmul_precision("highest"):
             total = self.energy(fields, inputs, self.grid.bind(inputs))
         for name in self.space.names:
             for side, inflow in sides.conditions(name, Flux):
-                total -= jnp.sum(inflow * sides.areas(side.axis) * fields[name][side.index])
+                if not isinstance(inflow, float) or inflow:
+                    areas = sides.areas(side.axis) * sides.inside[side.index]
+                    total -= jnp.sum(inflow * areas * fields[name][side.index])
         return self.weight * total
 
     def residual(self, values: Values, inputs: Inputs) -> Values:
@@ -87,11 +93,12 @@ class Problem:
 
     def outputs(self, values: Values, inputs: Inputs) -> dict[str, Field]:
         """The unknown and the derived fields, by name."""
+        inputs = masked(inputs, self.grid.active, 1)
         fields, grid = self.named(values), self.grid.bind(inputs)
         outputs = {name: fields[name] for name in self.space.names}
         for derive in filter(None, (self.law.derived, self.derived)):
             outputs |= derive(fields, inputs, grid)
-        return outputs
+        return masked(outputs, self.grid.active, 0)
 
     # The rest serves pcdl's own models and estimates.
 
@@ -115,6 +122,39 @@ class Problem:
         energy, grid = self.law.reference(self.grid) or (self.energy, self.grid)
         return replace(self, grid=grid, energy=energy, weight=1.0)
 
+    @cached_property
+    def natural(self) -> "Problem":
+        """The reference, as near dimensionless as it can be made without examples."""
+        from pcdl.physics import scaling
+
+        return self.reference if self.unscaled else scaling.without_offsets(self.reference)
+
+    @property
+    def is_box(self) -> bool:
+        """Whether it has every cell and no wells, so that the Poisson solve resembles its own."""
+        return self.grid.active is None and not getattr(self.law, "wells", None)
+
+    @cached_property
+    def uniform(self) -> Float[np.ndarray, "*point"] | None:
+        return self.law.uniform(self.grid, 1.0)
+
+    def start(self, inputs: Inputs) -> Values:
+        """What a model adds its output to: the solution for a uniform K, or near it."""
+        return (
+            self.space.lift(inputs)
+            if self.uniform is None
+            else jnp.asarray(self.uniform[..., None])
+        )
+
+    def checked(self, given: Any, values: bool = True) -> tuple[Inputs, bool]:
+        """A user's inputs as a stack, and whether they were a single one."""
+        known = self.units.scales.entries or (self.unscaled and not isinstance(given, Mapping))
+        shapes = self.shapes if known else shapes_in(given, self.grid.shape)
+        stack, single = as_inputs(given, shapes, values, self.grid.active)
+        for name in self.law.coefficient_names(stack) if isinstance(stack, dict) and values else ():
+            check_coefficients(masked(stack[name], self.grid.active, 1), name)
+        return stack, single
+
     @property
     def shapes(self) -> Any:
         """That of one K, or of each of several inputs."""
@@ -133,10 +173,13 @@ class Problem:
         return take(self.units.enter(typical)[0], 0)
 
     @cached_property
-    def output_names(self) -> tuple[str, ...]:
-        unknowns = self.space.names
+    def output_shapes(self) -> dict[str, tuple[int, ...]]:
         outputs = jax.eval_shape(self.outputs, np.zeros(self.space.free.shape), self.example)
-        return unknowns + tuple(name for name in outputs if name not in unknowns)
+        return {name: outputs[name].shape for name in (*self.space.names, *outputs)}
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        return tuple(self.output_shapes)
 
     @cached_property
     def pinned(self) -> dict[str, Bool[np.ndarray, "*point"]]:
@@ -151,7 +194,9 @@ class Problem:
 
     def coefficient(self, inputs: Inputs) -> Any:
         """K, from one input or a stack; None if no one of several inputs is known to be K."""
-        return inputs.get(self.law.coefficient_name(inputs)) if isinstance(inputs, dict) else inputs
+        if not isinstance(inputs, dict):
+            return inputs
+        return next((inputs[name] for name in self.law.coefficient_names(inputs)), None)
 
     def named(self, values: Values) -> dict[str, Field]:
         """Channels by name. A model that differentiates itself appends `<name>_dx` and so on."""
@@ -166,18 +211,3 @@ class Problem:
         """Its size in the norm dual to the Laplacian's, which goes with the error in the slope."""
         residual = self.residual(values, inputs)
         return jnp.sqrt(jnp.abs(jnp.vdot(residual, self.space.solve(residual))))
-
-    def respond(
-        self, values: Values, inputs: Inputs, load: Values, iterations: int, tolerance: float = 0.0
-    ) -> Values:
-        """The inverse Hessian at `values` times `load`; for the residual, that is a Newton step.
-
-        It is approximated by conjugate gradients, preconditioned by the Poisson solve. With no
-        iterations it is the Poisson solve alone.
-        """
-        if iterations == 0:
-            return self.space.solve(load)
-        _, hessian = jax.linearize(lambda v: self.residual(v, inputs), values)
-        return jax.scipy.sparse.linalg.cg(
-            hessian, load, M=self.space.solve, maxiter=iterations, tol=tolerance
-        )[0]

@@ -4,6 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,12 +13,11 @@ import numpy as np
 from jax import Array
 
 from pcdl.arrays import devices
-from pcdl.arrays.checks import as_inputs, check_coefficients, shapes_in
-from pcdl.arrays.stacks import Inputs, cast, take
+from pcdl.arrays.stacks import Inputs, cast, each, masked, take
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.physics import checks
 from pcdl.physics.boundary import Condition, Dirichlet, Side
-from pcdl.physics.grid import Grid
+from pcdl.physics.grid import EXTENTS, Grid
 from pcdl.physics.law import Fields, Law
 from pcdl.physics.problem import Problem
 from pcdl.physics.units import Entry, Scales, Unit, Units
@@ -27,11 +27,9 @@ LARGEST_OFFSET = 1e4  # over the amplitude: float32 then keeps three digits of a
 
 
 def measured(problem: Problem, examples: Any, relative: bool) -> Problem:
-    examples, _ = as_inputs(examples, shapes_in(examples, problem.grid.shape))
     if problem.unscaled:
         raise PcdlError("this problem is dimensionless already")
-    if (k := problem.coefficient(examples)) is not None:
-        check_coefficients(k, "K")
+    examples = masked(problem.checked(examples)[0], problem.grid.active, 1)
     own = not isinstance(problem.energy, Law) or problem.derived is not None
     if own:
         checks.check_calls(problem, take(cast(examples, np.float32), 0))
@@ -55,33 +53,52 @@ def measure(problem: Problem, examples: Inputs, relative: bool) -> Scales:
     several = isinstance(examples, Mapping)
     symmetric = problem.derived is None and problem.law.power(grid) is not None
     relative = relative and symmetric and not several
-    k = problem.coefficient(examples)
+    inside = each(lambda x: x[:, grid.inside] if x.ndim > 1 else x, examples)
+    k = problem.coefficient(inside)
     coefficient = 1.0 if relative or k is None else float(np.exp(np.log(k).mean()))
     tried = take(examples, slice(MEASURED)) if several else np.full((1, *grid.shape), coefficient)
+    shifted = without_offsets(problem, False)  # an offset may be far above the range for this K
     with jax.enable_x64():
-        sizes = devices.jit(jax.vmap(lambda x: _sizes(problem, x)))(tried)
+        sizes = devices.jit(jax.vmap(partial(_sizes, shifted)))(shifted.units.enter(tried)[0])
     amplitude, stiffness, derived = jax.tree.map(lambda x: float(np.asarray(x).mean()), sizes)
+    if (uniform := shifted.law.uniform(shifted.grid, coefficient)) is not None:
+        amplitude, stiffness = float(np.ptp(uniform[grid.inside])), coefficient
     if not stiffness > 0:  # flat or concave at the lift: it tells nothing about the sizes
         amplitude, stiffness, derived = 1.0, 1.0, {}
 
     volume = math.prod(map(grid.extent, grid.axes))
     return Scales(
-        *map(_rounded, (coefficient, amplitude, stiffness, volume ** (1 / grid.ndim))),
+        coefficient=_rounded(coefficient),
+        amplitude=_rounded(amplitude),
+        stiffness=_rounded(stiffness),
+        length=_rounded(volume ** (1 / grid.ndim)),
         relative=relative,
-        offsets=lowest_values(grid, examples),
+        offsets=lowest_values(problem, examples),
         derived={name: _rounded(size) for name, size in derived.items()},
-        entries={name: Entry.fit(x) for name, x in sorted(examples.items())} if several else {},
+        entries={name: Entry.fit(x) for name, x in sorted(inside.items())} if several else {},
     )
 
 
-def lowest_values(grid: Grid, examples: Inputs) -> dict[str, float]:
-    """The least Dirichlet value of each field that has any: its offset."""
+def lowest_values(problem: Problem, examples: Inputs) -> dict[str, float]:
+    """The least value that each field is held to, if it is held to any: its offset."""
+    offsets: dict[str, float] = {}
+    for name in problem.grid.boundaries:
+        found = problem.law.levels(name)
+        for _, value in problem.grid.conditions(name, Dirichlet):
+            if not isinstance(value, str):
+                found.append(float(np.min(value)))
+            elif value in examples:
+                found.append(float(np.mean(examples[value])))
+        offsets |= {name: min(found)} if found else {}
+    return offsets
 
-    def lowest(value: Any) -> float:
-        return float(np.mean(examples[value]) if isinstance(value, str) else np.min(value))
 
-    values = {n: [lowest(x) for _, x in grid.conditions(n, Dirichlet)] for n in grid.boundaries}
-    return {name: min(found) for name, found in values.items() if found}
+def without_offsets(problem: Problem, relative: bool = True) -> Problem:
+    """A user's own functions form the offsets again, so only a law alone gains by this."""
+    if not isinstance(problem.energy, Law) or problem.derived:
+        return problem
+    relative = relative and problem.law.power(problem.grid) is not None
+    return with_scales(problem, Scales(relative=relative, offsets=lowest_values(problem, {})))
 
 
 def with_scales(problem: Problem, scales: Scales) -> Problem:
@@ -122,7 +139,7 @@ def with_scales(problem: Problem, scales: Scales) -> Problem:
         derived = in_own_units(problem.derived)(*arguments)  # type: ignore[arg-type]
         return {name: x / scales.derived.get(name, 1.0) for name, x in derived.items()}
 
-    extents = {key: getattr(grid, key) / scales.length for key in ("width", "height", "depth")}
+    extents = {key: np.divide(getattr(grid, key), scales.length) for key in EXTENTS.values()}
     return Problem(
         replace(grid.with_values(scaled_value), **extents),
         energy or (problem.energy and scaled_energy),

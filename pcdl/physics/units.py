@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
-from pcdl.arrays.stacks import Inputs, count, per_input
+from pcdl.arrays.stacks import Inputs, count, each, masked, per_input
 
 FEATURE = "feature:"  # before the name of an input as a network should see it
 
@@ -67,6 +67,7 @@ class Unit(NamedTuple):
     size: float = 1.0
     offset: float = 0.0
     power: float = 0
+    on_grid: bool = True
 
 
 @dataclass(frozen=True)
@@ -80,35 +81,44 @@ class Units:
     outputs: Mapping[str, Unit] = field(default_factory=dict)
     # Entries that the dimensionless problem reads: the user's entry that each is, and its unit.
     entries: Mapping[str, tuple[str, Unit]] = field(default_factory=dict)
+    active: Bool[np.ndarray, "*point"] | None = None
 
     def enter(self, inputs: Inputs) -> tuple[Inputs, Float[Any, " count"]]:
         """The dimensionless inputs, and their levels."""
-        scales, level = self.scales, np.ones(count(inputs))
+        scales, level, active = self.scales, np.ones(count(inputs)), self.active
+        inputs = masked(inputs, active, 1)
         if isinstance(inputs, Mapping):
             scaled = {n: (inputs[of] - u.offset) / u.size for n, (of, u) in self.entries.items()}
             features = {FEATURE + n: e.feature(inputs[n]) for n, e in scales.entries.items()}
-            return {**inputs, **scaled, **features}, level
+            return {**inputs, **masked(scaled, active, 1), **masked(features, active, 0)}, level
         if scales.relative:
-            xp = inputs.__array_namespace__()
-            level = xp.exp(xp.mean(xp.log(inputs), axis=tuple(range(1, inputs.ndim))))
-        return inputs / per_input(level * scales.coefficient, inputs), level
+            xp, share = (
+                inputs.__array_namespace__(),
+                1.0 if active is None else float(active.mean()),
+            )
+            level = xp.exp(xp.mean(xp.log(inputs), axis=tuple(range(1, inputs.ndim))) / share)
+            return masked(inputs / per_input(level * scales.coefficient, inputs), active, 1), level
+        return masked(inputs / scales.coefficient, active, 1), level
 
     def stretch(self, name: str, values: Any, level: Any) -> Any:
         """Differences or spreads of an output, in the user's units."""
         unit = self.outputs.get(name, Unit())
-        return values * (
-            per_input(unit.size * level**unit.power, values) if unit.power else unit.size
-        )
+        size = per_input(unit.size * level**unit.power, values) if unit.power else unit.size
+        return masked(values * size, self._active(name), np.nan)
 
     def leave(self, outputs: Mapping[str, Any], level: Any) -> dict[str, Any]:
         return {n: self.offset(n) + self.stretch(n, x, level) for n, x in outputs.items()}
 
     def express(self, outputs: Mapping[str, Any], level: Any) -> dict[str, Any]:
         """The inverse of `leave`."""
+        ones = each(lambda x: np.ones((len(x), *[1] * (x.ndim - 1))), outputs)
         return {
-            name: (x - self.offset(name)) / self.stretch(name, 0 * x + 1, level)
-            for name, x in outputs.items()
+            n: masked((x - self.offset(n)) / self.stretch(n, ones[n], level), self._active(n), 0)
+            for n, x in outputs.items()
         }
 
     def offset(self, name: str) -> float:
         return self.outputs.get(name, Unit()).offset
+
+    def _active(self, name: str) -> Bool[np.ndarray, "*point"] | None:
+        return self.active if self.outputs.get(name, Unit()).on_grid else None

@@ -56,8 +56,8 @@ def kle(grid: Grid, terms: int = 100, length_scale: float = 0.2, std: float = 1.
     if (share := variances.sum() / points) < LEAST_VARIANCE:
         warnings.warn(
             f"a KLE of {terms} terms holds only {share:.0%} of the variance with a length_scale "
-            f"of {length_scale:g} on a domain {grid.width:g} wide: give inputs.length_scale in the "
-            "domain's units, or keep more terms",
+            f"of {length_scale:g} on a domain {grid.extent(-1):g} wide: give "
+            "inputs.length_scale in the domain's units, or keep more terms",
             PcdlWarning,
             stacklevel=2,
         )

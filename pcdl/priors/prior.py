@@ -12,7 +12,7 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 from scipy.special import ndtri
 
-from pcdl.arrays.stacks import Inputs, take
+from pcdl.arrays.stacks import Inputs, spelled, take
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.physics.grid import Grid
 
@@ -93,9 +93,10 @@ def need_plane(grid: Grid, what: str, length: float) -> None:
     """Also warn if fields that were designed for a square of side `length` would be noise."""
     if grid.ndim != 2:
         raise PcdlError(f"{what} need a grid of rows and columns, not of shape {grid.shape}")
-    if not 0.1 <= max(grid.width, grid.height) / length <= 10:
+    extents = tuple(map(grid.extent, grid.axes))
+    if not 0.1 <= max(extents) / length <= 10:
         warnings.warn(
-            f"{what} suit a domain about {length:g} across, not {grid.width:g} x {grid.height:g}: "
+            f"{what} suit a domain about {length:g} across, not {spelled(extents)}: "
             "give their length (inputs.length) in the domain's units",
             PcdlWarning,
             stacklevel=3,

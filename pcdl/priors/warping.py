@@ -48,7 +48,7 @@ def expand(
 ) -> Float[Any, "field point"]:
     """Sum a squared-exponential KLE on the rectangle around `points`. Its modes are products."""
     xp, (fields, terms) = points.__array_namespace__(), coefficients.shape
-    (values_x, modes_x), (values_y, modes_y) = (line_modes(p / length_scale) for p in points)
+    (values_x, values_y), (modes_x, modes_y) = line_modes(points / length_scale)
     # Pairs tie on a square, so favour one axis by more than rounding could.
     variances = xp.outer(values_y, values_x ** (1 + 1e-6))
     ranks = xp.argsort(xp.argsort(-variances.ravel(), stable=True))
@@ -57,15 +57,16 @@ def expand(
 
 
 def line_modes(
-    positions: Float[Any, " point"],
-) -> tuple[Float[Any, " mode"], Float[Any, "mode point"]]:
+    positions: Float[Any, "axis point"],
+) -> tuple[Float[Any, "axis mode"], Float[Any, "axis mode point"]]:
     """Eigenvalues of exp(-distance^2) on the positions' span, and their root times each mode.
 
     The modes are found on evenly spaced knots, and extended to the positions by Nystrom's formula.
+    Both axes share one call, since two batched ones at once can deadlock XLA's CPU threads.
     """
     xp = positions.__array_namespace__()
-    knots = xp.linspace(positions.min(), positions.max(), KNOTS)[:, None]
-    values, vectors = xp.linalg.eigh(xp.exp(-((knots - knots.T) ** 2)))
+    knots = xp.linspace(positions.min(1), positions.max(1), KNOTS).T[..., None]
+    values, vectors = xp.linalg.eigh(xp.exp(-((knots - knots.mT) ** 2)))
     values = values.clip(min=max(1e-12, KNOTS * xp.finfo(values.dtype).eps))
-    vectors *= xp.sign(vectors[0]) / xp.sqrt(values)  # LAPACK's signs vary between builds
-    return values, vectors.T @ xp.exp(-((knots - positions) ** 2))
+    vectors *= xp.sign(vectors[:, :1]) / xp.sqrt(values[:, None])  # LAPACK's signs vary
+    return values, vectors.mT @ xp.exp(-((knots - positions[:, None]) ** 2))

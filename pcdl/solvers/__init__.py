@@ -1,1 +1,1 @@
-"""Classical solvers. They score surrogates; training never imports them."""
+"""Classical solvers, which are differentiable. Training never imports them."""

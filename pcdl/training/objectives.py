@@ -132,7 +132,7 @@ def weighted(*terms: tuple[float, Objective]) -> Objective:
     """
 
     def loss(variables: Variables, batches: tuple, key: PRNGKeyArray) -> Loss:
-        total, metrics = jnp.zeros(()), {}
+        total, metrics = jnp.zeros(()), Metrics()
         for (weight, objective), batch in zip(terms, batches, strict=True):
             if weight:
                 value, (more, variables) = objective.loss(variables, batch, key)

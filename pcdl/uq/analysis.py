@@ -43,7 +43,7 @@ def input_statistics(inputs: Inputs, units: Units) -> dict[str, Float[np.ndarray
         features = {f" of {name}": inputs[FEATURE + name] for name in units.scales.entries}
     else:
         features = {"": np.log(inputs) + np.log(units.scales.coefficient)}
-    statistics = {}
+    statistics: dict[str, np.ndarray] = {}
     for label, feature in features.items():
         flat = feature.reshape(len(feature), -1)
         statistics |= {f"contrast{label}": flat.std(1), f"level{label}": flat.mean(1)}

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import export
 
 from pcdl.arrays.stacks import Inputs, each, take
-from pcdl.models.flow import Flow, Model
+from pcdl.models.flow import Model
 from pcdl.uq import prediction, spread
 from pcdl.uq.analysis import Analysis
 from pcdl.uq.calibration import Calibration
@@ -16,17 +16,20 @@ from pcdl.uq.results import with_companions
 
 
 def serialise(
-    model: Model, samples: int, variables: Any, calibration: Calibration | None, kind: str
+    model: Model, samples: int, variables: Any, calibration: Calibration | None, kind: str | None
 ) -> bytearray:
-    """The function takes a float32 stack of any length, and checks nothing."""
+    """The function takes a float32 stack of any length, and checks nothing.
+
+    With a `kind` of spread it gives standard deviations too.
+    """
     problem = model.problem
 
     def predict(one: Inputs) -> Any:
         inputs, level = problem.units.enter(take(one, None))
         mean, variance = prediction.moments(model, samples, variables, jax.random.key(0), inputs)
         maps, _ = jax.vmap(functools.partial(spread.components, problem))(mean, variance, inputs)
-        analysis = Analysis(mean, maps, {}, problem.units, level)
-        stds = analysis.std(calibration, kind) if isinstance(model, Flow) else {}
+        analysis = Analysis(mean, maps, {}, problem.units, level)  # type: ignore[arg-type]
+        stds = analysis.std(calibration, kind) if kind else {}
         return take(with_companions(analysis.mean(), {"std": stds}), 0)
 
     count = export.symbolic_shape("count")

@@ -16,14 +16,17 @@ from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from pcdl.arrays import devices
+from pcdl.arrays.stacks import Inputs, masked
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.models.flow import Model
+from pcdl.physics.problem import Problem
 from pcdl.physics.units import Unit
+from pcdl.solvers.newton import MOST_ITERATIONS, minimum
 
 Coefficients = Float[Array, " term"]
 Readings = Float[Array, " point"]
 
 GAUSS_NEWTON_STEPS = 15
+TOLERANCE = 1e-4  # of the solver
 WARM_UP = 100
 ACCEPTANCE = 0.8
 
@@ -35,8 +38,8 @@ class Posterior(NamedTuple):
 
 
 def invert(
-    model: Model,
-    variables: Any,
+    problem: Problem,
+    unknowns: Callable[[Inputs], Float[Array, "batch *point field"]],
     basis: Float[np.ndarray, "term *grid_point"],
     weights: Float[np.ndarray, "*grid_point point"],
     readings: ArrayLike,
@@ -44,7 +47,10 @@ def invert(
     key: PRNGKeyArray,
     samples: int,
 ) -> dict[str, np.ndarray]:
-    """log K is `coefficients @ basis`, and `weights` read the first field at the sensors."""
+    """log K is `coefficients @ basis`, and `weights` read the first field at the sensors.
+
+    `unknowns` is a model or a solver, for a batch of dimensionless inputs.
+    """
     readings, noise = np.asarray(readings, float), np.asarray(noise, float)
     count = weights.shape[-1]
     if readings.shape != (count,) or not count or not np.isfinite(readings).all():
@@ -53,20 +59,21 @@ def invert(
         raise PcdlError("noise must be a positive standard deviation, or one for each reading")
     if samples < 2:
         raise PcdlError(f"samples must be 2 or more, not {samples}")
-    units, name = model.problem.units, model.problem.output_names[0]
-    size, offset, _ = units.outputs.get(name, Unit())
+    units, name = problem.units, problem.output_names[0]
+    size, offset, *_ = units.outputs.get(name, Unit())
 
     @devices.jit
-    def run(variables: Any, weights: Array, readings: Array, noise: Array, key: Array) -> Posterior:
+    def run(weights: Array, readings: Array, noise: Array, key: Array) -> Posterior:
         def forward(x: Coefficients) -> Readings:
             k, level = units.enter(jnp.exp(jnp.tensordot(x, basis, 1))[None])
-            field = units.stretch(name, model.apply(variables, k, method="centre")[..., 0], level)
+            field = units.stretch(name, unknowns(k)[..., 0], level)
+            field = masked(field, units.active, 0)
             return jnp.tensordot(field[0], weights, weights.ndim - 1) / size
 
         return sample_posterior(forward, len(basis), readings, noise, key, samples)
 
     with jax.enable_x64(False):
-        posterior = run(variables, weights, (readings - offset) / size, noise / size, key)
+        posterior = run(weights, (readings - offset) / size, noise / size, key)
     posterior = jax.device_get(posterior)
     if posterior.divergences > samples / 20:
         message = (
@@ -80,6 +87,11 @@ def invert(
         "log_k_std": log_k.std(0),
         "readings": offset + size * np.asarray(posterior.readings, float),
     }
+
+
+def solved(problem: Problem) -> Callable[[Inputs], Float[Array, "1 *point field"]]:
+    """The solver, in the place of a model, for a batch of one."""
+    return lambda k: minimum(problem.reference, k[0], None, TOLERANCE, MOST_ITERATIONS).values[None]
 
 
 def sample_posterior(

@@ -1,4 +1,7 @@
-"""Scores of predictions against reference solutions, for one field at a time."""
+"""Scores of predictions against reference solutions, for one field at a time.
+
+A reference is NaN in inactive cells, and those are left out.
+"""
 
 import numpy as np
 from jaxtyping import Float
@@ -12,7 +15,8 @@ LEVELS = np.linspace(0.05, 0.95, 19)  # of the reliability curve
 def relative_l2(prediction: Stack, reference: Stack) -> float:
     """The mean over inputs of |prediction - reference| / |reference|."""
     reference = np.asarray(reference, float)
-    flat = (x.reshape(len(x), -1) for x in (prediction - reference, reference))
+    known = ~np.isnan(reference)
+    flat = (np.where(known, x, 0).reshape(len(x), -1) for x in (prediction - reference, reference))
     error, size = (np.linalg.norm(x, axis=1) for x in flat)
     with np.errstate(divide="ignore", invalid="ignore"):
         return float(np.mean(error / size))
@@ -20,13 +24,14 @@ def relative_l2(prediction: Stack, reference: Stack) -> float:
 
 def centred_l2(prediction: Stack, reference: Stack) -> float:
     """The same, over |reference - its own mean|, which no offset of the field can flatter."""
-    mean = np.mean(reference, tuple(range(1, reference.ndim)), float, keepdims=True)
+    mean = np.nanmean(reference, tuple(range(1, reference.ndim)), float, keepdims=True)
     return relative_l2(prediction - mean, reference - mean)
 
 
 def r2(prediction: Stack, reference: Stack) -> float:
     """One minus the squared error over the variance across inputs; NaN where there is none."""
-    reference = np.asarray(reference, float)
+    known = ~np.isnan(reference[0])
+    prediction, reference = prediction[:, known], np.asarray(reference[:, known], float)
     variance = np.sum((reference - reference.mean(0)) ** 2)
     return float(1 - np.sum((prediction - reference) ** 2) / variance) if variance else np.nan
 

@@ -24,4 +24,9 @@ def interpolation(grid: Grid, points: ArrayLike) -> Float[np.ndarray, "*grid_poi
     for at, axis in zip(points.T, grid.axes, strict=True):
         hats = np.array([np.interp(at, grid.positions(axis), h) for h in np.eye(grid.shape[axis])])
         weights = np.einsum("ip,...p->i...p", hats, weights)
-    return weights
+    weights = weights * grid.inside[..., None]
+    shares = weights.sum(tuple(range(grid.ndim)))
+    if not shares.all():
+        place = ", ".join(f"{x:g}" for x in points[shares == 0][0])
+        raise PcdlError(f"the point ({place}) is among inactive cells")
+    return weights / shares

@@ -41,18 +41,26 @@ def propagate(
     """`<field>_mean`, `<field>_variance`, and one draw for each input as `<field>_at_points`.
 
     `predict` gives the means and any standard deviations. `weights` interpolate to points.
+    An output for each well has its draws whole, as `<name>_draws`.
     """
     moments = {name: Moments() for name in names}
     draws: dict[str, list[np.ndarray]] = {name: [] for name in names}
     rng = np.random.default_rng(0)
+
+    def read(stack: Stack) -> np.ndarray:
+        if stack.shape[1:] != weights.shape[:-1]:
+            return stack
+        used = weights.any(-1)  # inactive cells, which hold NaN, have no weight
+        return stack[:, used] @ weights[used]
+
     for chunk in chunks:
         means, stds = predict(chunk)
         for name in names:
             mean, std = means[name], stds.get(name)
             moments[name].add(mean, std)
-            draw = np.tensordot(mean, weights, mean.ndim - 1)
+            draw = read(mean)
             if std is not None:
-                draw += np.tensordot(std, weights, std.ndim - 1) * rng.normal(size=draw.shape)
+                draw = draw + read(std) * rng.normal(size=draw.shape)
             draws[name].append(draw.astype(mean.dtype))
     return {
         f"{name}_{what}": value
@@ -60,6 +68,9 @@ def propagate(
         for what, value in [
             ("mean", moments[name].mean),
             ("variance", moments[name].variance),
-            ("at_points", np.concatenate(draws[name])),
+            (
+                "at_points" if moments[name].mean.shape == weights.shape[:-1] else "draws",
+                np.concatenate(draws[name]),
+            ),
         ]
     }

@@ -70,7 +70,7 @@ def honesty(mean: Stacks, std: Stacks, solutions: Stacks, pinned: Pinned) -> Sco
     """How well the stated spreads match the errors."""
     scores: Scores = {}
     for name, solution in solutions.items():
-        counted = _counted(pinned[name])
+        counted = _counted(pinned[name]) & ~np.isnan(solution[0])
         error, spread = (mean[name] - solution)[:, counted], std[name][:, counted]
         curve = metrics.reliability(error, spread)
         for label, value in [

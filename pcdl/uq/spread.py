@@ -8,6 +8,7 @@ which leaves errors that are close to normal in units of the result.
 """
 
 from itertools import combinations
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from pcdl.physics.grid import Field, repeat_ends
 from pcdl.physics.law import Fields
 from pcdl.physics.poisson import transform
 from pcdl.physics.problem import Problem
+from pcdl.solvers.linear import respond
 
 COMPONENTS = (
     "model",  # the model's own variance
@@ -47,15 +49,19 @@ def components(
         loads = jnp.stack(jax.jvp(lambda x: problem.residual(values, x), (inputs,), (detail,)))
         # A penalised loss is too ill-conditioned for a few iterations to help, or is a saddle.
         iterations = 0 if problem.law.penalised else ITERATIONS
-        steps = jax.vmap(lambda load: problem.respond(values, inputs, load, iterations))(loads)
+        steps = jax.vmap(lambda load: respond(problem, values, inputs, load, iterations))(loads)
     errors = jax.vmap(jax.linearize(lambda v: problem.outputs(v, inputs), values)[1])(steps)
     # Errors fade towards a Dirichlet side, as a membrane's sag under a uniform load does.
-    sags = {p.name: p.solve(grid.volumes()) for p in space.poissons}
+    sags = {p.name: p.solve(grid.volumes()) for p in space.poissons}  # type: ignore[arg-type]
 
     def maps(name: str) -> Components:
-        shape = jnp.abs(sags.get(name, np.ones(grid.shape)))
+        if mean[name].shape != grid.shape:  # one number for each well: all of them are neighbours
+            squares = (errors[name] ** 2 + jnp.mean(errors[name] ** 2, -1, keepdims=True)) / 2
+            return jnp.stack([variance[name], *squares, 0 * mean[name]])
+        shape = jnp.abs(sags.get(name, 1.0 * grid.inside))
         widths = CORRELATION_LENGTHS * jax.vmap(_correlation_length)(errors[name])
-        curvature = sum(repeat_ends(jnp.diff(mean[name], 2, a), a) ** 2 for a in grid.axes)
+        bends = (repeat_ends(jnp.diff(mean[name], 2, a), a) for a in grid.axes if grid.shape[a] > 2)
+        curvature = sum((bend**2 for bend in bends), 0 * mean[name])
         squares = jnp.stack([*errors[name] ** 2, curvature])
         blurred = jax.vmap(_blur, (0, 0, None))(squares, jnp.append(widths, 1.0), shape)
         return jnp.concatenate([variance[name][None], blurred])
@@ -65,9 +71,10 @@ def components(
 
 def _unresolved(k: Field) -> Field:
     """To leading order, the K that the stencil sees minus that of a linear interpolant."""
-    axes = range(k.ndim)
-    twist = sum(jnp.gradient(jnp.gradient(k, axis=b), axis=a) for a, b in combinations(axes, 2))
-    steepness = sum(jnp.gradient(jnp.log(k), axis=axis) ** 2 for axis in axes)
+    axes = [axis for axis in range(k.ndim) if k.shape[axis] > 1]
+    slope: Any = jnp.gradient
+    twist = sum(slope(slope(k, axis=b), axis=a) for a, b in combinations(axes, 2))
+    steepness = sum(slope(jnp.log(k), axis=axis) ** 2 for axis in axes)
     return (twist - k * steepness / 2) / 12
 
 

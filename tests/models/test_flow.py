@@ -22,7 +22,7 @@ from pcdl.physics import darcy_energy
 from pcdl.physics.boundary import Dirichlet, Flux
 from pcdl.physics.grid import Grid
 from pcdl.physics.problem import Problem
-from pcdl.solvers.darcy import solve_darcy
+from pcdl.solvers import direct
 
 SIDES = {"left": Dirichlet(1.0), "right": Dirichlet(0.0), "top": Flux(), "bottom": Flux()}
 PROBLEM = Problem(Grid(5, 7, boundaries={"pressure": SIDES}), darcy_energy)
@@ -33,7 +33,7 @@ BETA = 100.0
 def boltzmann(problem, k, beta):
     """N(u*, (beta A)^-1) on the free nodes."""
     free = problem.space.free.ravel()
-    solution = solve_darcy(k, problem.grid).fields["pressure"]
+    solution = direct.solve(problem.energy, problem.grid, np.asarray(k, float))[0]
     matrix = devices.jit(jax.hessian(problem.total))(solution[..., None], k)
     precision = beta * np.asarray(matrix, float).reshape(free.size, -1)[np.ix_(free, free)]
     return solution.ravel()[free], precision

@@ -6,13 +6,14 @@ import jax
 import numpy as np
 import pytest
 
+from pcdl.arrays.stacks import take
 from pcdl.physics import Darcy, darcy_energy
 from pcdl.physics.boundary import Dirichlet, Flux
-from pcdl.physics.bounds import darcy_bounds
 from pcdl.physics.grid import Grid
 from pcdl.physics.problem import Problem
 from pcdl.physics.units import Scales
-from pcdl.solvers.darcy import effective_permeability, solve_darcy
+from pcdl.solvers.reference import Reference
+from pcdl.uq.bounds import bounds
 
 ROWS, COLUMNS = 7, 10
 DRIVEN = {"left": Dirichlet(1.0), "right": Dirichlet(0.0), "top": Flux(), "bottom": Flux()}
@@ -37,7 +38,7 @@ def test_the_solver_finds_the_energys_minimum_and_the_same_flux(centring, alphas
     law = {"source": SOURCE, "alphas": alphas}
     problem = problem_for(GENERAL, centring, **law)
     k = np.exp(np.random.default_rng(1).normal(size=(ROWS, COLUMNS)))
-    solution = solve_darcy(k, problem.grid, tolerance=1e-12, **law).fields
+    solution = take(Reference(problem)(k[None]), 0)
     with jax.enable_x64():
         u = solution["pressure"][..., None]
         residual, outputs = jax.jit(lambda u: (problem.residual(u, k), problem.outputs(u, k)))(u)
@@ -76,19 +77,19 @@ def energy_norm(grid, k, error):
 @pytest.mark.parametrize("sides, source", [(DRIVEN, 0.0), (GENERAL, SOURCE)], ids=["driven", "any"])
 def test_bounds_hold_for_arbitrary_predictions(centring, sides, source):
     problem, rng = problem_for(sides, centring, source=source), np.random.default_rng(3)
-    bound = jax.jit(partial(darcy_bounds, problem))
+    bound, solve = jax.jit(partial(bounds, problem)), Reference(problem)
     ratios = []
     for _ in range(200):
         k = np.exp(rng.choice([0, 0.3, 1, 3]) * rng.normal(size=(ROWS, COLUMNS)))
-        solution = solve_darcy(k, problem.grid, source=source)
+        solution = take(solve(k[None]), 0)
         error = 10 ** rng.uniform(-6, 2) * rng.normal(size=k.shape).cumsum(rng.integers(2))
         error *= problem.space.free[..., 0] | (rng.random() < 0.3)  # some miss the boundary values
         with jax.enable_x64():
-            bounds = jax.device_get(bound((solution.fields["pressure"] + error)[..., None], k))
-        ratios.append(bounds.error / energy_norm(problem.grid, k, error))
+            found = jax.device_get(bound((solution["pressure"] + error)[..., None], k))
+        ratios.append(found["error_bound"] / energy_norm(problem.grid, k, error))
         if sides is DRIVEN:
-            exact = effective_permeability(solution.inflow, problem.grid)
-            assert 0 <= bounds.permeability_lower <= exact <= bounds.permeability_upper
+            lower, upper = (found[f"effective_permeability_{end}"] for end in ("lower", "upper"))
+            assert 0 <= lower <= solution["effective_permeability"] <= upper
     assert min(ratios) >= 1
     assert np.median(ratios) < 2
 

@@ -78,9 +78,9 @@ def test_keys_draw_from_the_same_distribution_as_the_host(make):
     keyed = np.log(jax.jit(jax.vmap(prior))(jax.random.split(jax.random.key(0), 400)))
     hosted = np.log(prior.draw(np.random.default_rng(0), 400))
     assert keyed.shape == hosted.shape and keyed.dtype == np.float32
-    assert keyed.mean() == pytest.approx(hosted.mean(), abs=0.15 * hosted.std())
+    assert keyed.mean() == pytest.approx(float(hosted.mean()), abs=0.15 * float(hosted.std()))
     for measure in (np.std, lambda x: np.diff(x, axis=1).std(), lambda x: np.diff(x, axis=2).std()):
-        assert measure(keyed) == pytest.approx(measure(hosted), rel=0.1)
+        assert measure(keyed) == pytest.approx(float(measure(hosted)), rel=0.1)
 
 
 @pytest.mark.parametrize("make", [warped, thresholded, channels])

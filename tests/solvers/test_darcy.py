@@ -7,14 +7,16 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from pcdl.errors import PcdlError
+import pcdl
+from pcdl.arrays.stacks import take
+from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.physics import Darcy
 from pcdl.physics.boundary import Dirichlet, Flux, Y
 from pcdl.physics.grid import Grid
+from pcdl.physics.problem import Problem
 from pcdl.priors import channels
-from pcdl.solvers import newton
-from pcdl.solvers.darcy import effective_permeability, solve_darcy, solve_many
-from pcdl.solvers.five_point import banded_cholesky, sparse_lu
+from pcdl.solvers import reference
+from pcdl.solvers.reference import Reference
 
 SIDES = ("left", "right", "top", "bottom")
 CLOSED = dict.fromkeys(SIDES, Flux())
@@ -26,6 +28,12 @@ both_centrings = pytest.mark.parametrize("centring", ["node", "cell"])
 
 def make_grid(rows, columns, sides=ALONG_X, centring="node"):
     return Grid(rows, columns, 1.5, 0.8, centring, {"pressure": sides})
+
+
+def solve(k, grid, refinement=1, tolerance=None, **law):
+    stack = np.reshape(k, (-1, *grid.shape))
+    result = Reference(Problem(grid, Darcy(**law)), refinement)(stack, tolerance)
+    return take(result, 0 if np.ndim(k) == grid.ndim else ...)
 
 
 def rough(*shape):
@@ -66,7 +74,7 @@ def test_manufactured_solution_converges_at_second_order(centring, dirichlet, re
         grid, k, source, expected = manufactured(
             intervals + extra, 3 * intervals // 2 + extra, centring, dirichlet
         )
-        found = solve_darcy(k, grid, source=source, refinement=refinement).fields
+        found = solve(k, grid, source=source, refinement=refinement)
         return np.array([np.abs(found[name] - expected[name]).mean() for name in expected])
 
     coarse, fine = errors(16), errors(32)
@@ -81,43 +89,34 @@ def test_manufactured_solution_converges_at_second_order(centring, dirichlet, re
 @pytest.mark.parametrize("alphas", [(0.0, 0.0), (1.0, 1.0)])
 def test_unrefined_solution_is_that_of_the_training_energy(centring, alphas):
     sides = CLOSED | {"left": Dirichlet(np.linspace(1, 2, 6)), "top": Dirichlet(0.0)}
+    sides |= {"right": Flux(np.linspace(0, 1, 6))}
     grid, (k, source) = make_grid(6, 8, sides, centring), rough(2, 6, 8)
-    fields = solve_darcy(k, grid, source=source, alphas=alphas).fields
-
-    def energy(pressure):
-        return Darcy(source, alphas)({"pressure": pressure}, k, grid)
-
-    residual = jax.jit(jax.grad(energy))(fields["pressure"])
-    np.testing.assert_allclose(np.asarray(residual)[~grid.fixed("pressure")], 0, atol=1e-5)
-
-
-@both_centrings
-@pytest.mark.parametrize("alphas", [(0.0, 0.0), (0.5, 1.0)])
-def test_inflows_balance_the_source(centring, alphas):
-    grid, _, source, _ = manufactured(7, 9, centring, ("left", "top", "bottom"))
-    inflow = solve_darcy(rough(7, 9), grid, source=source, alphas=alphas).inflow
-    assert sum(inflow.values()) == pytest.approx(-np.sum(source * grid.volumes()), rel=1e-10)
-    given = grid.boundaries["pressure"]["right"].value
-    assert inflow["right"] == pytest.approx(given @ grid.lengths(Y))
+    found = solve(k, grid, source=source, alphas=alphas)
+    residual = jax.jit(Problem(grid, Darcy(source, alphas)).residual)(
+        found["pressure"][..., None], k
+    )
+    np.testing.assert_allclose(residual, 0, atol=1e-5)
+    inflows = [found[f"inflow_{side}"] for side in SIDES]
+    assert sum(inflows) == pytest.approx(-np.sum(source * grid.volumes()), rel=1e-9)
+    assert found["inflow_right"] == pytest.approx(sides["right"].value @ grid.lengths(Y))
 
 
 def test_the_later_side_sets_a_corner():
     sides = {side: Dirichlet(float(index)) for index, side in enumerate(SIDES)}
-    pressure = solve_darcy(rough(4, 5), make_grid(4, 5, sides), refinement=2).fields["pressure"]
+    pressure = solve(rough(4, 5), make_grid(4, 5, sides), refinement=2)["pressure"]
     assert (pressure[0] == 2).all()
     assert (pressure[-1] == 3).all()
 
 
-@pytest.mark.parametrize("solver", [banded_cholesky, sparse_lu])
 @pytest.mark.parametrize(("columns", "refinement"), [(1, 1), (7, 1), (2, 3)])
 @pytest.mark.parametrize("unit", [1.0, 1e-13])
-def test_layers_add_in_parallel_and_in_series(solver, columns, refinement, unit):
+def test_layers_add_in_parallel_and_in_series(columns, refinement, unit):
     layers = unit * np.array([1e3, 1e-3, 5.0, 1e3, 0.2])
     k = np.tile(layers[:, None], columns)
     for sides, expected in [(ALONG_X, layers.mean()), (ALONG_Y, 1 / np.mean(1 / layers))]:
         grid = make_grid(5, columns, sides, "cell")
-        inflow = solve_darcy(k, grid, refinement=refinement, linear_solver=solver).inflow
-        assert effective_permeability(inflow, grid) / expected == pytest.approx(1, rel=1e-6)
+        found = solve(k, grid, refinement)["effective_permeability"]
+        assert found / expected == pytest.approx(1, rel=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -132,7 +131,7 @@ def test_layers_add_in_parallel_and_in_series(solver, columns, refinement, unit)
 )
 def test_effective_permeability_needs_a_plain_pressure_drop(change):
     grid = make_grid(4, 4, ALONG_X | change)
-    assert effective_permeability(solve_darcy(rough(4, 4), grid).inflow, grid) is None
+    assert "effective_permeability" not in solve(rough(4, 4), grid)
 
 
 @pytest.mark.parametrize("drop", [3.0, -3.0])
@@ -143,48 +142,56 @@ def test_nonlinear_flow_in_series_obeys_the_law_on_each_edge(drop):
     def total_drop(t):
         return grid.dx * np.sum((t + 0.7 * np.sqrt(edges) * t**2 + 0.4 * edges * t**3) / edges)
 
-    fields = solve_darcy(np.tile(k, (3, 1)), grid, alphas=(0.7, 0.4)).fields
+    fields = solve(np.tile(k, (3, 1)), grid, alphas=(0.7, 0.4))
     np.testing.assert_allclose(fields["flux_x"], brentq(lambda t: total_drop(t) - drop, -9, 9))
 
 
-@pytest.mark.parametrize("values", [(0.01, 1.0), (1e-3, 1e3)])
-def test_newton_converges_on_channels(values):
-    grid = make_grid(16, 16)
-    k = channels(grid, values).draw(np.random.default_rng(0), 4)
-    solution = solve_many(k, grid, alphas=(1.0, 1.0))
-    assert np.abs(solution.fields["pressure"] - 0.5).max() <= 0.5  # the maximum principle
-    np.testing.assert_allclose(solution.inflow["left"], -solution.inflow["right"], rtol=1e-6)
+def test_newton_converges_on_channels():
+    grid, rng = make_grid(16, 16), np.random.default_rng(0)
+    k = np.concatenate([channels(grid, x).draw(rng, 4) for x in [(0.01, 1.0), (1e-3, 1e3)]])
+    found = solve(k, grid, alphas=(1.0, 1.0))
+    assert np.abs(found["pressure"] - 0.5).max() <= 0.5  # the maximum principle
+    np.testing.assert_allclose(found["inflow_left"], -found["inflow_right"], rtol=1e-6)
 
 
-def test_worker_processes_give_the_single_solves_in_order():
-    grid, k = make_grid(5, 6), rough(5, 5, 6)
-    stacked = solve_many(k, grid, source=1.0, refinement=2, workers=2)
-    for index, field in enumerate(k):
-        single = solve_darcy(field, grid, source=1.0, refinement=2)
-        for name, values in single.fields.items():
-            np.testing.assert_array_equal(stacked.fields[name][index], values)
-        assert {side: flow[index] for side, flow in stacked.inflow.items()} == single.inflow
+def test_a_long_stack_gives_the_direct_solves_in_order_and_to_the_tolerance():
+    solver, k = Reference(Problem(make_grid(5, 6), Darcy(1.0)), 2), 1e-3 * rough(150, 5, 6)
+    found, exact = solver(k, 1e-4), solver(k)
+    assert list(found) == list(exact)
+    for name, values in exact.items():
+        np.testing.assert_allclose(found[name], values, atol=3e-4 * abs(values).max())
 
 
-def test_running_out_of_newton_steps_is_reported(monkeypatch):
-    monkeypatch.setattr(newton, "MAX_STEPS", 1)
+def test_extreme_contrast_is_right_or_is_said():
+    k = np.ones((3, 4, 6))
+    k[0, :, 0], k[1, :, 3], k[2, :, 3] = 1e20, 1e-13, 1e-25
+    solver = Reference(Problem(make_grid(4, 6, centring="cell"), Darcy()))
+    with pytest.warns(PcdlWarning, match="lost to rounding: K has a contrast of 1.0e"):
+        found = solver(k[:2])["effective_permeability"]
+    np.testing.assert_allclose(found, 1 / np.mean(1 / k[:2], (1, 2)), rtol=1e-6)
+    with pytest.raises(PcdlError, match=r"input 2 did not converge.*contrast of 1\.0e\+25"):
+        solver(k)
+
+
+def test_running_out_of_iterations_is_reported(monkeypatch):
+    monkeypatch.setattr(reference, "MOST_ITERATIONS", 1)
     with pytest.raises(PcdlError, match="did not converge"):
-        solve_darcy(rough(4, 4), make_grid(4, 4), alphas=(1.0, 1.0))
+        solve(rough(2, 4), make_grid(2, 4), alphas=(1.0, 1.0))
 
 
 @pytest.mark.parametrize(
-    ("k", "sides", "options", "message"),
+    ("k", "settings", "message"),
     [
-        (np.ones((4, 4)), CLOSED, {}, "one side Dirichlet"),
-        (np.ones((4, 4)), ALONG_X | {"top": Flux(np.ones(3))}, {}, "top side's value"),
-        (np.ones((4, 5)), ALONG_X, {}, "grid's shape"),
-        (np.tri(4), ALONG_X, {}, "0 at row 0, column 1"),
-        (np.ones((4, 4)), ALONG_X, {"source": np.nan}, "source must be finite"),
-        (np.ones((4, 4)), ALONG_X, {"refinement": 0}, "refinement"),
-        (np.ones((4, 4)), ALONG_X, {"alphas": (1.0,)}, "two finite numbers"),
-        (np.ones((4, 4)), ALONG_Y, {"alphas": (1.0, 0.0)}, "not monotone"),
+        (np.ones((4, 4)), {"physics.boundary": {"pressure": {}}}, "must fix the pressure"),
+        (np.ones((4, 4)), {"physics.boundary.pressure.top": [1, 2, 3]}, "pressure.top"),
+        (np.tri(4), {}, "0 at field 0, row 0, column 1"),
+        (np.ones((4, 4)), {"physics.source": np.nan}, "source must be a finite"),
+        (np.ones((4, 4)), {"reference.refinement": 0}, "refinement"),
+        (np.ones((1024, 1024)), {"reference.refinement": 64}, "needs about .* GB"),
+        (np.ones((4, 4)), {"physics.alphas": (1.0,)}, "a list of 2"),
+        (np.ones((4, 4)), {"physics.alphas": (1.0, 0.0)}, "several roots"),
     ],
 )
-def test_ill_posed_problems_are_refused(k, sides, options, message):
+def test_ill_posed_problems_are_refused(k, settings, message):
     with pytest.raises(PcdlError, match=message):
-        solve_darcy(k, make_grid(4, 4, sides), **options)
+        pcdl.simulate(k, pcdl.get_config(None, settings))

@@ -4,13 +4,22 @@ import h5py
 import numpy as np
 import pytest
 
+from pcdl.arrays.stacks import take
+from pcdl.physics import Darcy
 from pcdl.physics.boundary import Dirichlet, Flux
 from pcdl.physics.grid import Grid
-from pcdl.solvers.darcy import effective_permeability, solve_darcy, solve_many
+from pcdl.physics.problem import Problem
+from pcdl.solvers.reference import Reference
 
 HIGH, LOW, WALL = Dirichlet(1.0), Dirichlet(0.0), Flux()
 ALONG_X = {"pressure": {"left": HIGH, "right": LOW, "top": WALL, "bottom": WALL}}
 ALONG_Y = {"pressure": {"left": WALL, "right": WALL, "top": HIGH, "bottom": LOW}}
+
+
+def solve(k, grid, refinement=1, tolerance=None, **law):
+    stack = np.reshape(k, (-1, *grid.shape))
+    result = Reference(Problem(grid, Darcy(**law)), refinement)(stack, tolerance)
+    return take(result, 0 if np.ndim(k) == grid.ndim else ...)
 
 
 def relative_l2(found, expected):
@@ -21,7 +30,7 @@ def relative_l2(found, expected):
 def fenics_errors(path, **options):
     with h5py.File(path) as file:
         k, expected = file["input"][:, 0], file["output"][:]
-    fields = solve_many(k, Grid(*k.shape[1:], boundaries=ALONG_X), **options).fields
+    fields = solve(k, Grid(*k.shape[1:], boundaries=ALONG_X), **options)
     found = np.stack([fields[name] for name in ("pressure", "flux_x", "flux_y")], axis=1)
     return relative_l2(found, expected)
 
@@ -52,8 +61,8 @@ def test_nonlinear_solve_matches_fenics(fixtures):
 
 def test_notre_dame_pressures(shared):
     pairs = np.load(shared / "notre_dame" / "test.npz")
-    solution = solve_many(pairs["input"][:8], Grid(65, 65, boundaries=ALONG_Y))
-    assert relative_l2(solution.fields["pressure"], pairs["output"][:8]) < 0.001
+    solution = solve(pairs["input"][:8], Grid(65, 65, boundaries=ALONG_Y))
+    assert relative_l2(solution["pressure"], pairs["output"][:8]) < 0.001
 
 
 @pytest.mark.parametrize(("boundaries", "expected"), [(ALONG_X, 119.6456), (ALONG_Y, 2.85001)])
@@ -61,7 +70,7 @@ def test_spe10_model_1_effective_permeability(shared, boundaries, expected):
     text = (shared / "reservoir" / "PERM_SPE10MODEL1.INC").read_text()
     k = np.array(text.split("PERMX")[1].split()[:2000], float).reshape(20, 100)
     grid = Grid(20, 100, 2500.0, 50.0, "cell", boundaries)
-    found = effective_permeability(solve_darcy(k, grid).inflow, grid)
+    found = solve(k, grid)["effective_permeability"]
     assert found == pytest.approx(expected, rel=1e-5)
 
 
@@ -69,5 +78,5 @@ def test_spe10_model_1_effective_permeability(shared, boundaries, expected):
 def test_spe10_layer_outflow(shared, refinement, expected):
     table = np.loadtxt(shared / "reservoir" / "spe10_model2_layer36.csv.gz", delimiter=",")
     grid = Grid(220, 60, 1200.0, 2200.0, "cell", ALONG_Y)
-    inflow = solve_darcy(table[:, 0].reshape(220, 60), grid, refinement=refinement).inflow
-    assert -inflow["bottom"] == pytest.approx(expected, rel=1e-6)
+    inflow = solve(table[:, 0].reshape(220, 60), grid, refinement=refinement)
+    assert -inflow["inflow_bottom"] == pytest.approx(expected, rel=1e-6)

@@ -11,7 +11,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from pcdl.app.config.functions import import_file
-from pcdl.app.config.keys import KEYS, PATH
+from pcdl.app.config.keys import EXTENT, KEYS, PATH
 from pcdl.errors import PcdlError, reporting_errors
 
 _PACKAGE = Path(__file__).parents[2]
@@ -66,7 +66,7 @@ def assign(config: ConfigDict, key: str, value: Any) -> None:
     if key in KEYS:
         section, _, leaf = key.rpartition(".")
         (config[section] if section else config)[leaf] = _copy_dicts(value)
-    elif key.startswith("physics.boundary."):
+    elif key.startswith(("physics.boundary.", "physics.wells.")):
         *path, leaf = key.split(".")[1:]
         parent = config.physics
         for name in path:
@@ -85,7 +85,8 @@ def parse_value(key: str, text: str) -> Any:
     default, rule = KEYS.get(key, (None, None))
     if rule is PATH or isinstance(default, str):
         return text
-    if isinstance(default, tuple) and not text.startswith(("(", "[")):
+    listed = isinstance(default, tuple) or (rule is EXTENT and "," in text)
+    if listed and not text.startswith(("(", "[")):
         return tuple(parse_value("", item) for item in text.split(",") if item)
     try:
         return ast.literal_eval(text.capitalize() if text.isalpha() else text)

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import importlib
 import inspect
+import json
 import marshal
 import runpy
 from collections.abc import Callable, Mapping
@@ -15,7 +16,6 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from pcdl.arrays.checks import as_inputs, shapes_in
 from pcdl.arrays.stacks import Inputs
 from pcdl.errors import PcdlError, reporting_errors
 
@@ -33,10 +33,6 @@ class Given:
     """A user's arrays, in the place of a prior. A run records only their digest."""
 
     inputs: Inputs
-
-    @classmethod
-    def checked(cls, inputs: Any, shape: tuple[int, ...]) -> "Given":
-        return cls(as_inputs(inputs, shapes_in(inputs, shape))[0])
 
     @classmethod
     def is_record(cls, value: Any) -> bool:
@@ -91,6 +87,13 @@ def import_function(reference: str) -> Callable[..., Any]:
     if not callable(getattr(module, name, None)):
         raise PcdlError(f"{origin} has no function {name} at its top level")
     return getattr(module, name)
+
+
+def as_json(config: ConfigDict) -> dict[str, Any]:
+    def plain(value: Any) -> Any:
+        return (value * 1).tolist() if isinstance(value, np.ndarray) else describe(value)
+
+    return json.loads(json.dumps(config.to_dict(), default=plain))
 
 
 def describe(function: Any) -> dict[str, str]:

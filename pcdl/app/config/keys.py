@@ -59,19 +59,29 @@ FLAG = Rule("True or False", lambda value: isinstance(value, bool))
 PATH = Rule("a path", lambda value: isinstance(value, str | PathLike))
 DISTRIBUTION = Rule("kle<terms>, warped, channels or thresholded", is_distribution)
 CHECKED_ELSEWHERE = Rule("", lambda _: True)
-SIZE = whole(3, 4096)
+SIZE = whole(1, 4096)
+LAYERS = Rule(f"None or {SIZE.expected}", lambda value: value is None or SIZE.accepts(value))
+EXTENT = Rule(
+    "a positive number, or a list of the cells' sizes",
+    lambda value: POSITIVE.accepts(value) or several(POSITIVE).accepts(value),
+)
 
 KEYS: dict[str, tuple[Any, Rule]] = {
     "seed": (0, whole(0)),
     "grid.rows": (32, SIZE),
     "grid.columns": (32, SIZE),
-    "grid.width": (1.0, POSITIVE),
-    "grid.height": (1.0, POSITIVE),
+    "grid.layers": (None, LAYERS),
+    "grid.width": (1.0, EXTENT),
+    "grid.height": (1.0, EXTENT),
+    "grid.depth": (1.0, EXTENT),
+    "grid.active": (None, CHECKED_ELSEWHERE),
     "grid.centring": ("node", one_of("node", "cell")),
     "physics.energy": ("darcy", CHECKED_ELSEWHERE),
     "physics.derived": (None, CHECKED_ELSEWHERE),
     "physics.boundary": ({"pressure": {"left": 1.0, "right": 0.0}}, CHECKED_ELSEWHERE),
     "physics.source": (0.0, CHECKED_ELSEWHERE),
+    "physics.anisotropy": ((1.0, 1.0, 1.0), CHECKED_ELSEWHERE),
+    "physics.wells": ({}, CHECKED_ELSEWHERE),
     "physics.alphas": ((0.0, 0.0), several(NOT_NEGATIVE, 2, 2)),
     "physics.penalty": (10.0, POSITIVE),
     "physics.rescale": (True, FLAG),
@@ -87,7 +97,7 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "inputs.count": (0, whole(0)),
     "inputs.file": ("", PATH),
     "inputs.resample": (False, FLAG),
-    "inputs.augment": ("mirror", one_of("none", "mirror", "square")),
+    "inputs.augment": ("mirror", one_of("none", "mirror", "square", "roll")),
     **{f"inputs.read.{f.name}": (f.default, CHECKED_ELSEWHERE) for f in fields(ReadOptions)},
     "model.network": ("unet", CHECKED_ELSEWHERE),
     "model.features": ("log", one_of("log", "raw")),
@@ -129,6 +139,7 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "training.checkpoint_seconds": (20.0, NOT_NEGATIVE),
     "uncertainty.samples": (32, whole(2)),
     "uncertainty.spread": ("residual", one_of("residual", "temperature", "raw")),
+    "uncertainty.std": (False, FLAG),
     "uncertainty.validation_count": (256, whole(0)),
     "reference.refinement": (4, whole(1, 64)),
     "evaluation.count": (128, whole(1)),

@@ -1,11 +1,12 @@
 """Checking a config before any work is done, and making it self-contained.
 
-A resolved config holds only JSON values and the user's functions: arrays, source files and
-functions of position become lists of numbers, so that a run folder needs nothing else.
+A resolved config holds only JSON values, arrays and the user's functions: files and functions of
+position become numbers, so that a run folder needs nothing else.
 """
 
 import os
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -15,10 +16,19 @@ from ml_collections import ConfigDict
 from pcdl import physics as laws
 from pcdl.app.config.configs import assign, flatten, from_flat
 from pcdl.app.config.functions import import_function, is_record
-from pcdl.app.config.keys import BUILT_IN, ENERGIES, KEYS, PATH, SINGLE_SOLVERS, SOBEL_LOSSES
+from pcdl.app.config.keys import (
+    BUILT_IN,
+    CHECKED_ELSEWHERE,
+    ENERGIES,
+    EXTENT,
+    KEYS,
+    PATH,
+    SINGLE_SOLVERS,
+    SOBEL_LOSSES,
+)
 from pcdl.arrays.stacks import each
-from pcdl.errors import PcdlError
-from pcdl.io.files import read_array
+from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.io.files import read_array, read_mask
 from pcdl.io.formats.options import ReadOptions
 from pcdl.physics.boundary import Flux, at_positions
 from pcdl.physics.grid import Grid
@@ -29,10 +39,11 @@ def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
     """A checked copy of `config`. What only matters to training is left to `check_training`."""
     config = from_flat(flatten(config))
     for key, (default, rule) in KEYS.items():
-        value = config[key].item() if isinstance(config[key], np.generic) else config[key]
+        plain = isinstance(config[key], np.generic) or (rule is EXTENT and np.ndim(config[key]))
+        value = np.asarray(config[key]).tolist() if plain else config[key]
         if not rule.accepts(value):
             raise PcdlError(f"{key} must be {rule.expected}, not {value!r}")
-        if isinstance(default, tuple):
+        if isinstance(default, tuple) and rule is not CHECKED_ELSEWHERE:
             value = tuple(np.array(value).tolist())
         assign(config, key, os.fspath(value) if rule is PATH else value)
     try:
@@ -46,7 +57,7 @@ def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
         _resolve_physics(physics, config.grid)
     except PcdlError as error:  # the core knows these by other names
         message = re.sub("^boundaries", "physics.boundary", str(error))
-        raise PcdlError(re.sub("^alphas", "physics.alphas", message)) from None
+        raise PcdlError(re.sub("^(alphas|anisotropy|wells)", r"physics.\1", message)) from None
     return config
 
 
@@ -56,7 +67,8 @@ def make_energy(physics: ConfigDict) -> Any:
         return physics.energy if callable(physics.energy) else None
     penalty = (physics.penalty,) * (physics.energy in SOBEL_LOSSES)
     law = getattr(laws, physics.energy.title().replace("_", ""))
-    return law(np.array(physics.source), physics.alphas, *penalty)
+    reservoir = {"anisotropy": physics.anisotropy, "wells": physics.wells}
+    return law(np.array(physics.source), physics.alphas, *penalty, **reservoir)
 
 
 def check_training(config: ConfigDict) -> None:
@@ -93,15 +105,27 @@ def _resolve_physics(physics: ConfigDict, sizes: ConfigDict) -> None:
             "physics.boundary must give the sides of each field, as in "
             f"{{'u': {{'left': 1, 'right': 0}}}}, not {physics.boundary!r}"
         )
+    if isinstance(sizes.active, str | os.PathLike):
+        shape = tuple(filter(None, (sizes.layers, sizes.rows, sizes.columns)))
+        sizes.active = read_mask(os.fspath(sizes.active), shape)
     grid = Grid(**sizes, boundaries=physics.boundary)
+    sizes.active = grid.active
     physics.boundary = {name: each(plain, sides) for name, sides in grid.boundaries.items()}
     if isinstance(physics.source, str | os.PathLike):
-        physics.source = read_array(os.fspath(physics.source))[0]
+        physics.source = read_array(os.fspath(physics.source), grid=grid)[0]
     places = [grid.coordinate(axis) for axis in grid.axes]
     physics.source = np.asarray(at_positions("physics.source", physics.source, places)).tolist()
+    law = laws.Darcy(
+        alphas=physics.alphas, anisotropy=physics.anisotropy, wells=physics.wells or {}
+    )
+    physics.anisotropy = law.anisotropy
+    physics.wells = {
+        str(name): {key: value for key, value in vars(well).items() if value is not None}
+        for name, well in law.wells.items()
+    }
     _refuse(_physics_conflicts(physics, grid))
-    laws.Darcy(alphas=physics.alphas)  # these two check their own parts
-    Problem(grid, make_energy(physics))
+    with warnings.catch_warnings(action="ignore", category=PcdlWarning):  # building it will warn
+        Problem(grid, make_energy(physics))
 
 
 def _physics_conflicts(physics: ConfigDict, grid: Grid) -> Iterator[str]:
@@ -112,13 +136,15 @@ def _physics_conflicts(physics: ConfigDict, grid: Grid) -> Iterator[str]:
         yield f"physics.derived is for your own energy; {physics.energy} makes its own fluxes"
     if not built_in and physics.derived != "darcy_flux" and np.any(physics.source):
         yield "physics.source is not passed to your own energy: write the source term into it"
+    if not built_in and (physics.wells or any(np.any(x != 1) for x in physics.anisotropy)):
+        yield "physics.wells and physics.anisotropy are not passed to your own energy"
     if physics.energy in SOBEL_LOSSES and not grid.on_nodes:
         yield f"physics.energy={physics.energy} needs grid.centring=node"
 
 
 def _input_conflicts(config: ConfigDict) -> Iterator[str]:
     inputs, grid = config.inputs, config.grid
-    pixels = grid.rows * grid.columns
+    pixels = grid.rows * grid.columns * (grid.layers or 1)
     if inputs.kind == "kle" and not inputs.file and inputs.terms > pixels:
         yield f"inputs.terms={inputs.terms} is more than the grid's {pixels} points"
     if inputs.augment == "square" and grid.rows != grid.columns:

@@ -128,12 +128,13 @@ def reliability_diagram(
 
 
 def point_densities(
-    points: Sequence[tuple[float, float]],
+    points: Sequence[tuple[float, ...]],
     values: Mapping[str, Mapping[str, Float[np.ndarray, "draw point"]]],
 ) -> Figure:
     """Kernel density estimates by label and field: points in rows, fields in columns."""
     names = list(dict.fromkeys(name for fields in values.values() for name in fields))
-    titles = [f"{name} at ({x:.3g}, {y:.3g})" for x, y in points for name in names]
+    places = [", ".join(f"{x:.3g}" for x in point) for point in points]
+    titles = [f"{name} at ({place})" for place in places for name in names]
     figure, charts = canvas.chart_grid(titles, columns=len(names))
     for axes, (point, column) in zip(charts, np.ndindex(len(points), len(names)), strict=True):
         draws = [
@@ -176,6 +177,27 @@ def error_bars(
     axes.set_xticks([], minor=True)
     canvas.scale_y(axes, canvas.finite([], *series.values()))
     canvas.label_axes(axes, xlabel, ylabel)
+    canvas.add_legend(figure, handles)
+    return figure
+
+
+def well_intervals(
+    names: Sequence[str], reference: np.ndarray | None, mean: np.ndarray, half: np.ndarray | None
+) -> Figure:
+    """Each well's rate, and beside it the reference less the prediction, within any interval."""
+    titles = ["rate; injection is positive", "reference \N{MINUS SIGN} prediction"]
+    figure, (rates, errors) = canvas.chart_grid(titles, columns=2, zoom=1.4)
+    places, handles = np.arange(len(names)), {}
+    handles["prediction"] = rates.bar(places, mean, color=canvas.COLOURS[5])
+    if half is not None:
+        style = {"fmt": "none", "capsize": 3, "color": canvas.COLOURS[0]}
+        rates.errorbar(places, mean, half, **style)  # type: ignore[arg-type]
+        handles["90% interval"] = errors.errorbar(places, 0 * mean, half, **style)  # type: ignore[arg-type,assignment]
+    if reference is not None:
+        for axes, values in ((rates, reference), (errors, reference - mean)):
+            (handles["reference"],) = axes.plot(places, values, ".", color=canvas.COLOURS[1])  # type: ignore[assignment]
+    for axes in (rates, errors):
+        axes.set_xticks(places, names, rotation=60, parse_math=False)
     canvas.add_legend(figure, handles)
     return figure
 

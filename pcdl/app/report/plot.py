@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from pcdl.app.report.figures import prediction_panels
 from pcdl.arrays.checks import as_stack
-from pcdl.arrays.stacks import count, take
+from pcdl.arrays.stacks import count, each, take
 from pcdl.errors import PcdlError
 
 NOT_FIELDS = ("_std", "_lower", "_upper")
@@ -24,20 +24,32 @@ def plot(
 ) -> Figure:
     """The input at `index`, and each field of `predict` or `simulate`, beside any `reference`.
 
-    `aspect` is the domain's height over its width.
+    `aspect` is the domain's height over its width. Of a volume it shows the middle layer.
     """
 
-    def images(results: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-        return {n: as_stack(x, n)[index] for n, x in results.items() if np.ndim(x) > 1}
+    def images(results: Mapping[str, Any]) -> dict[str, np.ndarray]:
+        fields = {n: np.asarray(x) for n, x in results.items() if np.ndim(x) >= ndim}
+        return {n: as_stack(x, n, ndim)[index] for n, x in fields.items() if n[:5] != "well_"}
 
-    given = K if isinstance(K, Mapping) else {"input": as_stack(K, "K")}
-    stack = {n: as_stack(x, n) if np.ndim(x) > 1 else np.ravel(x) for n, x in given.items()}
+    def planes(fields: Any) -> Any:
+        return each(lambda x: x[len(x) // 2] if x.ndim > 2 else x, fields)
+
+    given = K if isinstance(K, Mapping) else {"input": K}
+    ndim = 3 if "flux_z" in prediction or max(map(np.ndim, prediction.values())) > 3 else 2
+    stack = {
+        n: as_stack(x, n, ndim) if np.ndim(x) > 1 or x is K else np.ravel(x)
+        for n, x in given.items()
+    }
     if not -count(stack) <= index < count(stack):
         raise PcdlError(f"index {index} is beyond the {count(stack)} inputs")
-    predicted = images(prediction)
+    predicted = planes(images(prediction))
     companions = {name + suffix for name in predicted for suffix in NOT_FIELDS}
     mean = {name: image for name, image in predicted.items() if name not in companions}
     std = {name: predicted[f"{name}_std"] for name in mean if f"{name}_std" in predicted}
     return prediction_panels(
-        take(stack, index), images(reference or {}) or None, mean, std or None, aspect
+        planes(take(stack, index)),
+        planes(images(reference or {})) or None,
+        mean,
+        std or None,
+        aspect,
     )

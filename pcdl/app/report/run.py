@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from pcdl.app.report import figures
+from pcdl.app.report import figures, slices
 from pcdl.app.report.page import Section, write_page
 from pcdl.arrays.stacks import Inputs
 from pcdl.physics.grid import Grid
@@ -36,6 +36,8 @@ class Example:
     std: dict[str, Image]
     samples: dict[str, Float[np.ndarray, "sample row column"]] | None
     others: dict[str, Image]
+    wells: Sequence[str] = ()
+    half_widths: Mapping[str, np.ndarray] | None = None  # of the 90% intervals
 
 
 def write_report(
@@ -50,10 +52,13 @@ def write_report(
         figures.save(figure, folder / f"{name}.png")
         return [folder / f"{name}.png"]
 
-    aspect = example.grid.height / example.grid.width
+    def planes(fields: Any) -> Any:
+        return slices.planes(fields, example.grid)
+
+    aspect, k = slices.aspect(example.grid), planes(example.k)
     tests = {"test": scores, **scores["distributions"]}
     panels = figures.prediction_panels(
-        example.k, example.reference, example.mean, example.std, aspect
+        k, planes(example.reference), planes(example.mean), planes(example.std), aspect
     )
     sections = [
         Section(
@@ -65,26 +70,36 @@ def write_report(
             saved("prediction", panels),
         )
     ]
+    if example.wells:
+        rates = [
+            (part or {}).get("well_rates")
+            for part in (example.reference, example.mean, example.half_widths)
+        ]
+        chart = figures.well_intervals(example.wells, *rates)  # type: ignore[arg-type]
+        text = "Rates for unit viscosity, on the same test input."
+        sections.append(
+            Section("Wells", text, _well_table(example.wells, *rates), saved("wells", chart))
+        )
     if example.others:
-        gallery = figures.input_gallery({"test": example.k, **example.others}, aspect)
+        gallery = figures.input_gallery(planes({"test": example.k, **example.others}), aspect)
         table = [{"inputs": name, **test["centred_l2"]} for name, test in tests.items()]
         text = (
             "Centred relative L2 error on distributions that neither training nor calibration saw."
         )
         sections.append(Section("Other inputs", text, table, saved("inputs", gallery)))
-    if example.samples:
+    if "spreads" in scores:
         text = (
             "Coverage and mean width of the 90% intervals, and the reliability curve's mean "
             "distance from the diagonal. Points that a boundary condition sets are not counted."
         )
         curves = figures.reliability_diagram(LEVELS, _reliability_curves(tests))
-        samples = figures.sample_panels(example.samples, example.reference, aspect)
-        sections += [
-            Section("Uncertainty", text, _spread_table(tests), saved("reliability", curves)),
-            Section(
-                "Samples", "From the flow, before calibration.", None, saved("samples", samples)
-            ),
-        ]
+        sections.append(
+            Section("Uncertainty", text, _spread_table(tests), saved("reliability", curves))
+        )
+    if example.samples:
+        samples = figures.sample_panels(planes(example.samples), planes(example.reference), aspect)
+        text = "From the flow, before calibration."
+        sections.append(Section("Samples", text, None, saved("samples", samples)))
     curves = figures.training_curves(rows)
     sections.append(
         Section("Training", "Each point is one batch.", None, saved("training", curves))
@@ -101,6 +116,15 @@ def _accuracy_table(scores: Scores) -> list[dict[str, Any]]:
             "R²": None if r2 is None else f"{r2:.5f}",
         }
         for name, r2 in scores["r2"].items()
+    ]
+
+
+def _well_table(names: Sequence[str], reference: Any, mean: Any, half: Any) -> list[dict[str, Any]]:
+    columns = {"prediction": mean} | ({} if reference is None else {"reference": reference})
+    columns |= {} if half is None else {"5%": mean - half, "95%": mean + half}
+    return [
+        {"well": name} | {title: float(values[i]) for title, values in columns.items()}
+        for i, name in enumerate(names)
     ]
 
 

@@ -5,7 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pcdl.app.report import figures
+from pcdl.app.report import figures, slices
+from pcdl.physics.grid import Grid
 from pcdl.uq.metrics import relative_l2
 
 Estimate = Mapping[str, np.ndarray]  # as `Surrogate.propagate` returns
@@ -39,11 +40,12 @@ def summarise(
 def draw(
     arrays: Estimate,
     fields: tuple[str, ...],
-    points: list[tuple[float, float]],
-    aspect: float,
+    points: list[tuple[float, ...]],
+    grid: Grid,
     stem: Path,
 ) -> None:
     """Save <stem>_mean.png, <stem>_variance.png and <stem>_densities.png."""
+    fields = tuple(name for name in fields if arrays[f"{name}_mean"].shape == grid.shape)
 
     def by_field(pattern: str) -> dict[str, np.ndarray]:
         return {n: arrays[pattern.format(n)] for n in fields if pattern.format(n) in arrays}
@@ -51,7 +53,8 @@ def draw(
     for moment in MOMENTS:
         reference, spread = by_field(f"solver_{{}}_{moment}"), by_field(f"{{}}_{moment}_std")
         estimate = by_field(f"{{}}_{moment}")
-        figure = figures.moment_panels(moment, reference or None, estimate, spread or None, aspect)
+        parts = (slices.planes(part, grid) or None for part in (reference, estimate, spread))
+        figure = figures.moment_panels(moment, *parts, slices.aspect(grid))  # type: ignore[arg-type, call-arg]
         figures.save(figure, Path(f"{stem}_{moment}.png"))
     draws = {"solver": by_field("solver_{}_at_points"), "surrogate": by_field("{}_at_points")}
     figure = figures.point_densities(points, {label: x for label, x in draws.items() if x})

@@ -1,0 +1,36 @@
+"""Fields of any rank, as the images that figures draw."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pcdl.physics.boundary import X, Y
+from pcdl.physics.grid import Grid
+
+
+def aspect(grid: Grid) -> float:
+    return grid.extent(Y) / grid.extent(X)
+
+
+def planes(fields: Any, grid: Grid) -> Any:
+    """A volume's middle layer and, for the first field, its first layer and a section too.
+
+    Inactive cells become NaN. Outputs for each well are left out, and scalars stay.
+    """
+    named = fields if isinstance(fields, Mapping) else {"input": fields}
+    images: dict[str, Any] = {}
+    for number, (name, values) in enumerate(named.items()):
+        if np.shape(values)[-grid.ndim :] != grid.shape or name.startswith("well_"):
+            images |= {} if np.ndim(values) else {name: values}
+            continue
+        values = np.where(grid.inside, values, np.nan)
+        if grid.ndim == 2:
+            images[name] = values
+            continue
+        layer, row = grid.shape[0] // 2, grid.shape[1] // 2
+        if number == 0:
+            images[f"{name}, layer 0"] = values[..., 0, :, :]
+            images[f"{name}, section at row {row}"] = values[..., row, :]
+        images[f"{name}, layer {layer}"] = values[..., layer, :, :]
+    return images

@@ -1,0 +1,188 @@
+"""One V-cycle of aggregation multigrid, on a network of any rank and size.
+
+Points merge in pairs along the rows and columns. Layers never merge: each column of a volume is
+relaxed exactly instead, so no contrast between the vertical and the horizontal can slow the cycle.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from pcdl.physics.boundary import Z
+from pcdl.physics.grid import Field, cut
+from pcdl.physics.network import Network, padded
+
+# A merged edge is twice as long, which alone would halve it; a little more suits rough media.
+COARSE_EDGE = 0.6
+FOLDS = 5
+WEAK = 3.0  # an axis whose edges are this much weaker waits for the other to merge
+
+
+class Level(NamedTuple):
+    network: Network
+    relax: Callable[[Field], Field]  # the levels of each point or column, with its neighbours at 0
+    merged: list[int]  # the axes along which the next level pairs its points
+
+
+class Pairing(NamedTuple):
+    axis: int
+    share: Field  # of a pair's load, that its first point can take up
+    resistance: Field  # between the two
+
+
+class Multigrid:
+    """An approximate inverse of a `Network.unfixed`, symmetric and positive.
+
+    `strengths` are the typical conductances along each axis. The ground is multiplied by `fade` on
+    each level: under 1 for wells, which reach a larger cell less easily.
+    """
+
+    def __init__(self, network: Network, strengths: Mapping[int, float], fade: float) -> None:
+        self.levels: list[Level] = []
+        self.pairings: list[Pairing] = []
+        strengths = {axis: strength for axis, strength in strengths.items() if axis != Z}
+        weights = network.diagonal()
+        while True:
+            network = staged(lambda fixed=network: fixed)  # type: ignore[misc]
+            left = {a: x for a, x in strengths.items() if network.ground.shape[a] > 1}
+            merged = [axis for axis, x in left.items() if WEAK * x >= max(left.values())]
+            self.levels.append(Level(network, _relaxation(network), merged))
+            if not merged:
+                return
+            for axis in merged:
+                self.pairings.append(_pairing(network, weights, axis))
+                network, weights = _coarser(network, axis), _merge(weights, axis)
+                strengths[axis] /= 4
+            network = network._replace(ground=fade * network.ground)
+
+    def __call__(self, load: Field, depth: int = 0) -> Field:
+        network, relax, merged = self.levels[depth]
+        if not merged:
+            return relax(load)
+        plane = [axis for axis in network.edges if axis != Z]
+        red = np.indices(load.shape[-len(plane) :]).sum(0) % 2 == 0
+
+        def inflow(x: Field) -> Field:
+            return sum(
+                cut(network.edges[a], a, None, -1) * padded(x, a, 1, -1)
+                + cut(network.edges[a], a, 1, None) * padded(x, a, -1, 1)
+                for a in plane
+            )  # type: ignore[return-value]
+
+        def sweep(x: Field, colour: np.ndarray) -> Field:
+            return staged(lambda: jnp.where(colour, relax(load + inflow(x)), x))
+
+        def corrected(x: Field, correction: Field) -> Field:
+            for axis in merged:
+                correction = cut(jnp.repeat(correction, 2, axis), axis, None, x.shape[axis])
+            return x + correction
+
+        down = sweep(staged(lambda: jnp.where(red, relax(load), 0)), ~red)
+        # After those two sweeps only red points are out of balance, by what the others send them.
+        left = staged(lambda: jnp.where(red, inflow(down), 0))
+        correction = self(staged(lambda: _merge(left, *merged)), depth + 1)
+        return sweep(sweep(staged(lambda: corrected(down, correction)), ~red), red)
+
+    def routing_energy(self, load: Field) -> Float[Array, ""]:
+        """An estimate of load . A^-1 load: the energy of passing it down the pairs to ground.
+
+        It sees what the cycle barely does: a weak edge between two strong regions of one aggregate.
+        """
+        energy = jnp.zeros((), load.dtype)
+        for axis, share, resistance in self.pairings:
+            first, load = _halves(load, axis)[0], staged(lambda x=load, a=axis: _merge(x, a))  # type: ignore[misc]
+            passed = first - share * load
+            energy += inner(passed, passed * resistance)
+        return energy + inner(load, self.levels[-1].relax(load))
+
+
+def inner(a: Array, b: Array) -> Float[Array, ""]:
+    """Adding slices first lets a CPU vectorise the sum, which is then several times faster."""
+    products = (a * b).ravel()
+    products = padded(products, -1, 0, -products.size % 2**FOLDS)
+    for _ in range(FOLDS):
+        products = jnp.add(*jnp.split(products, 2))
+    return products.sum()
+
+
+def staged(function: Callable[[], Any]) -> Any:
+    """`function()`, computed once and stored.
+
+    XLA would repeat one sweep inside every stencil of the next, ten times slower. On a CPU its
+    default passes drop optimisation barriers before they fuse, but they keep a conditional.
+    """
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)()
+
+    def run() -> Any:
+        return jax.core.eval_jaxpr(jaxpr.jaxpr, jaxpr.consts)
+
+    def never() -> Any:
+        return [jnp.zeros(x.shape, x.dtype) for x in jax.tree.leaves(shapes)]
+
+    results = lax.cond(lax.optimization_barrier(jnp.array(True)), run, never)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _relaxation(network: Network) -> Callable[[Field], Field]:
+    if Z not in network.edges:
+        inverse = staged(lambda: _inverse(network.diagonal()))
+        return lambda load: load * inverse
+    vertical, sideways = network.edges[Z], network.diagonal(without=Z)
+
+    # Thomas's algorithm, with each pivot a sum of conductances, so that nothing cancels.
+    def eliminate(above: Field, layer: tuple[Field, Field]) -> tuple[Field, Field]:
+        held = layer[0] + above
+        inverse = _inverse(held + layer[1])
+        return layer[1] * inverse * held, inverse
+
+    _, inverses = lax.scan(eliminate, vertical[0], (sideways, vertical[1:]))
+    passing = vertical[1:] * inverses
+
+    def down(carried: Field, layer: tuple[Field, ...]) -> tuple[Field, Field]:
+        load = layer[0] + carried
+        return load * layer[1], load * layer[2]
+
+    def up(below: Field, layer: tuple[Field, ...]) -> tuple[Field, Field]:
+        return (x := layer[0] + layer[1] * below), x
+
+    def relax(load: Field) -> Field:
+        _, partial = lax.scan(down, jnp.zeros_like(load[0]), (load, passing, inverses))
+        return lax.scan(up, jnp.zeros_like(load[0]), (partial, passing), reverse=True)[1]
+
+    return relax
+
+
+def _coarser(network: Network, axis: int) -> Network:
+    edges = {other: _merge(edge, axis) for other, edge in network.edges.items() if other != axis}
+    own = network.edges[axis]
+    between = lax.slice_in_dim(own, 0, -1, 2, own.ndim + axis)
+    edges[axis] = COARSE_EDGE * jnp.concatenate([between, cut(own, axis, -1, None)], axis)
+    return Network(edges, _merge(network.ground, axis))
+
+
+def _pairing(network: Network, weights: Field, axis: int) -> Pairing:
+    first, second = _halves(weights, axis)
+    _, within = _halves(cut(network.edges[axis], axis, None, -1), axis)
+    return Pairing(axis, first * _inverse(first + second), _inverse(within))
+
+
+def _halves(x: Field, axis: int) -> tuple[Field, Field]:
+    """The first and the second points of the pairs. An odd one out is paired with zero."""
+    x = padded(x, axis, 0, x.shape[axis] % 2)
+    first, second = (lax.slice_in_dim(x, start, None, 2, x.ndim + axis) for start in (0, 1))
+    return first, second
+
+
+def _merge(x: Field, *axes: int) -> Field:
+    for axis in axes:
+        x = jnp.add(*_halves(x, axis))
+    return x
+
+
+def _inverse(x: Field) -> Field:
+    return jnp.where(x > 0, 1 / x, 0)
