@@ -184,7 +184,8 @@ def conjugate_gradients(
         going = convex & (count + 1 < most) & (left > enough(progress.gained))
         return progress, residual - length * response, direction, following, first, recent, going
 
-    zero, blank = jnp.zeros((), load.dtype), jnp.zeros_like(load)
-    start = Progress(blank, zero, zero + jnp.inf, jnp.zeros((), jnp.int32))
-    state = start, load, blank, zero + jnp.inf, zero, zero, jnp.asarray(most > 0)
+    blank = 0 * load  # batched from the start under vmap, which then traces the loop less often
+    zero = blank.ravel()[0]
+    start = Progress(blank, zero, zero + jnp.inf, zero.astype(jnp.int32))
+    state = start, load, blank, zero + jnp.inf, zero, zero, zero < most
     return lax.while_loop(lambda state: state[-1], iterate, state)[0]

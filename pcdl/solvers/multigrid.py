@@ -2,6 +2,7 @@
 
 Points merge in pairs along the rows and columns. Layers never merge: each column of a volume is
 relaxed exactly instead, so no contrast between the vertical and the horizontal can slow the cycle.
+The last level is solved by dense elimination.
 """
 
 from collections.abc import Callable, Mapping
@@ -20,6 +21,8 @@ from pcdl.physics.network import Network, padded
 # A merged edge is twice as long, which alone would halve it; a little more suits rough media.
 COARSE_EDGE = 0.6
 FOLDS = 5
+SMALL = 128  # points: so small a network is eliminated whole, which compiles far faster
+DENSE_WORK = 20  # that the last level may cost, for each point of the first
 WEAK = 3.0  # an axis whose edges are this much weaker waits for the other to merge
 
 
@@ -47,8 +50,13 @@ class Multigrid:
         self.pairings: list[Pairing] = []
         strengths = {axis: strength for axis, strength in strengths.items() if axis != Z}
         weights = network.diagonal()
+        points = network.ground.size
+        largest_dense = points if points <= SMALL else (DENSE_WORK * points) ** (1 / 3)
         while True:
             network = staged(lambda fixed=network: fixed)  # type: ignore[misc]
+            if network.ground.size <= largest_dense:
+                self.levels.append(Level(network, _elimination(network), []))
+                return
             left = {a: x for a, x in strengths.items() if network.ground.shape[a] > 1}
             merged = [axis for axis, x in left.items() if WEAK * x >= max(left.values())]
             self.levels.append(Level(network, _relaxation(network), merged))
@@ -126,6 +134,28 @@ def staged(function: Callable[[], Any]) -> Any:
 
     results = lax.cond(lax.optimization_barrier(jnp.array(True)), run, never)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _elimination(network: Network) -> Callable[[Field], Field]:
+    """The exact inverse, after Grassmann, Taksar and Heyman: it only adds, so nothing cancels."""
+    size, like = network.ground.size, network.ground
+    eye, places = jnp.eye(size, dtype=like.dtype), jnp.arange(2 * size + 1)
+    links = -network.outflow(eye.reshape(size, *like.shape)).reshape(size, size)
+    # A row holds a point's conductances to the others and to the ground, then its share of loads.
+    table = jnp.hstack([links, network.outflow(jnp.ones_like(like)).reshape(size, 1), eye])
+
+    def eliminate(table: Array, point: Array) -> tuple[Array, tuple[Array, Array]]:
+        row = jnp.where(places > point, table[point], 0)
+        inverse = _inverse(row[: size + 1].sum())
+        return table + (row[:size] * inverse)[:, None] * row, (row[size + 1 :], inverse)
+
+    shares, inverses = lax.scan(eliminate, table, places[:size])[1]
+
+    def solve(load: Field) -> Field:
+        gathered = (shares * load.ravel()).sum(1) * inverses
+        return (shares * gathered[:, None]).sum(0).reshape(load.shape)
+
+    return solve
 
 
 def _relaxation(network: Network) -> Callable[[Field], Field]:

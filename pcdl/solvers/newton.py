@@ -223,10 +223,10 @@ def _descend(problem: Problem, inputs: Inputs, start: Values, aim: Any, most: An
             & (stalls < PATIENCE)
         )
 
-    zero = jnp.zeros((), start.dtype)
-    size = constant.size(start) if constant else zero
     residual = constant.residual if constant else problem.residual(start, inputs)
-    state = Minimum(start, zero + jnp.inf, zero), residual, size, zero + 1, 0, 0
+    zero = 0 * jnp.nan_to_num(residual.ravel()[0])
+    size = zero + (constant.size(start) if constant else 0)
+    state = Minimum(zero + start, zero + jnp.inf, zero), residual, size, zero + 1, zero, zero
     return lax.while_loop(going, advance, state)[0]
 
 
