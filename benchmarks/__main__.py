@@ -6,12 +6,17 @@ import importlib.util
 from collections.abc import Iterable
 from typing import Any
 
+from benchmarks.common import Unavailable
 from pcdl.app.cli import process
 
 NAMES = (
     "startup",
     "networks",
     "solvers",
+    "race",
+    "egg",
+    "egg_learned",
+    "spe10",
     "growth",
     "memory",
     "fno",
@@ -40,10 +45,12 @@ def main() -> None:
     process.configure()
     for name in names:
         print(f"\n## {name}\n", flush=True)
-        if name == "fno" and importlib.util.find_spec("neuralop") is None:
-            print('Skipped: it needs pip install ".[fno]".')
-        else:
+        try:
+            if name == "fno" and importlib.util.find_spec("neuralop") is None:
+                raise Unavailable('it needs pip install ".[fno]"')
             print_table(importlib.import_module(f"benchmarks.{name}").run())
+        except Unavailable as reason:
+            print(f"Skipped: {reason}.")
 
 
 main()

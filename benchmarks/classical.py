@@ -1,68 +1,75 @@
-"""Classical solvers, timed at their best on the five-point system that surrogates are trained on.
-
-All share the reference solver's assembly, Newton loop and flux recovery, which count towards
-their time, and every core works on its own share of the fields. Iterations stop at about a
-surrogate's accuracy, a relative error of 1e-3 in pressure, rather than at rounding.
-"""
+"""SciPy's and PyAMG's solvers, at their best. Assembly and fluxes are left out of their times."""
 
 import time
+from collections.abc import Callable
+from typing import Any
 
-import joblib
 import numpy as np
 import pyamg
-from jaxtyping import Float
-from pcdl.solvers.darcy import solve_many
-from pcdl.solvers.five_point import Field, FivePoint, LinearSolver, banded_cholesky, sparse_lu
+from scipy.sparse.linalg import splu
 
-from pcdl.physics.grid import Grid
-
-CG_TOLERANCE = 1e-3  # on the residual, relative to the load
-NEWTON_TOLERANCE = 0.1  # on the last step's change in flux; what remains is about its square
+import pcdl
+from pcdl.solvers.direct import assemble
 
 
-def multigrid_cg(matrix: FivePoint, load: Field) -> Field:
-    """Conjugate gradients, preconditioned by a V-cycle of classical algebraic multigrid."""
+class System:
+    """The linear equations of one input, on a grid of cells."""
+
+    def __init__(self, problem: pcdl.Problem, inputs: Any) -> None:
+        self.grid = problem.grid
+        self.steps, self.conductances, self.values, load, self.fixed = assemble(
+            problem.energy,  # type: ignore[arg-type]
+            problem.grid,
+            inputs,
+        )
+        unknown = self.steps[:, ~self.fixed]
+        self.matrix = (unknown.T * self.conductances @ unknown).tocsr()
+        self.matrix.indices, self.matrix.indptr = (
+            x.astype(np.int32) for x in (self.matrix.indices, self.matrix.indptr)
+        )
+        self.load = load[~self.fixed] - unknown.T @ (self.conductances * (self.steps @ self.values))
+
+    def pressure(self, solution: np.ndarray) -> np.ndarray:
+        self.values[~self.fixed] = solution
+        return self.values[: self.grid.x.size].reshape(self.grid.shape).copy()
+
+    def power(self, solution: np.ndarray) -> float:
+        self.values[~self.fixed] = solution
+        return float(self.conductances @ (self.steps @ self.values) ** 2)
+
+
+class _Reached(Exception):
+    pass
+
+
+def sparse_lu_seconds(system: System) -> float:
+    start = time.perf_counter()
+    options = {"SymmetricMode": True}
+    splu(system.matrix.T, "MMD_AT_PLUS_A", 0.0, panel_size=2, options=options).solve(system.load)
+    return time.perf_counter() - start
+
+
+def pyamg_seconds(system: System, is_enough: Callable[[np.ndarray], Any]) -> float:
+    """Ruge-Stuben multigrid and conjugate gradients, told for free when they are close enough."""
+    start, excused = time.perf_counter(), []
+
+    def check(solution: np.ndarray) -> None:
+        paused = time.perf_counter()
+        enough = is_enough(solution)
+        excused.append(time.perf_counter() - paused)
+        if enough:
+            raise _Reached
+
     hierarchy = pyamg.ruge_stuben_solver(
-        matrix.sparse(),
+        system.matrix,
         interpolation="direct",
         presmoother=("gauss_seidel", {"sweep": "forward"}),
         postsmoother=("gauss_seidel", {"sweep": "backward"}),
         max_coarse=400,
         coarse_solver="splu",
     )
-    return hierarchy.solve(load.ravel(), tol=CG_TOLERANCE, accel="cg").reshape(load.shape)
-
-
-SOLVERS: dict[str, LinearSolver] = {
-    "banded Cholesky": banded_cholesky,
-    "sparse LU": sparse_lu,
-    "multigrid CG": multigrid_cg,
-}
-
-
-def time_solver(
-    name: str,
-    permeability: Float[np.ndarray, "field row column"],
-    grid: Grid,
-    alphas: tuple[float, float] = (0.0, 0.0),
-) -> tuple[float, Float[np.ndarray, "field row column"]]:
-    """Wall-clock seconds per field, and the pressures. Give it a second or more of work."""
-    workers = joblib.cpu_count()
-
-    def solve(fields: Float[np.ndarray, "field row column"]) -> np.ndarray:
-        return solve_many(
-            fields,
-            grid,
-            alphas=alphas,
-            linear_solver=SOLVERS[name],
-            tolerance=NEWTON_TOLERANCE,
-            workers=workers,
-        ).fields["pressure"]
-
-    # Start-up is left out, as a surrogate's compilation is. One worker may take both shares of a
-    # short first round while the other is still starting, hence several.
-    for _ in range(3):
-        solve(permeability[:workers])
-    start = time.perf_counter()
-    pressure = solve(permeability)
-    return (time.perf_counter() - start) / len(permeability), pressure
+    try:
+        hierarchy.solve(system.load, tol=1e-14, maxiter=500, accel="cg", callback=check)
+    except _Reached:
+        return time.perf_counter() - start - sum(excused)
+    raise RuntimeError("PyAMG did not reach the error")

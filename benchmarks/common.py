@@ -1,11 +1,15 @@
-"""What several benchmarks need: a measured command, and a model trained without a report."""
+"""What several benchmarks need: timing, data, an earlier commit and a bare training run."""
 
+import atexit
+import functools
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Mapping
+import timeit
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from subprocess import PIPE, STDOUT
 from typing import Any, NamedTuple
@@ -16,6 +20,40 @@ from pcdl.app.experiment import Experiment
 from pcdl.app.stages import Stages
 
 RUN = Path(__file__).parents[1] / "run.py"
+BASELINE = "5eb5424"
+
+
+class Unavailable(Exception):
+    """What a benchmark needs is absent, so it is skipped."""
+
+
+def data_folder(name: str) -> Path:
+    """Other people's data, which is not part of the repository."""
+    folder = Path(os.environ.get("PCDL_DATA", "data")) / name
+    if not folder.is_dir():
+        raise Unavailable(f"it needs the folder {name} under $PCDL_DATA")
+    return folder
+
+
+@functools.cache
+def baseline() -> Path:
+    """A copy of the commit that speeds are compared with."""
+    archive = subprocess.run(["git", "archive", BASELINE], cwd=RUN.parent, capture_output=True)
+    if archive.returncode:
+        raise Unavailable(f"it needs a clone that holds the commit {BASELINE}")
+    atexit.register(shutil.rmtree, folder := Path(tempfile.mkdtemp()))
+    subprocess.run(["tar", "-x"], cwd=folder, input=archive.stdout, check=True)
+    return folder
+
+
+def seconds(job: Callable[[], Any]) -> float:
+    """The best of several runs, of which the first may compile."""
+    return min(timeit.repeat(job, number=1, repeat=6))
+
+
+def loosest(error: Callable[[float], float], target: float) -> float:
+    """The largest tolerance, in steps of a sixth of a decade, whose error meets `target`."""
+    return next(x for x in (10 ** (-step / 6) for step in range(60)) if error(x) <= target)
 
 
 class Cost(NamedTuple):

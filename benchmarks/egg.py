@@ -1,12 +1,20 @@
-"""The Egg ensemble: solved, differentiated and learned, against OPM Flow's solutions."""
+"""The Egg ensemble, solved against OPM Flow's solutions, and the gradient of a well's rate."""
 
 from pathlib import Path
 from typing import Any
 
+import jax
+import numpy as np
 from ml_collections import ConfigDict
 
 import pcdl
+from benchmarks.classical import System, sparse_lu_seconds
+from benchmarks.common import data_folder, seconds
+from pcdl.app.config.resolve import resolve
+from pcdl.app.experiment import Experiment
+from pcdl.uq.metrics import relative_l2
 
+TOLERANCE = 1e-3
 MD_M_BAR = 0.00852702  # in m³/day, at 1 cP
 INJECTORS = [(4, 56), (29, 52), (1, 34), (26, 28), (49, 34), (7, 8), (31, 1), (56, 5)]
 PRODUCERS = [(15, 42), (34, 39), (22, 15), (42, 17)]
@@ -25,3 +33,36 @@ def egg_config(folder: Path, overrides: dict[str, Any] | None = None) -> ConfigD
         "inputs.file": folder / "train.npz",
     }
     return pcdl.get_config("reservoir_3d", settings | (overrides or {}))
+
+
+def errors(found: dict[str, np.ndarray], pairs: dict[str, np.ndarray]) -> dict[str, float]:
+    return {
+        "error of pressure less 395": relative_l2(found["pressure"] - 395, pairs["pressure"] - 395),
+        "of rates": relative_l2(found["well_rates"] * MD_M_BAR, pairs["well_rates"]),
+    }
+
+
+def run() -> list[dict[str, Any]]:
+    config, pairs = egg_config(data_folder("egg")), dict(np.load(data_folder("egg") / "test.npz"))
+    k, problem = pairs["input"], Experiment(resolve(config)).problem
+    many = np.tile(k, (8, 1, 1, 1))
+    ours = seconds(lambda: pcdl.simulate(many, config, tolerance=TOLERANCE)) / len(many)
+    theirs = min(sparse_lu_seconds(System(problem, one.astype(float))) for one in k)
+
+    def rate(k: Any) -> Any:
+        return pcdl.solve(problem, k, tolerance=TOLERANCE)["well_rates"][-1]
+
+    forward, backward = jax.jit(rate), jax.jit(jax.grad(rate))
+    costs = [seconds(lambda f=f: [np.asarray(f(one)) for one in k]) for f in (forward, backward)]  # type: ignore[misc]
+    change = 1e-4 * np.nan_to_num(k[0].astype(float)) * np.sin(problem.grid.x / 50 + problem.grid.z)
+    up, down = pcdl.simulate(np.stack([k[0] + change, k[0] - change]), config)["well_rates"][:, -1]
+    slope = np.vdot(np.asarray(backward(k[0]), float), change)
+    return [
+        errors(pcdl.simulate(k, config, tolerance=TOLERANCE), pairs)
+        | {
+            "ms": 1e3 * ours,
+            "times as fast as sparse LU": theirs / ours,
+            "gradient against finite differences": float(abs(2 * slope / (up - down) - 1)),
+            "its cost in solves": costs[1] / costs[0],
+        }
+    ]

@@ -1,65 +1,68 @@
-"""A surrogate against classical solvers on KLE100 inputs, each with every core.
+"""`simulate` on KLE100 cells, against PyAMG and against the direct solver of an earlier commit.
 
-Errors are the relative L2 of pressure against the converged five-point solution. The surrogate is
-deterministic, and its network sees 16 x 16 patches whatever the grid. Its time is that of
-`predict(mean_only=True)` from NumPy to NumPy, flux included, as a solver's is.
+Errors are the relative L2 of pressure. Times run from NumPy to NumPy, after compiling.
 """
 
-import math
+import functools
 import statistics
-import timeit
+import subprocess
+import sys
 from collections.abc import Iterator
 from typing import Any
 
-from pcdl.solvers.darcy import solve_many
+import numpy as np
 
-from benchmarks.classical import SOLVERS, time_solver
-from benchmarks.common import trained
+import pcdl
+from benchmarks.classical import System, pyamg_seconds
+from benchmarks.common import baseline, loosest, seconds
+from pcdl.app.config.resolve import resolve
+from pcdl.app.experiment import Experiment
 from pcdl.uq.metrics import relative_l2
 
-FIELDS = {32: 512, 64: 128, 128: 32, 256: 8}  # timed, for each grid
-LAWS = {"linear": (0.0, 0.0), "nonlinear": (0.1, 0.1)}
-STEPS = 600
-SCORED = 32  # fields, at most
-REPEATS = 5
+FIELDS = {32: 2048, 128: 128}
+SCORED = 8
+SETTINGS = {"grid.centring": "cell", "reference.refinement": 1}
+EARLIER = f"""
+import timeit, numpy, pcdl
+k, config = numpy.load("k.npy"), pcdl.get_config(None, {SETTINGS})
+print(min(timeit.repeat(lambda: pcdl.simulate(k, config), number=1, repeat=3)))
+"""
 
 
 def run() -> Iterator[dict[str, Any]]:
-    return (compare(size, law) for size in FIELDS for law in LAWS)
+    for size in FIELDS:
+        yield from compare(size)
 
 
-def compare(size: int, law: str) -> dict[str, Any]:
-    alphas = LAWS[law]
-    surrogate, training_seconds = trained(
-        {
-            "grid.rows": size,
-            "grid.columns": size,
-            "physics.alphas": alphas,
-            "model.patch": size // 16,
-            "training.steps": STEPS,
-            "training.balance": True,
-            "training.batch_size": 8 if size < 256 else 4,
+def compare(size: int) -> Iterator[dict[str, Any]]:
+    config = pcdl.get_config(None, SETTINGS | {"grid.rows": size, "grid.columns": size})
+    experiment = Experiment(resolve(config))
+    k = experiment.prior().draw(np.random.default_rng(0), FIELDS[size])
+    exact = pcdl.simulate(k[:SCORED], config)["pressure"]
+    np.save(baseline() / "k.npy", k)
+    earlier = float(subprocess.check_output([sys.executable, "-c", EARLIER], cwd=baseline()))
+
+    def error(tolerance: float) -> float:
+        return relative_l2(
+            pcdl.simulate(k[:SCORED], config, tolerance=tolerance)["pressure"], exact
+        )
+
+    def by_pyamg(index: int, target: float) -> float:
+        system, truth = System(experiment.problem, k[index].astype(float)), exact[index][None]
+        return pyamg_seconds(
+            system, lambda x: relative_l2(system.pressure(x)[None], truth) < target
+        )
+
+    for target in (1e-3, 1e-6):
+        tolerance = loosest(error, target)
+        ours = seconds(functools.partial(pcdl.simulate, k, config, tolerance=tolerance))
+        theirs = statistics.median(by_pyamg(index, target) for index in range(SCORED))
+        yield {
+            "grid": size,
+            "target": target,
+            "tolerance": tolerance,
+            "error": error(tolerance),
+            "ms": 1e3 * ours / len(k),
+            "times as fast as the direct solver": earlier / ours,
+            "as PyAMG": theirs * len(k) / ours,
         }
-    )
-    k = surrogate.draw_inputs(FIELDS[size])
-    exact = solve_many(k[:SCORED], surrogate.grid, alphas=alphas).fields["pressure"]
-    pressure = surrogate.predict(k, mean_only=True)["pressure"]
-    times = timeit.repeat(lambda: surrogate.predict(k, mean_only=True), number=1, repeat=REPEATS)
-    seconds = statistics.median(times) / len(k)
-
-    def summary(seconds: float, pressure: Any) -> str:
-        return f"{1e3 * seconds:.3g} ({relative_l2(pressure[:SCORED], exact):.0e})"
-
-    solvers = {name: time_solver(name, k, surrogate.grid, alphas) for name in SOLVERS}
-    best = min(each for each, _ in solvers.values())
-    return {
-        "law": law,
-        "grid": size,
-        "surrogate, ms": 1e3 * seconds,
-        "its error": relative_l2(pressure[:SCORED], exact),
-        **{f"{name}, ms (error)": summary(*result) for name, result in solvers.items()},
-        "speed-up over the best": best / seconds,
-        "fields to repay training": (
-            math.ceil(training_seconds / (best - seconds)) if best > seconds else "never"
-        ),
-    }

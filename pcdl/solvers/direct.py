@@ -28,7 +28,7 @@ def cost(grid: Grid) -> float:
 def solve(law: Darcy, grid: Grid, inputs: Inputs) -> tuple[Float[np.ndarray, "*point"], float]:
     """The pressure for one input, and an estimate of its relative error in the energy norm."""
     grid = grid.bind(inputs)
-    steps, conductances, values, load, fixed = _assemble(law, grid, inputs)
+    steps, conductances, values, load, fixed = assemble(law, grid, inputs)
     unknown = steps[:, ~fixed]
     error = math.inf if unknown.shape[1] else 0.0
     if error and conductances.max() <= LARGEST_CONTRAST * conductances.min():
@@ -44,7 +44,7 @@ def solve(law: Darcy, grid: Grid, inputs: Inputs) -> tuple[Float[np.ndarray, "*p
     return values[: math.prod(grid.shape)].reshape(grid.shape), error
 
 
-def _assemble(law: Darcy, grid: Grid, inputs: Inputs) -> tuple:
+def assemble(law: Darcy, grid: Grid, inputs: Inputs) -> tuple:
     """The differences along all links, and their conductances; and three vectors over the places.
 
     Those are the grid's points, then the faces of its sides and the bores of its wells.

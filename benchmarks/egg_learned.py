@@ -1,0 +1,24 @@
+"""`reservoir_3d`, trained on the Egg's 88 inputs with no labels, against OPM Flow."""
+
+import tempfile
+import time
+from typing import Any
+
+import numpy as np
+
+import pcdl
+from benchmarks.common import data_folder, seconds
+from benchmarks.egg import egg_config, errors
+
+STEPS = 12_000
+
+
+def run() -> list[dict[str, Any]]:
+    folder, start = data_folder("egg"), time.perf_counter()
+    with tempfile.TemporaryDirectory() as workdir:
+        surrogate = pcdl.train(egg_config(folder, {"training.steps": STEPS}), workdir)
+    minutes, pairs = (time.perf_counter() - start) / 60, dict(np.load(folder / "test.npz"))
+    k = pairs["input"]
+    each = seconds(lambda: surrogate.predict(k, mean_only=True)) / len(k)
+    found = errors(surrogate.predict(k, mean_only=True), pairs)
+    return [{"minutes, report included": minutes, **found, "ms for each field": 1e3 * each}]

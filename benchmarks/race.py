@@ -1,0 +1,115 @@
+"""A surrogate against multigrid at the same error, on KLE100 cells.
+
+Every method is one compiled float32 program that gives the first field. Errors are its relative L2
+against the converged solution on the same grid.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import pcdl
+from benchmarks.common import loosest, seconds, trained
+from pcdl.app.config.resolve import resolve
+from pcdl.app.experiment import Experiment
+from pcdl.arrays import devices
+from pcdl.physics.poisson import transform
+from pcdl.uq.metrics import relative_l2
+
+FIELDS = {32: 256, 128: 16}
+STEPS = 600
+FINE = 1e-3  # the tolerance that a prediction is finished to
+COARSER = {32: (2,), 128: (2, 4)}
+
+
+def stiffening(fields: Any, k: Any, grid: pcdl.Grid) -> Any:
+    """A user's own energy, for which nobody has written a solver."""
+    squared = sum(slope**2 for slope in grid.gradient(fields["pressure"]))
+    return grid.integrate(k * (squared / 2 + squared**2 / 4))
+
+
+LAWS: dict[str, dict[str, Any]] = {
+    "linear": {},
+    "nonlinear": {"physics.alphas": (0.1, 0.1)},
+    "own energy": {"physics.energy": stiffening},
+}
+
+
+def run() -> Iterator[dict[str, Any]]:
+    return (compare(size, law) for law in LAWS for size in FIELDS)
+
+
+def compare(size: int, law: str) -> dict[str, Any]:
+    settings = LAWS[law] | {"grid.rows": size, "grid.columns": size, "grid.centring": "cell"}
+    recipe = {"model.patch": size // 16, "training.steps": STEPS, "training.balance": True}
+    surrogate, training_seconds = trained(settings | recipe)
+    problem = Experiment(resolve(pcdl.get_config(None, settings))).problem
+    k = jnp.asarray(surrogate.draw_inputs(FIELDS[size]))
+    predict = _compiled(lambda k: surrogate.apply(k)["pressure"], 16, library_sums=True)
+    prediction, lift = predict(k), np.broadcast_to(1 - problem.grid.x, k.shape).astype("float32")
+    solve = _solver(problem, 1)
+    exact = solve(k, lift, tolerance=1e-4)
+    target, ours = relative_l2(prediction, exact), seconds(lambda: predict(k))
+
+    def matched(solver: Callable[..., np.ndarray]) -> float:
+        def error(tolerance: float) -> float:
+            return relative_l2(solver(k, lift, tolerance=tolerance), exact)
+
+        if error(1e-3) > target:
+            return math.inf
+        return seconds(functools.partial(solver, k, lift, tolerance=loosest(error, target)))
+
+    stopped, coarser = matched(solve), min(matched(_solver(problem, f)) for f in COARSER[size])
+    cold, warm = (
+        seconds(functools.partial(solve, k, x, tolerance=FINE)) for x in (lift, prediction)
+    )
+    best, each = min(stopped, coarser), 1e3 / len(k)
+    return {
+        "law": law,
+        "grid": size,
+        "error": target,
+        "surrogate, ms": each * ours,
+        "multigrid, stopped there": each * stopped,
+        "on a coarser grid": each * coarser if coarser < math.inf else "too coarse",
+        "surrogate's speed-up": best / ours,
+        "fields to repay training": (
+            math.ceil(training_seconds * len(k) / (best - ours)) if best > ours else "never"
+        ),
+        f"to {FINE:g}, cold": each * cold,
+        "from the prediction, with it": each * (warm + ours),
+    }
+
+
+def _solver(problem: pcdl.Problem, factor: int) -> Callable[..., np.ndarray]:
+    """On a grid `factor` times coarser: K by geometric means, and the answer interpolated back."""
+    size = problem.grid.shape[0] // factor
+    coarse = replace(problem, grid=replace(problem.grid, rows=size, columns=size))
+    places = (np.arange(size * factor) + 0.5) / factor - 0.5
+    left, eye = np.clip(np.floor(places).astype(int), 0, size - 2), np.eye(size)
+    weights = eye[left].T + (eye[left + 1] - eye[left]).T * (places - left)
+
+    def pooled(field: Any) -> Any:
+        return field.reshape(size, factor, size, factor).mean((1, 3))
+
+    def solve(k: Any, guess: Any, tolerance: Any) -> Any:
+        if factor == 1:
+            return pcdl.solve(coarse, k, guess=guess, tolerance=tolerance)["pressure"]
+        k = jnp.exp(pooled(jnp.log(k)))
+        found = pcdl.solve(coarse, k, guess=pooled(guess), tolerance=tolerance)
+        return transform(found["pressure"], {-2: weights, -1: weights})
+
+    return _compiled(solve, min(16, 2**15 // size**2), library_sums=False)
+
+
+def _compiled(function: Any, group: int, library_sums: bool) -> Callable[..., np.ndarray]:
+    @functools.partial(jax.jit, compiler_options=devices.compiler_options(library_sums))
+    def mapped(*stacks: Any, **shared: Any) -> Any:
+        return jax.lax.map(lambda one: function(*one, **shared), stacks, batch_size=group)
+
+    return lambda *stacks, **shared: np.asarray(mapped(*stacks, **shared))
