@@ -1,6 +1,7 @@
 """What a file may leave unsaid. Only the standard library is imported, so `--help` stays quick."""
 
 import math
+import os
 from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
@@ -21,7 +22,7 @@ class ReadOptions:
         "ROWS,COLUMNS or LAYERS,ROWS,COLUMNS, if the file does not give its dimensions."
     )
     layer: int | None = option(
-        "Read only this layer or field, counted from 0. Otherwise each layer is one field."
+        "Read only this layer or field, counted from 0. Of volumes, this layer of each."
     )
     column: int | str | None = option(
         "The column of a table, by header name or counted from 0; or the channel of an array."
@@ -31,11 +32,12 @@ class ReadOptions:
         "LOW,HIGH: K where an image, mask or facies map is black/False/low, and white/True/high."
     )
     axes: str | None = option(
-        "The order of the file's axes, such as nhw, hwn, nchw or wh: n counts fields, c channels, "
-        "h rows and w columns."
+        "The order of the file's axes, such as nhw, hwn, nchw, ndhw or wh: n counts fields, "
+        "c channels, d layers, h rows and w columns."
     )
     decimal: str | None = option("point or comma: the decimal mark, if a table leaves it unclear.")
     max_bytes: int = option("The most memory that one read may take, in bytes.", 4 * 2**30)
+    include_root: str | None = option("A folder, besides a deck's own, that it may include from.")
 
     def __post_init__(self) -> None:
         for name, (parse, expected) in PARSERS.items():
@@ -82,7 +84,7 @@ def parse_values(value: Any) -> tuple[float, ...]:
 
 def parse_axes(value: Any) -> str:
     axes = str(value).lower()
-    return require(axes, set("hw") <= set(axes) <= set("nchw") and len(set(axes)) == len(axes))
+    return require(axes, set("hw") <= set(axes) <= set("ncdhw") and len(set(axes)) == len(axes))
 
 
 def parse_decimal(value: Any) -> str:
@@ -97,7 +99,8 @@ PARSERS: dict[str, tuple[Any, str]] = {
     "column": (parse_column, "a header name, or a whole number counted from 0"),
     "log": (lambda base: require(str(base), str(base) in ("e", "10")), "e or 10"),
     "values": (parse_values, "two positive numbers, LOW,HIGH"),
-    "axes": (parse_axes, "an order of h, w and optionally n and c, such as nhw or hwn"),
+    "axes": (parse_axes, "an order of h, w and optionally n, c and d, such as nhw or ndhw"),
     "decimal": (parse_decimal, "point or comma"),
     "max_bytes": (lambda limit: parse_count(limit, least=1), "a positive number of bytes"),
+    "include_root": (os.fspath, "a folder"),
 }
