@@ -25,6 +25,7 @@ NAMES = (
     "inversion",
     "boltzmann",
     "recipes",
+    "minima",
 )
 
 

@@ -24,7 +24,14 @@ VARIANTS: dict[str, dict] = {
         "training.steps": 3500,
         "training.balance": True,
     },
-    "sobel": SOBEL | {"model.dense.blocks": (2, 3, 2), "training.steps": 5000},
+    "sobel": SOBEL
+    | {
+        "physics.smoothing": 1.0,
+        "model.dense.blocks": (2, 5, 2),
+        "model.dense.width": 80,
+        "training.steps": 11_000,
+        "training.learning_rate": 3e-3,
+    },
     "paper": PAPER
     | {
         "inputs.count": 8192,

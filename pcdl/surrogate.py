@@ -18,6 +18,7 @@ from pcdl.arrays.resample import check_shape
 from pcdl.arrays.stacks import Inputs, Stacks, cast, count, each, joined, take
 from pcdl.errors import PcdlError
 from pcdl.models.flow import Flow, Model
+from pcdl.models.mixture import Mixture
 from pcdl.priors.prior import CHUNK, Prior, as_prior, generator
 from pcdl.uq import export, inversion, prediction, propagation, scoring
 from pcdl.uq.analysis import Analysis
@@ -100,7 +101,8 @@ class Surrogate:
 
         `outside` marks inputs unlike those validated, and they cause a warning. Linear Darcy flow
         adds the guaranteed `error_bound`, `relative_error_bound` and, where it is defined,
-        `effective_permeability_lower` and `_upper`.
+        `effective_permeability_lower` and `_upper`. Of a `Mixture`'s several solutions, it gives
+        the one whose energy was lowest in training; `sample` gives them all.
 
         Args:
             level: Add conformal intervals at this level, as `<field>_lower` and `<field>_upper`.
@@ -148,9 +150,13 @@ class Surrogate:
         """`n` samples of each field, along a new first axis.
 
         Their deviations from the mean are stretched to the standard deviation that `predict` gives,
-        unless `spread` is "raw". `temperature` scales the flow's noise.
+        unless `spread` is "raw", as a `Mixture`'s must be. `temperature` scales the flow's noise.
         """
         self._need_flow("sample")
+        if isinstance(self.model, Mixture):
+            if spread not in (None, "raw"):
+                raise PcdlError("a mixture's samples are raw: only one mode's spread is calibrated")
+            spread = "raw"
         (stack, single), kind = self._run.inputs(K, resample), self._spread(spread)
         if n < 1 or not temperature >= 0:
             raise PcdlError(

@@ -58,10 +58,14 @@ class Experiment:
         self.label_free = not training.label_weight
         self.calibrated = bool(config.uncertainty.validation_count)
         self.rescale, self.probabilistic = physics.rescale, config.model.flow
+        # The built-in energies have one minimum, however many modes a model is given.
+        self.several_minima = config.model.modes > 1 and callable(physics.energy)
         self._kle = functools.cache(functools.partial(priors.kle, self.grid))
 
-    def solve(self, inputs: Inputs, tolerance: float | None = None) -> Stacks:
-        return self._reference(inputs, tolerance)
+    def solve(
+        self, inputs: Inputs, tolerance: float | None = None, guess: Stacks | None = None
+    ) -> Stacks:
+        return self._reference(inputs, tolerance, guess)
 
     def prior(self, split: str = "train", name: str = "") -> priors.Prior:
         """The config's own, or that `name`: kle<terms>, warped, channels or thresholded."""

@@ -109,7 +109,9 @@ class Stages:
         return problem.dimensionless(examples, relative=experiment.rescale)
 
     def _solved(self, inputs: Inputs) -> Pairs:
-        return inputs, self.experiment.solve(inputs)
+        """Of several minima, the reference is the one that the solver finds from the prediction."""
+        guess = self.experiment.several_minima and self.surrogate.predict(inputs, mean_only=True)
+        return inputs, self.experiment.solve(inputs, guess=guess or None)
 
     def _errors(self, variables: Variables) -> Row:
         """The paper's curves of test error. They are only logged."""
