@@ -7,6 +7,8 @@ nav:
   - method.md
   - core.md
   - own-physics.md
+  - solver.md
+  - reservoirs.md
   - own-data.md
   - file-formats.md
   - uncertainty.md
