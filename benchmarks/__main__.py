@@ -26,6 +26,7 @@ NAMES = (
     "boltzmann",
     "recipes",
     "minima",
+    "lbfgs",
 )
 
 

@@ -3,11 +3,13 @@
 The mixed residual is quadratic in the fields, so that density is a Gaussian: its mean is the loss's
 minimum, and its covariance is the inverse of beta times the Hessian.
 
-`python -m benchmarks.boltzmann RUN...` does the same for other runs of a flow on that loss.
+`python -m benchmarks.boltzmann RUN FIGURE.png` does the same for any run on that loss, and draws it.
 """
 
 import math
 import sys
+from dataclasses import replace
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -16,6 +18,7 @@ from jaxtyping import Float
 from scipy import linalg
 
 import pcdl
+from pcdl.app.report import canvas, figures
 from pcdl.physics.problem import Problem
 
 INPUTS = 4
@@ -28,8 +31,10 @@ class Gaussian(NamedTuple):
     root: Float[np.ndarray, "unknown unknown"]  # triangular; root @ root.T is the covariance
 
     def sample(self, count: int) -> Values:
-        noise = np.random.default_rng(0).normal(size=(count, self.mean.size))
-        return self.mean + (noise @ self.root.T).reshape(count, *self.mean.shape)
+        """In opposite pairs, so that an even `count` has the exact mean."""
+        noise = np.random.default_rng(0).normal(size=(count // 2, self.mean.size))
+        deviations = (noise @ self.root.T).reshape(-1, *self.mean.shape)
+        return self.mean + np.concatenate([deviations, -deviations])
 
     @property
     def entropy(self) -> float:
@@ -54,33 +59,56 @@ def checkerboard(values: Values) -> Float[np.ndarray, " field"]:
     return np.sqrt(sum(x.reshape(-1, values.shape[-1]).mean(0) for x in squares))
 
 
-def compare(name: str) -> list[dict[str, Any]]:
+def run(name: str = "cglow_kle100:glow", figure: str = "") -> list[dict[str, Any]]:
     surrogate = pcdl.load(name)
     problem, inputs = surrogate.model.problem, surrogate.draw_inputs(INPUTS)
     inputs /= np.exp(np.log(inputs).mean((1, 2), keepdims=True))  # the density is for such a K
-    exact = [boltzmann(problem, k.astype(float), surrogate.model.beta) for k in inputs]
+
+    def exact(problem: Problem) -> tuple[Values, Any]:
+        gaussians = [boltzmann(problem, k.astype(float), surrogate.model.beta) for k in inputs]
+        samples = np.stack([gaussian.sample(SAMPLES) for gaussian in gaussians], 1)
+        return samples, np.mean([gaussian.entropy for gaussian in gaussians])
+
     drawn = surrogate.sample(inputs, 0, SAMPLES, spread="raw")
+    published = replace(problem, energy=replace(problem.energy, smoothing=0.0))
     densities = {
-        name: (np.asarray(problem.stacked(drawn)), surrogate.entropy(inputs, SAMPLES)),
-        "exact": (
-            np.stack([gaussian.sample(SAMPLES) for gaussian in exact], 1),
-            np.mean([gaussian.entropy for gaussian in exact]),
-        ),
+        "Glow": (np.asarray(problem.stacked(drawn)), surrogate.entropy(inputs, SAMPLES)),
+        "exact": exact(problem),
+        "exact, no smoothing": exact(published),
     }
+    if figure:
+        _draw({label: x[:, 0] for label, (x, _) in densities.items()}, surrogate.fields, figure)
+    solutions = np.asarray(problem.stacked(pcdl.simulate(inputs)))
+    sizes = np.linalg.norm(solutions, axis=(1, 2))
     return [
         {
             "density": label,
+            "error": _by_field(
+                np.mean(np.linalg.norm(x.mean(0) - solutions, axis=(1, 2)) / sizes, 0)
+            ),
             "entropy, bits": float(entropy),
-            "standard deviation": _by_field(np.sqrt(samples.var(0, ddof=1).mean((0, 1, 2)))),
-            "checkerboard in the mean": _by_field(checkerboard(samples.mean(0))),
-            "in samples": _by_field(checkerboard(samples)),
+            "standard deviation": _by_field(np.sqrt(x.var(0).mean((0, 1, 2)))),
+            "checkerboard in the mean": _by_field(checkerboard(x.mean(0))),
+            "in samples": _by_field(checkerboard(x)),
+            "in the solutions": _by_field(checkerboard(solutions)),
         }
-        for label, (samples, entropy) in densities.items()
+        for label, (x, entropy) in densities.items()
     ]
 
 
-def run() -> list[dict[str, Any]]:
-    return compare("cglow_kle100:glow")
+def _draw(samples: dict[str, Values], names: tuple[str, ...], path: str) -> None:
+    """For each field, a sample of each density; then the Glow's spread beside its target's."""
+    rows = []
+    for index, name in enumerate(names):
+        fields = {label: x[..., index] for label, x in samples.items()}
+        stds = {label: fields[label].std(0) for label in ("Glow", "exact")}
+        values = canvas.value_scale(*(x[0] for x in fields.values()))
+        spreads = canvas.spread_scale(np.stack(list(stds.values())))
+        rows.append(
+            [canvas.Panel(f"{name}: {label}", x[0], values) for label, x in fields.items()]
+            + [canvas.Panel(f"std: {label}", std, spreads) for label, std in stds.items()]
+        )
+    figures.save(canvas.image_grid(rows, 1.0), Path(path))
 
 
 def _by_field(values: Float[np.ndarray, " field"]) -> str:
@@ -88,5 +116,4 @@ def _by_field(values: Float[np.ndarray, " field"]) -> str:
 
 
 if __name__ == "__main__":
-    for folder in sys.argv[1:]:
-        print(*compare(folder), sep="\n")
+    print(*run(*sys.argv[1:]), sep="\n")

@@ -19,7 +19,7 @@ from pcdl.app.loop import compile_step
 from pcdl.arrays import devices
 from pcdl.uq.metrics import relative_l2
 
-SECONDS = 45.0
+SECONDS = 30.0
 SHARED = {
     "training.steps": 1000,  # the ticks of the schedule
     "uncertainty.samples": 8,

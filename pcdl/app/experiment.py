@@ -25,6 +25,7 @@ from pcdl.io.files import open_inputs, read_inputs, read_pairs
 from pcdl.io.formats.options import ReadOptions
 from pcdl.models.flow import Model, glow_channels
 from pcdl.models.glow import widen_only
+from pcdl.models.regressor import capped_features
 from pcdl.physics import Darcy
 from pcdl.physics.grid import Grid
 from pcdl.physics.problem import Problem
@@ -33,7 +34,7 @@ from pcdl.priors.prior import as_prior
 from pcdl.solvers.reference import Reference
 from pcdl.surrogate import Surrogate
 
-FEATURES = {"log": models.log_features, "raw": models.raw_features}
+FEATURES = {"log": models.log_features, "capped": capped_features, "raw": models.raw_features}
 ACTIVATIONS = {"silu": nn.silu, "relu": nn.relu}
 SOLVERS_KEPT = 8
 _SOLVERS: dict[bytes, Reference] = {}  # the least recently used first

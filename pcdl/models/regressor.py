@@ -19,6 +19,7 @@ from pcdl.physics.units import FEATURE
 Channels = Float[Array, "batch *point channel"]
 Features = Callable[[Inputs, Problem], Channels]
 
+FEATURE_CAP = 3.0  # in log K: twenty times the typical K
 DIRECT_SHARE = 0.02  # of the Poisson head's direct term, which adds detail at the grid's scale
 
 
@@ -43,6 +44,14 @@ def log_features(inputs: Inputs, problem: Problem) -> Channels:
     if problem.uniform is not None:
         places += [problem.uniform.copy(), 1.0 * grid.inside]
     return jnp.stack(jnp.broadcast_arrays(*fields, *places), -1)
+
+
+def capped_features(inputs: Inputs, problem: Problem) -> Channels:
+    """`log_features` with rare peaks cut off: a Glow's scales are exponentials, and would overflow.
+
+    Pressure is nearly level across a peak of K, whatever its height.
+    """
+    return jnp.minimum(log_features(inputs, problem), FEATURE_CAP)
 
 
 class Regressor(nn.Module):

@@ -101,7 +101,7 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "inputs.augment": ("mirror", one_of("none", "mirror", "square", "roll")),
     **{f"inputs.read.{f.name}": (f.default, CHECKED_ELSEWHERE) for f in fields(ReadOptions)},
     "model.network": ("unet", CHECKED_ELSEWHERE),
-    "model.features": ("log", one_of("log", "raw")),
+    "model.features": ("log", one_of("log", "capped", "raw")),
     "model.poisson_head": (True, FLAG),
     "model.patch": (2, whole(1, 256)),
     "model.batch_norm": (False, FLAG),
