@@ -3,7 +3,7 @@
 The mixed residual is quadratic in the fields, so that density is a Gaussian: its mean is the loss's
 minimum, and its covariance is the inverse of beta times the Hessian.
 
-`python -m benchmarks.boltzmann RUN FIGURE.png` does the same for any run on that loss, and draws it.
+`python -m benchmarks.boltzmann RUN FIGURE.png` takes any run on that loss, and draws it too.
 """
 
 import math
