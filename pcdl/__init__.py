@@ -8,7 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pcdl import models, physics, priors, recipes, training
+    from pcdl import equations, models, physics, priors, recipes, training
     from pcdl.app.config.configs import get_config
     from pcdl.app.report.plot import plot
     from pcdl.app.runs import finetune, load, simulate, train
@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from pcdl.io.files import read
     from pcdl.physics.grid import Grid
     from pcdl.physics.problem import Problem
-    from pcdl.solvers.newton import Solution, solve
+    from pcdl.physics.transient import Transient
+    from pcdl.solvers.solve import Solution, solve
     from pcdl.surrogate import Surrogate
 
 __all__ = [
@@ -26,6 +27,8 @@ __all__ = [
     "Problem",
     "Solution",
     "Surrogate",
+    "Transient",
+    "equations",
     "finetune",
     "get_config",
     "load",
@@ -47,10 +50,11 @@ _HOMES = {
     "PcdlWarning": "errors",
     "Problem": "physics.problem",
     "Surrogate": "surrogate",
+    "Transient": "physics.transient",
     "get_config": "app.config.configs",
     "plot": "app.report.plot",
     "read": "io.files",
-    **dict.fromkeys(("Solution", "solve"), "solvers.newton"),
+    **dict.fromkeys(("Solution", "solve"), "solvers.solve"),
     **dict.fromkeys(("finetune", "load", "simulate", "train"), "app.runs"),
 }
 

@@ -38,3 +38,15 @@ SINGLE_SOLVE = {
     "training.log_error": True,
     "uncertainty.validation_count": 0,
 }
+
+# A U-Net that gives every time level as a channel, with calibrated standard deviations.
+TRANSIENT = {
+    "grid.centring": "cell",
+    "physics.energy": "none",
+    "model.poisson_head": False,
+    "model.unet.widths": (48, 48, 64),
+    "training.steps": 10_000,
+    "uncertainty.std": True,
+    "uncertainty.validation_count": 128,
+    "evaluation.count": 32,
+}

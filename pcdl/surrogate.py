@@ -1,8 +1,11 @@
 """A trained model, as users hold it: a pure `apply`, and the conveniences on top of it."""
 
+import copy
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -18,12 +21,14 @@ from pcdl.arrays.resample import check_shape
 from pcdl.arrays.stacks import Inputs, Stacks, cast, count, each, joined, take
 from pcdl.errors import PcdlError
 from pcdl.models.flow import Flow, Model
+from pcdl.physics.levels import checked_times
+from pcdl.physics.transient import Transient
 from pcdl.priors.prior import CHUNK, Prior, as_prior, generator
 from pcdl.uq import export, inversion, prediction, propagation, scoring
 from pcdl.uq.analysis import Analysis
 from pcdl.uq.calibration import SPREADS, Calibration
 from pcdl.uq.points import interpolation
-from pcdl.uq.results import own_name, warn_about, with_companions
+from pcdl.uq.results import own_name, warn_about, with_companions, with_times
 from pcdl.uq.runner import Runner
 
 Arrays = dict[str, np.ndarray]
@@ -71,6 +76,7 @@ class Surrogate:
         self._units, self._given_prior = model.problem.units, prior and as_prior(prior)
         self._samples, self._default_spread, self._wants_std = samples, spread, std
         self._run = Runner(model, samples, lambda: self.variables)
+        self._runners: dict[tuple[float, ...], Runner] = {}  # for the latest other times
         self._pure_moments = jax.jit(functools.partial(prediction.moments, model, samples))
 
     def apply(self, K: Any) -> dict[str, Float[Array, "..."]]:
@@ -95,12 +101,14 @@ class Surrogate:
         spread: str | None = None,
         resample: bool = False,
         mean_only: bool = False,
+        times: ArrayLike | None = None,
     ) -> Arrays:
         """Each field, `<field>_std` from a flow, and how far to trust each input's prediction.
 
         `outside` marks inputs unlike those validated, and they cause a warning. Linear Darcy flow
         adds the guaranteed `error_bound`, `relative_error_bound` and, where it is defined,
-        `effective_permeability_lower` and `_upper`.
+        `effective_permeability_lower` and `_upper`. A transient problem adds its `times`, and the
+        `mass_balance_error` at each.
 
         Args:
             level: Add conformal intervals at this level, as `<field>_lower` and `<field>_upper`.
@@ -110,12 +118,17 @@ class Surrogate:
             spread: "residual", "temperature" or "raw" (the flow's own), in place of the run's.
             resample: Interpolate K from another grid onto the trained one.
             mean_only: Return the fields alone, with no check, which is fastest.
+            times: For a transient problem, others than those trained on, up to the last.
         """
+        if times is not None:
+            options = {"level": level, "simultaneous": simultaneous, "tolerance": tolerance}
+            options |= {"spread": spread, "resample": resample, "mean_only": mean_only}
+            return self._at(times).predict(K, **options)  # type: ignore[arg-type]
         stack, single = self._run.inputs(K, resample)
         if mean_only:
             if level is not None or tolerance is not None:
                 raise PcdlError("mean_only cannot be combined with a level or a tolerance")
-            return self._run.by_chunk(self._run.mean, stack, single)
+            return with_times(self._run.by_chunk(self._run.mean, stack, single), self._problem)
         kind, widths = self._spread(spread), self._conformal(spread, level, simultaneous)
         if tolerance is not None and not (self._problem.law.quadratic and tolerance > 0):
             raise PcdlError("a tolerance must be positive, and needs linear Darcy flow's bound")
@@ -133,7 +146,7 @@ class Surrogate:
                 f"miss the tolerance of {tolerance:g} even when solved",
                 "Rounding allows no more: see their relative_error_bound",
             )
-        return result
+        return with_times(result, self._problem)
 
     def sample(
         self,
@@ -262,7 +275,9 @@ class Surrogate:
         stacks = self._drawn(int(inputs), seed) if isinstance(inputs, Integral) else [inputs]
         parts = (chunk for stack in stacks for chunk in self._run.chunks(stack))
         weights = interpolation(self.grid, np.reshape(points, (-1, self.grid.ndim)))
-        return propagation.propagate(predict, parts, self.fields, weights)
+        return with_times(
+            propagation.propagate(predict, parts, self.fields, weights), self._problem
+        )
 
     def invert(
         self,
@@ -282,6 +297,8 @@ class Surrogate:
         """
         if (basis := self._prior().basis) is None:
             raise PcdlError("invert needs a run whose inputs are a KLE: that is its prior")
+        if self._problem.leading:
+            raise PcdlError("invert reads a steady field, and this problem is transient")
         if solver and self._problem.energy is None:
             raise PcdlError("the solver needs the run's own energy: load it with trust=True")
         predicted = functools.partial(self.model.apply, self.variables, method="centre")
@@ -315,7 +332,23 @@ class Surrogate:
             end: {name: mean[name] + sign * width * std[name] for name, width in widths.items()}
             for end, sign in (("lower", -1), ("upper", 1))
         }
+        if limits := getattr(self._problem, "limits", None):
+            for end, name in itertools.product(
+                ("lower", "upper"), self.grid.boundaries if widths else ()
+            ):
+                companions[end][name] = companions[end][name].clip(*limits)
         return with_companions(mean, companions, **trust)
+
+    def _at(self, times: Any) -> "Surrogate":
+        """The same model, with other times for its outputs."""
+        if not isinstance(problem := self._problem, Transient):
+            raise PcdlError("times needs a transient problem, and this one is steady")
+        times, other = checked_times(times, problem.times[-1]), copy.copy(self)
+        if times not in self._runners:
+            model = self.model.clone(problem=replace(problem, shown=times))
+            self._runners = {times: Runner(model, self._samples, lambda: self.variables)}
+        other._run, other._problem = self._runners[times], self._runners[times].problem
+        return other
 
     @property
     def _has_std(self) -> bool:

@@ -17,7 +17,7 @@ from ml_collections import ConfigDict
 from pcdl import models, priors
 from pcdl.app import records
 from pcdl.app.config.functions import Given
-from pcdl.app.config.resolve import make_energy
+from pcdl.app.config.resolve import make_problem
 from pcdl.app.data import Data, Deferred, Pairs
 from pcdl.arrays.stacks import Inputs, Stacks, take
 from pcdl.errors import PcdlError, PcdlWarning
@@ -25,7 +25,6 @@ from pcdl.io.files import open_inputs, read_inputs, read_pairs
 from pcdl.io.formats.options import ReadOptions
 from pcdl.models.flow import Model, glow_channels
 from pcdl.models.glow import widen_only
-from pcdl.physics import Darcy
 from pcdl.physics.grid import Grid
 from pcdl.physics.problem import Problem
 from pcdl.priors.facies import split_image
@@ -45,10 +44,7 @@ class Experiment:
     def __init__(self, config: ConfigDict) -> None:
         self.config, physics, training = config, config.physics, config.training
         grid = Grid(**config.grid, boundaries=physics.boundary)
-        derived = physics.derived if callable(physics.derived) else None
-        if physics.derived == "darcy_flux":
-            derived = Darcy(np.array(physics.source), physics.alphas).derived
-        self.problem = Problem(grid, make_energy(physics), derived)
+        self.problem = make_problem(config, grid)
         self.grid = replace(grid, active=self.problem.grid.active)  # less any compartments
         self.reading = ReadOptions(**config.inputs.read)
         self.key = jax.random.key(config.seed)
@@ -212,9 +208,12 @@ class Experiment:
     def _reference(self) -> Reference:
         """Built-in physics shares its compiled solver with later experiments."""
         config = self.config
-        if not isinstance(config.physics.energy, str):
+        functions = config.physics.energy, config.physics.derived, *config.time.values()
+        if any(map(callable, functions)):
             return Reference(self.problem)
-        key = pickle.dumps([config[name].to_dict() for name in ("grid", "physics", "reference")])
+        key = pickle.dumps(
+            [config[name].to_dict() for name in ("grid", "physics", "time", "reference")]
+        )
         reference = _SOLVERS.pop(key, None) or Reference(self.problem, config.reference.refinement)
         _SOLVERS[key] = reference
         if len(_SOLVERS) > SOLVERS_KEPT:

@@ -24,8 +24,8 @@ from pcdl.arrays.stacks import take
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.io.files import read_several
 from pcdl.io.formats.options import ReadOptions
-from pcdl.physics.scaling import with_scales
 from pcdl.surrogate import Surrogate
+from pcdl.uq.results import with_times
 
 Function = Callable[..., Any]
 
@@ -78,6 +78,8 @@ def load(
     max_bytes: int = ReadOptions.max_bytes,
     network: Function | None = None,
     prior: Function | None = None,
+    rate: Function | None = None,
+    prepare: Function | None = None,
 ) -> Surrogate:
     """The model of a finished run, or "cglow_kle100" for the one that comes with pcdl.
 
@@ -91,12 +93,17 @@ def load(
         max_bytes: The limit on the weights.
         network: A run with its own network needs it.
         prior: Only drawing inputs needs it.
+        rate: As `energy`, for a transient run.
+        prepare: A run with its own needs it.
     """
     folder = run_folder.locate(workdir)
     given = {"energy": energy, "derived": derived, "network": network, "prior": prior}
+    given |= {"rate": rate, "prepare": prepare}
     config = with_functions(run_folder.read_config(folder), trust, given)
+    if missing := _not_imported(config, "prepare"):
+        raise PcdlError(f"this run needs its own {missing}: pass it, or trust=True (--trust)")
     surrogate = _open(Experiment(config), folder, max_bytes)
-    if missing := _not_imported(config, "energy", "derived"):
+    if missing := _not_imported(config, "energy", "rate", "derived"):
         warnings.warn(
             f"{folder} has its own {missing}, not imported: its spread has one temperature and "
             "any derived fields are absent. If you trust that code, load with trust=True (--trust)",
@@ -121,12 +128,14 @@ def simulate(
             field is (layers, rows, columns).
         config: A config, or the name of one.
         tolerance: On the relative error in the energy norm. With none, it solves to rounding.
+            In time it is as for `solve`.
     """
     settings = _config(config)
     experiment = Experiment(on_grid(settings, _field_shape(K, settings.grid)))
     inputs, single = experiment.problem.checked(K)
     with reporting_errors("solving"):
-        return take(experiment.solve(inputs, tolerance), 0 if single else ...)
+        results = take(experiment.solve(inputs, tolerance), 0 if single else ...)
+    return with_times(results, experiment.problem)
 
 
 def on_grid(config: ConfigDict, shape: tuple[int, ...]) -> ConfigDict:
@@ -193,7 +202,7 @@ def finetune(
 
 def runnable_config(workdir: str | Path, trust: bool, **given: Function | None) -> ConfigDict:
     """A run's config with the functions that training and solving need."""
-    given = dict.fromkeys(("energy", "derived", "network")) | given
+    given = dict.fromkeys(("energy", "derived", "network", "rate", "prepare")) | given
     config = with_functions(run_folder.read_config(run_folder.locate(workdir)), trust, given)
     if missing := _not_imported(config, *given):
         raise PcdlError(f"this needs the run's own {missing}: pass trust=True (--trust)")
@@ -207,7 +216,7 @@ def _config(given: Any) -> ConfigDict:
 
 def _open(experiment: Experiment, folder: Path, max_bytes: int) -> Surrogate:
     variables, scales, calibration = run_folder.read_model(folder, max_bytes)
-    surrogate = experiment.surrogate(with_scales(experiment.problem, scales), variables)
+    surrogate = experiment.surrogate(experiment.problem.scaled(scales), variables)
     surrogate.calibration = calibration
     return surrogate
 

@@ -19,7 +19,6 @@ from pcdl.arrays.stacks import Inputs, count, masked, spelled, take
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.io.storage import write_json
 from pcdl.physics.problem import Problem
-from pcdl.physics.scaling import with_scales
 from pcdl.surrogate import Surrogate
 from pcdl.training.objectives import Variables
 from pcdl.uq.metrics import half_width, relative_l2
@@ -36,7 +35,7 @@ class Stages:
         if experiment.start_from:
             source = run_folder.locate(experiment.start_from)
             self._start, scales, _ = run_folder.read_model(source, experiment.reading.max_bytes)
-            problem = with_scales(experiment.problem, scales)
+            problem = experiment.problem.scaled(scales)
         else:
             problem = self._dimensionless(version)
         self.surrogate = experiment.surrogate(problem, {})
@@ -105,7 +104,7 @@ class Stages:
         if problem.law.penalised and not experiment.rescale and not isinstance(examples, dict):
             return problem  # as published: those losses are not the same in other units
         if version == 1:
-            return with_scales(problem, migration.remeasure(problem, examples, experiment.rescale))
+            return problem.scaled(migration.remeasure(problem, examples, experiment.rescale))
         return problem.dimensionless(examples, relative=experiment.rescale)
 
     def _solved(self, inputs: Inputs) -> Pairs:

@@ -71,6 +71,8 @@ class Flow(nn.Module):
     @nn.compact
     def _bijector(self, inputs: Inputs, train: bool) -> distrax.Bijector:
         problem, space = self.problem, self.problem.space
+        if problem.leading:
+            raise PcdlError("a Flow is for steady problems: in time, calibrate a Regressor")
         features, mean = self.features(inputs, problem), self.mean
         if mean is None and problem.law.penalised:
             return self._glow(features, glow_window(space, 1), train)

@@ -1,5 +1,6 @@
 """The deterministic surrogate: input features, a network, and a head that makes fields."""
 
+import math
 from collections.abc import Callable
 
 import flax.linen as nn
@@ -35,13 +36,13 @@ def raw_features(inputs: Inputs, problem: Problem) -> Channels:
 def log_features(inputs: Inputs, problem: Problem) -> Channels:
     """log K, or else what `raw_features` makes of several inputs, and the centred coordinates.
 
-    With wells or inactive cells it adds the solution for a uniform K, and the mask.
+    With wells or inactive cells it adds the solution for a uniform K, and the mask; and in time,
+    any prepared inputs.
     """
     grid, several = problem.grid, isinstance(inputs, dict)
     fields = jnp.unstack(raw_features(inputs, problem), axis=-1) if several else [jnp.log(inputs)]
     places = [2 * grid.coordinate(axis) / grid.extent(axis) - 1 for axis in grid.axes]
-    if problem.uniform is not None:
-        places += [problem.uniform.copy(), 1.0 * grid.inside]
+    places += jax.vmap(problem.further_features)(inputs)
     return jnp.stack(jnp.broadcast_arrays(*fields, *places), -1)
 
 
@@ -71,22 +72,27 @@ class Regressor(nn.Module):
         image = to_image(self.features(inputs, self.problem), grid.shape)
         parts = 1 + 2 * grid.ndim * self.poisson_head
         patches = to_patches(image, self.patch)
-        channels = parts * len(space.names) * (grid.layers or 1) * self.patch**2
+        copies = math.prod(leading := self.problem.leading)
+        channels = copies * parts * len(space.names) * (grid.layers or 1) * self.patch**2
         output = self.network(channels)(patches, train)
         # A network that differentiates itself appends a copy of its channels for each axis.
-        shapes = [(*patches.shape[:-1], copies * channels) for copies in (1, 1 + grid.ndim)]
+        shapes = [(*patches.shape[:-1], times * channels) for times in (1, 1 + grid.ndim)]
         if getattr(output, "shape", None) not in shapes[: 2 - self.poisson_head]:
             raise PcdlError(
                 f"a network built as Network({channels}) must map images of shape {patches.shape} "
                 f"to {shapes[0]}, not to {getattr(output, 'shape', type(output).__name__)}"
             )
         output = from_image(from_patches(output, self.patch, *image.shape[1:3]), grid.shape)
+        output = jnp.moveaxis(
+            output.reshape(*output.shape[:-1], copies, output.shape[-1] // copies), -2, 1
+        )
         if self.poisson_head:
             direct, *slopes = jnp.split(output.astype(float), parts, -1)
-            output = DIRECT_SHARE * direct + jax.vmap(self._integrate)(slopes)
+            output = DIRECT_SHARE * direct + jax.vmap(jax.vmap(self._integrate))(slopes)
+        output = output.reshape(output.shape[0], *leading, *output.shape[2:])
         if output.shape[-1] > len(space.names):  # fields with derivatives cannot be adjusted
             return output
-        fields = jax.vmap(self.problem.start)(inputs) + jnp.where(space.free[None], output, 0)
+        fields = jax.vmap(self.problem.values_from)(output, inputs)
         # Without the barrier XLA repeats the head's arithmetic in every stencil that reads it.
         return jax.lax.optimization_barrier(fields)
 

@@ -43,6 +43,13 @@ class Poisson:
             return _filter(load, self._modes, 1 / self.eigenvalues, self._modes)
         return _filter(load * active, self._modes, 1 / self.eigenvalues, self._modes) * active
 
+    def solve_shifted(self, load: Field, stiffness: Any, shift: Any) -> Field:
+        """(stiffness L + shift M)^-1 load, with M the volumes and a positive `shift`."""
+        eigenvalues = self.eigenvalues.copy()
+        eigenvalues.flat[0] *= any(self.grid.conditions(self.name, Dirichlet))
+        gain = 1 / (stiffness * eigenvalues + shift)
+        return _filter(load, self._modes, gain, self._modes) * self.free
+
     def colour(self, noise: Field) -> Field:
         """White noise to noise of covariance L^-1."""
         if self.grid.active is not None:

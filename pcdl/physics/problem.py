@@ -23,7 +23,7 @@ from pcdl.physics.boundary import LETTERS, Flux
 from pcdl.physics.grid import Field, Grid
 from pcdl.physics.law import Derived, Energy, Law
 from pcdl.physics.space import Space, Values
-from pcdl.physics.units import Units
+from pcdl.physics.units import Scales, Units
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,6 +146,24 @@ class Problem:
             else jnp.asarray(self.uniform[..., None])
         )
 
+    @property
+    def leading(self) -> tuple[int, ...]:
+        """The axes of its values before those of the grid."""
+        return ()
+
+    def values_from(self, output: Values, inputs: Inputs) -> Values:
+        """A network's output as the unknowns, with the Dirichlet values built in."""
+        return self.start(inputs) + jnp.where(self.space.free, output, 0)
+
+    def further_features(self, inputs: Inputs) -> list[Any]:
+        """With wells or inactive cells, the solution for a uniform K and the mask."""
+        return [] if self.uniform is None else [self.uniform.copy(), 1.0 * self.grid.inside]
+
+    def scaled(self, scales: Scales) -> "Problem":
+        from pcdl.physics import scaling
+
+        return scaling.with_scales(self, scales)
+
     def checked(self, given: Any, values: bool = True) -> tuple[Inputs, bool]:
         """A user's inputs as a stack, and whether they were a single one."""
         known = self.units.scales.entries or (self.unscaled and not isinstance(given, Mapping))
@@ -174,7 +192,8 @@ class Problem:
 
     @cached_property
     def output_shapes(self) -> dict[str, tuple[int, ...]]:
-        outputs = jax.eval_shape(self.outputs, np.zeros(self.space.free.shape), self.example)
+        values = np.zeros((*self.leading, *self.space.free.shape))
+        outputs = jax.eval_shape(self.outputs, values, self.example)
         return {name: outputs[name].shape for name in (*self.space.names, *outputs)}
 
     @property
@@ -186,9 +205,9 @@ class Problem:
         """Where a boundary condition sets each output, so that it is the same for any unknowns."""
 
         def outputs(values: Values, inputs: Inputs) -> dict[str, Field]:
-            return self.outputs(self.space.impose(values, inputs), inputs)
+            return self.outputs(self.values_from(values, inputs), inputs)
 
-        values = np.random.default_rng(0).normal(size=(2, *self.space.free.shape))
+        values = np.random.default_rng(0).normal(0, 0.1, (2, *self.leading, *self.space.free.shape))
         pairs = devices.jit(jax.vmap(outputs, (0, None)))(values, self.example)
         return {name: np.equal(*np.asarray(pair)) for name, pair in pairs.items()}
 

@@ -14,12 +14,13 @@ from jax import Array
 
 from pcdl.arrays import devices
 from pcdl.arrays.stacks import Inputs, cast, each, masked, take
-from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.physics import checks
 from pcdl.physics.boundary import Condition, Dirichlet, Side
 from pcdl.physics.grid import EXTENTS, Grid
 from pcdl.physics.law import Fields, Law
 from pcdl.physics.problem import Problem
+from pcdl.physics.transient import Transient
 from pcdl.physics.units import Entry, Scales, Unit, Units
 
 MEASURED = 8  # examples of several inputs
@@ -30,6 +31,8 @@ def measured(problem: Problem, examples: Any, relative: bool) -> Problem:
     if problem.unscaled:
         raise PcdlError("this problem is dimensionless already")
     examples = masked(problem.checked(examples)[0], problem.grid.active, 1)
+    if isinstance(problem, Transient):
+        return problem.scaled(_measure_in_time(problem, cast(examples, float)))
     own = not isinstance(problem.energy, Law) or problem.derived is not None
     if own:
         checks.check_calls(problem, take(cast(examples, np.float32), 0))
@@ -75,6 +78,46 @@ def measure(problem: Problem, examples: Inputs, relative: bool) -> Scales:
         relative=relative,
         offsets=lowest_values(problem, examples),
         derived={name: _rounded(size) for name, size in derived.items()},
+        entries={name: Entry.fit(x) for name, x in sorted(inside.items())} if several else {},
+    )
+
+
+def _measure_in_time(problem: Transient, examples: Inputs) -> Scales:
+    """From one implicit step to the last time, in a uniform medium."""
+
+    def sizes(inputs: Inputs) -> tuple[Array, Array, dict[str, Array]]:
+        own = problem.completed(inputs)
+        start, last = problem.initial_values(own), problem.times[-1]
+        stiffness, storage = problem.conductivities(start, own), problem.uniform_storage(own)
+        outflow, parts = problem.outflow(start, own), enumerate(problem.space.poissons)
+        falls = [
+            p.solve_shifted(outflow[..., i], stiffness[i], storage[i] / last) for i, p in parts
+        ]
+        states = jnp.stack([start, start - jnp.stack(falls, -1)])
+        outputs = problem.reference.outputs(
+            states[np.ones(len(problem.reference.levels), int)], inputs
+        )
+        added = own if problem.prepare else {}
+        spans = {name: jnp.sqrt(jnp.mean(x**2)) for name, x in (added | outputs).items()}
+        inside = states[:, problem.grid.inside]
+        return inside.min((0, 1)), jnp.ptp(inside, (0, 1)).max(), spans
+
+    advice = ". Its functions are called as f(fields, inputs, grid), on JAX arrays"
+    with reporting_errors("the transient problem", advice), jax.enable_x64():
+        lowest, span, derived = jax.device_get(
+            devices.jit(jax.vmap(sizes))(take(examples, slice(MEASURED)))
+        )
+    if not np.isfinite(span).all():
+        raise PcdlError("the rate, or the energy's gradient, is NaN or infinite at the start")
+    names, several = problem.space.names, isinstance(examples, Mapping)
+    if problem.limits:
+        lowest, span = np.full((1, len(names)), problem.limits[0]), np.ptp(problem.limits)
+    inside = each(lambda x: x[:, problem.grid.inside] if x.ndim > 1 else x, examples)
+    return Scales(
+        coefficient=1.0 if several else _rounded(np.exp(np.log(inside).mean())),
+        amplitude=_rounded(span.mean()),
+        offsets=dict(zip(names, lowest.mean(0).tolist(), strict=True)),
+        derived={name: _rounded(x.mean()) for name, x in derived.items() if name not in names},
         entries={name: Entry.fit(x) for name, x in sorted(inside.items())} if several else {},
     )
 

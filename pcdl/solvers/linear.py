@@ -26,6 +26,12 @@ CAUTION = 3.0  # on the energy that conjugate gradients expect to be left
 WELL_FADE = 0.7
 
 
+class Minimum(NamedTuple):
+    values: Values
+    error: Scalar
+    iterations: Scalar
+
+
 class Progress(NamedTuple):
     solution: Values
     gained: Scalar  # its square in the energy norm
@@ -36,12 +42,13 @@ class Progress(NamedTuple):
 class Linearised:
     """The residual at `values`, the Hessian there, and a multigrid cycle for each field."""
 
-    def __init__(self, problem: Problem, values: Values, inputs: Inputs) -> None:
+    def __init__(
+        self, problem: Problem, values: Values, inputs: Inputs, equations: Operator | None = None
+    ) -> None:
         self.problem, self.values, self.inputs = problem, values, inputs
         self.grid: Grid = problem.grid.bind(inputs)
-        gradient, self.curvature = jax.linearize(
-            lambda v: jax.grad(problem.total)(v, inputs), values
-        )
+        equations = equations or (lambda v: jax.grad(problem.total)(v, inputs))
+        gradient, self.curvature = jax.linearize(equations, values)
         self.residual = self._free(gradient)
 
     def prepared(self) -> "Linearised":

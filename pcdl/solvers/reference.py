@@ -24,7 +24,8 @@ from pcdl.physics.darcy import Darcy
 from pcdl.physics.problem import Problem
 from pcdl.physics.refinement import Refinement
 from pcdl.solvers.flows import flows
-from pcdl.solvers.newton import MOST_ITERATIONS, check_tolerance, minimum
+from pcdl.solvers.newton import MOST_ITERATIONS
+from pcdl.solvers.solve import check_tolerance, method_for
 
 Attempt = Callable[[Inputs, Stacks | None], Stacks]
 
@@ -47,7 +48,7 @@ class Reference:
 
     def __init__(self, problem: Problem, refinement: int = 1) -> None:
         problem = problem.natural
-        law = problem.energy
+        law = problem.law
         self.darcy = law if isinstance(law, Darcy) and not problem.derived else None
         self.units, self.coarse = problem.units, problem
         factor = refinement if self.darcy and not self.darcy.wells else 1
@@ -58,6 +59,9 @@ class Reference:
             self.problem = replace(problem, grid=self.refinement.fine, energy=self.darcy)
         at_once = POINTS_AT_ONCE.get(jax.default_backend(), 2**22)
         self._group = min(16, max(1, at_once // math.prod(self.problem.grid.shape)))
+        if problem.leading and jax.default_backend() == "cpu":
+            self._group = 1  # a march is long, and a group would wait for its slowest member
+        self._method, self._default_tolerance = method_for(problem, None)
         self._iterate = jax.jit(self._minima, compiler_options=devices.compiler_options(False))
         self._finish = jax.jit(self._results, compiler_options=devices.compiler_options())
 
@@ -66,6 +70,7 @@ class Reference:
     ) -> Stacks:
         """The fields, with the totals of Darcy flow. A `guess` needs a refinement of 1."""
         check_tolerance(tolerance)
+        tolerance = tolerance or self._default_tolerance
         first, *others = self._attempts(count(inputs), tolerance)
         results = first(inputs, guess)
         for attempt in others:
@@ -112,7 +117,7 @@ class Reference:
 
         run(0)  # alone, since it compiles
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        with ThreadPoolExecutor(cores if size > 1 else 1) as pool:
+        with ThreadPoolExecutor(cores if math.prod(self.problem.grid.shape) < 2**19 else 1) as pool:
             list(pool.map(run, range(size, total, size)))
         return results
 
@@ -130,7 +135,7 @@ class Reference:
     def _minima(self, inputs: Inputs, guess: Any, tolerance: Any) -> Stacks:
         def one(inputs: Inputs, guess: Any) -> Stacks:
             start = guess and self.problem.stacked(guess)
-            found = minimum(self.problem, inputs, start, tolerance, MOST_ITERATIONS)
+            found = self._method(self.problem, inputs, start, tolerance, MOST_ITERATIONS)
             return self._results(found.values, inputs) | {ERROR: found.error}  # type: ignore[return-value]
 
         if self._group == 1:
@@ -159,6 +164,11 @@ class Reference:
     def _report(self, inputs: Inputs, errors: Any, tolerance: Any, imbalance: Any) -> None:
         worst = int(np.nan_to_num(errors, nan=np.inf).argmax())
         if not errors[worst] <= max(tolerance or 0, EXACT):
+            if self.problem.leading:
+                raise PcdlError(
+                    f"the march of input {worst} did not reach the last time. Does its solution "
+                    "blow up? Check the rate's signs, or raise the tolerance"
+                )
             if not self.darcy:
                 raise PcdlError(
                     f"found no minimum of the energy for input {worst} (its error stays at "

@@ -1,6 +1,5 @@
 """A trained model as a serialised `jax.export` function, which runs without pcdl."""
 
-import functools
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ from jax import export
 
 from pcdl.arrays.stacks import Inputs, each, take
 from pcdl.models.flow import Model
-from pcdl.uq import prediction, spread
+from pcdl.uq import prediction
 from pcdl.uq.analysis import Analysis
 from pcdl.uq.calibration import Calibration
 from pcdl.uq.results import with_companions
@@ -27,7 +26,7 @@ def serialise(
     def predict(one: Inputs) -> Any:
         inputs, level = problem.units.enter(take(one, None))
         mean, variance = prediction.moments(model, samples, variables, jax.random.key(0), inputs)
-        maps, _ = jax.vmap(functools.partial(spread.components, problem))(mean, variance, inputs)
+        maps, _ = prediction.signs_of_error(model, variables, mean, variance, inputs)
         analysis = Analysis(mean, maps, {}, problem.units, level)  # type: ignore[arg-type]
         stds = analysis.std(calibration, kind) if kind else {}
         return take(with_companions(analysis.mean(), {"std": stds}), 0)

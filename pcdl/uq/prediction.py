@@ -1,5 +1,6 @@
 """A model's predictions, as pure functions of a batch of dimensionless inputs."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from pcdl.arrays.stacks import Inputs, count
 from pcdl.models.flow import Flow, Model, Samples, antithetic_noise
+from pcdl.uq import drift, spread
 
 FieldBatch = dict[str, Float[Array, "batch *point"]]
 Draws = tuple[dict[str, Float[Array, "batch sample *point"]], Float[Array, "batch sample"]]
@@ -34,6 +36,22 @@ def moments(
     # Averaging rounds the Dirichlet values; put them back.
     mean |= problem.named(jax.vmap(space.impose)(problem.stacked(mean), inputs))
     return mean, {name: x.var(1) for name, x in drawn.items()}
+
+
+def signs_of_error(
+    model: Model, variables: Any, mean: FieldBatch, variance: FieldBatch, inputs: Inputs
+) -> tuple[dict[str, Array], Float[Array, " batch"]]:
+    """The components of each output's variance, and the size of the residual."""
+    problem = model.problem
+    if problem.leading:  # the mean holds only some of the levels
+        values = model.apply(variables, inputs)
+        return jax.vmap(partial(drift.components, problem))(values, variance, inputs)
+    return jax.vmap(partial(spread.components, problem))(mean, variance, inputs)
+
+
+def mass_balance(model: Model, variables: Any, inputs: Inputs) -> Float[Array, "batch time"]:
+    values = model.apply(variables, inputs)
+    return jax.vmap(partial(drift.mass_balance_error, model.problem))(values, inputs)
 
 
 def draws(

@@ -41,17 +41,18 @@ def propagate(
     """`<field>_mean`, `<field>_variance`, and one draw for each input as `<field>_at_points`.
 
     `predict` gives the means and any standard deviations. `weights` interpolate to points.
-    An output for each well has its draws whole, as `<name>_draws`.
+    An output that is not a field has its draws whole, as `<name>_draws`.
     """
     moments = {name: Moments() for name in names}
     draws: dict[str, list[np.ndarray]] = {name: [] for name in names}
     rng = np.random.default_rng(0)
 
+    def is_field(shape: tuple[int, ...]) -> bool:
+        return shape[1 - weights.ndim :] == weights.shape[:-1]
+
     def read(stack: Stack) -> np.ndarray:
-        if stack.shape[1:] != weights.shape[:-1]:
-            return stack
         used = weights.any(-1)  # inactive cells, which hold NaN, have no weight
-        return stack[:, used] @ weights[used]
+        return stack[..., used] @ weights[used] if is_field(stack.shape[1:]) else stack
 
     for chunk in chunks:
         means, stds = predict(chunk)
@@ -69,7 +70,7 @@ def propagate(
             ("mean", moments[name].mean),
             ("variance", moments[name].variance),
             (
-                "at_points" if moments[name].mean.shape == weights.shape[:-1] else "draws",
+                "at_points" if is_field(moments[name].mean.shape) else "draws",
                 np.concatenate(draws[name]),
             ),
         ]

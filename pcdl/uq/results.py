@@ -25,6 +25,13 @@ def with_companions(
     return result
 
 
+def with_times(result: dict[str, Any], problem: Any) -> dict[str, Any]:
+    """Those of a transient problem, once for the whole stack."""
+    if not problem.leading:
+        return result
+    return with_companions(result, {}, times=np.array(problem.output_times))
+
+
 def own_name(name: str, fields: Any) -> str:
     return own_name(f"{name}_", fields) if name in fields else name
 

@@ -18,7 +18,6 @@ from pcdl.solvers.reference import Reference
 from pcdl.uq import prediction
 from pcdl.uq.analysis import Analysis, input_statistics
 from pcdl.uq.bounds import bounds
-from pcdl.uq.spread import components
 
 POINTS_ON_HOST = 2**19  # at once
 POINTS_ON_DEVICE = 2**18  # at once, over all samples
@@ -57,13 +56,16 @@ class Runner:
             solution = as_stack(given[name], name, len(shape) - 1)
             if solution.shape != shape:
                 raise PcdlError(f"{name} has shape {solution.shape}, but K has shape {shape}")
-            active = grid.active if shape[1:] == grid.shape else None
+            active = grid.active if shape[1:][-grid.ndim :] == grid.shape else None
             check_finite(masked(solution, active, 0), name)
             stacks[name] = masked(np.asarray(solution, float), active, np.nan)
         return stacks
 
     def chunks(self, stack: Inputs) -> Iterator[Inputs]:
-        return chunks(stack, max(1, POINTS_ON_HOST // math.prod(self.problem.grid.shape)))
+        return chunks(
+            stack,
+            max(1, POINTS_ON_HOST // max(map(math.prod, self.problem.output_shapes.values()))),
+        )
 
     def by_chunk(self, function: Any, stack: Inputs, single: bool = False) -> Stacks:
         result = joined(map(function, self.chunks(stack)), count(stack))
@@ -90,12 +92,17 @@ class Runner:
         inputs, level = self.enter(stack)
         mean, variance = self.moments(inputs, self.samples, seed)
         mean = self.units.express(solutions, level) if solutions else mean
-        maps, residual = self._compiled(_components, 0)(mean, variance, inputs)
+        maps, residual = self._compiled(prediction.signs_of_error, 1)(
+            self._placed(), mean, variance, inputs
+        )
         statistics = {"residual": residual} | input_statistics(inputs, self.units)
         return Analysis(cast(mean, float), maps, statistics, self.units, level)
 
     def bounds(self, stack: Inputs, mean: Stacks) -> Stacks:
-        """Of the very numbers that are returned."""
+        """Of the very numbers that are returned; or, in time, their mass balance."""
+        if self.problem.leading and self.problem.energy:
+            balance = self._compiled(prediction.mass_balance, 1)
+            return {"mass_balance_error": balance(self._placed(), self.enter(stack)[0])}
         if not self.problem.law.quadratic:
             return {}
         inputs, level = self.enter(stack)
@@ -134,7 +141,9 @@ class Runner:
     def _compile(self, function: Any, shared: int, *samples: int, x64: bool = False) -> Any:
         """`function(model, *samples, ...)`, for host arrays after its first `shared` arguments."""
         drawn = samples * isinstance(self.model, Flow)
-        cost = math.prod(self.problem.grid.shape) * max([8 if x64 else 4, *drawn])
+        cost = math.prod(self.problem.grid.shape) * max(
+            [8 if x64 else 4, *drawn, *self.problem.leading]
+        )
         bound = functools.partial(function, self.model, *samples)
         return devices.batched(bound, max(1, POINTS_ON_DEVICE // cost), shared, x64)
 
@@ -143,10 +152,6 @@ class Runner:
             with jax.enable_x64(False):
                 self._on_devices = variables, devices.replicate(variables)
         return self._on_devices[1]
-
-
-def _components(model: Model, *stacks: Any) -> Any:
-    return jax.vmap(functools.partial(components, model.problem))(*stacks)
 
 
 def _bounds(model: Model, fields: Stacks, inputs: Inputs) -> Any:

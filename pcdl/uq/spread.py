@@ -63,7 +63,7 @@ def components(
         bends = (repeat_ends(jnp.diff(mean[name], 2, a), a) for a in grid.axes if grid.shape[a] > 2)
         curvature = sum((bend**2 for bend in bends), 0 * mean[name])
         squares = jnp.stack([*errors[name] ** 2, curvature])
-        blurred = jax.vmap(_blur, (0, 0, None))(squares, jnp.append(widths, 1.0), shape)
+        blurred = jax.vmap(blur, (0, 0, None))(squares, jnp.append(widths, 1.0), shape)
         return jnp.concatenate([variance[name][None], blurred])
 
     return {name: maps(name) for name in mean}, jnp.sqrt(jnp.abs(jnp.vdot(steps[0], loads[0])))
@@ -84,7 +84,7 @@ def _correlation_length(field: Field) -> Float[Array, ""]:
     return jnp.sqrt((jnp.sum(field**2) + TINY) / (differences + TINY))
 
 
-def _blur(squares: Field, width: Float[Array, ""], shape: Field) -> Field:
+def blur(squares: Field, width: Float[Array, ""] | float, shape: Field) -> Field:
     """`shape`, scaled to the same Gaussian average as `squares` around each point."""
     offsets = (np.subtract.outer(np.arange(n), np.arange(n)) for n in squares.shape)
     kernels = dict(enumerate((jnp.exp(-((x / width) ** 2) / 2) for x in offsets), -squares.ndim))

@@ -23,6 +23,8 @@ from pcdl.errors import PcdlError, reporting_errors
 FUNCTIONS = {
     "energy": "physics.energy",
     "derived": "physics.derived",
+    "rate": "time.rate",
+    "prepare": "time.prepare",
     "network": "model.network",
     "prior": "inputs.kind",
 }

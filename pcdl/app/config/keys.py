@@ -85,6 +85,13 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "physics.alphas": ((0.0, 0.0), several(NOT_NEGATIVE, 2, 2)),
     "physics.penalty": (10.0, POSITIVE),
     "physics.rescale": (True, FLAG),
+    "time.times": ((), CHECKED_ELSEWHERE),
+    "time.initial": (0.0, CHECKED_ELSEWHERE),
+    "time.storage": (1.0, CHECKED_ELSEWHERE),
+    "time.rate": (None, CHECKED_ELSEWHERE),
+    "time.prepare": (None, CHECKED_ELSEWHERE),
+    "time.limits": ((), several(Rule("a number", is_number), 0, 2)),
+    "time.substeps": (2, whole(1, 64)),
     "inputs.kind": ("kle", CHECKED_ELSEWHERE),
     "inputs.terms": (100, whole(1)),
     "inputs.length_scale": (0.2, POSITIVE),
@@ -152,8 +159,10 @@ ENERGIES = ("darcy", *SOBEL_LOSSES)
 SINGLE_SOLVERS = ("decoder", "mlp")  # networks that ignore their input
 # What these keys may name, in place of a user's own code.
 BUILT_IN: dict[str, tuple[str | None, ...]] = {
-    "physics.energy": ENERGIES,
-    "physics.derived": (None, "darcy_flux"),
+    "physics.energy": (*ENERGIES, "none"),
+    "physics.derived": (None, "darcy_flux", "breakthrough"),
+    "time.rate": (None, "aquifer", "tracer"),
+    "time.prepare": (None, "darcy_flow"),
     "inputs.kind": ("kle", "warped", "channels", "thresholded"),
     "model.network": ("unet", "densed", "decoder", "mlp", "none"),
 }

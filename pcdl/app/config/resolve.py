@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
+from pcdl import equations
 from pcdl import physics as laws
 from pcdl.app.config.configs import assign, flatten, from_flat
 from pcdl.app.config.functions import import_function, is_record
@@ -33,6 +34,7 @@ from pcdl.io.formats.options import ReadOptions
 from pcdl.physics.boundary import Flux, at_positions
 from pcdl.physics.grid import Grid
 from pcdl.physics.problem import Problem
+from pcdl.physics.transient import Transient, no_energy
 
 
 def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
@@ -54,17 +56,39 @@ def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
         assign(config, key, _function(key, config[key], names))
     physics = config.physics
     try:
-        _resolve_physics(physics, config.grid)
+        _resolve_problem(config, _resolve_physics(physics, config.grid))
     except PcdlError as error:  # the core knows these by other names
         message = re.sub("^boundaries", "physics.boundary", str(error))
+        message = re.sub("^(times|initial|storage|limits)", r"time.\1", message)
         raise PcdlError(re.sub("^(alphas|anisotropy|wells)", r"physics.\1", message)) from None
     return config
 
 
-def make_energy(physics: ConfigDict) -> Any:
+def make_problem(config: ConfigDict, grid: Grid) -> Problem:
+    physics, time = config.physics, config.time
+    energy, derived = _make_energy(physics), _made(physics.derived)
+    if physics.derived == "darcy_flux":
+        derived = laws.Darcy(np.array(physics.source), physics.alphas).derived
+    if not np.size(time.times):
+        return Problem(grid, energy, derived)
+    functions = {name: _made(time[name]) for name in ("rate", "prepare")}
+    settings = dict(time) | functions | {"limits": time.limits or None}
+    return Transient(grid, None if is_record(time.rate) else energy, derived, **settings)
+
+
+def _made(function: Any) -> Any:
+    """A user's, or that of `pcdl.equations`; None for a saved run's that was not imported."""
+    if isinstance(function, str):
+        return getattr(equations, function, None)
+    return function if callable(function) else None
+
+
+def _make_energy(physics: ConfigDict) -> Any:
     """None stands for a saved run's own energy, if that has not been imported."""
     if not isinstance(physics.energy, str):
         return physics.energy if callable(physics.energy) else None
+    if physics.energy == "none":
+        return no_energy
     penalty = (physics.penalty,) * (physics.energy in SOBEL_LOSSES)
     law = getattr(laws, physics.energy.title().replace("_", ""))
     reservoir = {"anisotropy": physics.anisotropy, "wells": physics.wells}
@@ -95,7 +119,7 @@ def _function(key: str, value: Any, names: tuple[str | None, ...]) -> Any:
     )
 
 
-def _resolve_physics(physics: ConfigDict, sizes: ConfigDict) -> None:
+def _resolve_physics(physics: ConfigDict, sizes: ConfigDict) -> Grid:
     def plain(condition: Any) -> Any:
         value = np.asarray(condition.value).tolist()
         return {"flux": value} if isinstance(condition, Flux) else value
@@ -124,8 +148,19 @@ def _resolve_physics(physics: ConfigDict, sizes: ConfigDict) -> None:
         for name, well in law.wells.items()
     }
     _refuse(_physics_conflicts(physics, grid))
+    return grid
+
+
+def _resolve_problem(config: ConfigDict, grid: Grid) -> None:
+    time = config.time
     with warnings.catch_warnings(action="ignore", category=PcdlWarning):  # building it will warn
-        Problem(grid, make_energy(physics))
+        problem = make_problem(config, grid)
+    if isinstance(problem, Transient):
+        time.times, time.initial, time.storage = problem.times, problem.initial, problem.storage
+    elif time.rate or time.prepare or config.physics.energy == "none":
+        raise PcdlError("time.rate, time.prepare and physics.energy=none need time.times")
+    if not time.prepare and (time.rate == "tracer" or config.physics.derived == "breakthrough"):
+        raise PcdlError("the tracer needs a flow: set time.prepare=darcy_flow")
 
 
 def _physics_conflicts(physics: ConfigDict, grid: Grid) -> Iterator[str]:
@@ -162,6 +197,8 @@ def _model_conflicts(config: ConfigDict) -> Iterator[str]:
         yield f"model.glow.encoder_blocks needs grid.rows and grid.columns divisible by {multiple}"
     if model.flow and min(grid.rows, grid.columns) - 2 < multiple:
         yield f"model.glow.encoder_blocks needs grid.rows and grid.columns over {multiple + 1}"
+    if model.flow and config.time.times:
+        yield "model.flow is for steady problems: in time, use uncertainty.std=True"
     if model.network == "densed" and len(model.dense.blocks) % 2 == 0:
         yield "model.dense.blocks must be odd in number, around a middle one, such as (6, 8, 6)"
     if model.network in SINGLE_SOLVERS and (model.flow or config.inputs.count != 1):
@@ -185,6 +222,8 @@ def _training_conflicts(config: ConfigDict) -> Iterator[str]:
         yield "training.physics_weight and training.label_weight cannot both be 0"
     if training.optimiser == "lbfgs" and (training.clip or config.model.flow):
         yield "training.optimiser=lbfgs needs training.clip=0 and model.flow=False"
+    if training.optimiser == "lbfgs" and config.time.times:
+        yield "training.optimiser=lbfgs needs a true gradient, which the loss in time does not have"
     if training.samples == 0 and config.model.network == "none":
         yield "training.samples=0 trains a flow's mean network, but model.network=none has none"
     if training.optimiser == "lbfgs" and config.physics.energy == "mixed_variational":

@@ -1,0 +1,80 @@
+"""A tracer, carried by a solved Darcy flow, on a grid of cells."""
+
+import functools
+from collections.abc import Mapping
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from pcdl.arrays.stacks import Inputs
+from pcdl.errors import PcdlError
+from pcdl.physics.darcy import FLUXES, darcy_energy
+from pcdl.physics.grid import Field, Grid, cut, lying
+from pcdl.physics.law import Fields
+from pcdl.physics.network import padded
+from pcdl.physics.problem import Problem
+from pcdl.solvers.newton import MOST_ITERATIONS, minimum
+
+FLOW_TOLERANCE = {"float32": 1e-5, "float64": 1e-9}
+SWEEPS = 4  # of the water's age, for each cell along the longest axis
+
+
+def darcy_flow(inputs: Inputs, grid: Grid, drop: float = 1.0) -> dict[str, Array]:
+    """The fluxes through the faces, as `flux_x` and so on, for a `drop` from left to right.
+
+    `log_age` is roughly the log of the time since the water entered, which guides a network.
+    """
+    if grid.on_nodes:
+        raise PcdlError('a tracer needs the centring "cell"')
+    k = inputs["K"] if isinstance(inputs, Mapping) else inputs
+    problem = Problem(
+        replace(grid, boundaries={"pressure": {"left": drop, "right": 0}}), darcy_energy
+    )
+    solved = minimum(problem, k, None, FLOW_TOLERANCE[k.dtype.name], MOST_ITERATIONS)
+    pressure = jnp.where(solved.error < 1e-3, solved.values[..., 0], jnp.nan)
+    flow = {FLUXES[a]: q for a, q in darcy_energy.faces(pressure, k, problem.grid).items()}
+
+    carried = functools.partial(_advection, flow=flow, grid=grid, inflow=0.0)
+    emptying = sum(
+        (
+            cut(flow[FLUXES[a]], a, 1, None).clip(min=0)
+            - cut(flow[FLUXES[a]], a, None, -1).clip(max=0)
+        )
+        / lying(grid.lengths(a), a)
+        for a in grid.axes
+    )
+    pause = 1 / (emptying + 1e-4 * jnp.mean(emptying))
+    sweeps = SWEEPS * max(grid.shape)
+    age = jax.lax.fori_loop(0, sweeps, lambda _, age: age + pause * (1 + carried(age)), pause)
+    return flow | {"log_age": jnp.log(age)}
+
+
+def tracer(fields: Fields, inputs: Inputs, grid: Grid, diffusion: float = 0.01) -> Field:
+    """The rate `diffusion laplacian(c) - div(q c)` of the field `concentration`, upwind.
+
+    Water that enters carries a concentration of 1. The inputs are those of `darcy_flow`.
+    """
+    c = fields["concentration"]
+    rate = _advection(c, inputs, grid, inflow=1.0)
+    for axis in grid.axes:
+        slopes = grid.edge_gradient(c, axis, "concentration")
+        rate += diffusion * jnp.diff(slopes, axis=axis) / lying(grid.lengths(axis), axis)
+    return rate
+
+
+def breakthrough(fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Float[Array, ""]]:
+    """The concentration of the water that leaves on the right, as `breakthrough`."""
+    leaving = inputs["flux_x"][..., -1] * grid.areas(-1)
+    return {"breakthrough": jnp.sum(leaving * fields["concentration"][..., -1]) / leaving.sum()}
+
+
+def _advection(c: Field, flow: Inputs, grid: Grid, inflow: float) -> Field:
+    rate = 0 * c
+    for axis in grid.axes:
+        q, before, after = flow[FLUXES[axis]], *(padded(c - inflow, axis, a, 1 - a) for a in (1, 0))
+        flux = q * (jnp.where(q > 0, before, after) + inflow)
+        rate -= jnp.diff(flux, axis=axis) / lying(grid.lengths(axis), axis)
+    return rate

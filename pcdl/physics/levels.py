@@ -1,0 +1,61 @@
+"""The time levels that a model predicts, and the weights that differentiate and interpolate them.
+
+Every matrix acts on the start followed by the levels.
+"""
+
+import itertools
+import math
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from pcdl.errors import PcdlError
+
+Times = Float[np.ndarray, " time"]
+
+LEAD_IN = 16  # the first level is this many times earlier than the first time
+
+
+def checked_times(given: Any, last: float = math.inf) -> tuple[float, ...]:
+    times = np.atleast_1d(given)
+    if times.ndim != 1 or not times.size or times.dtype.kind not in "iuf":
+        raise PcdlError(f"times must be a list of numbers, not {given!r}")
+    if not np.isfinite(times).all() or times.min() < 0:
+        wrong = times[~np.isfinite(times) | (times < 0)][0]
+        raise PcdlError(f"times must be finite and not negative, but one is {wrong:g}")
+    for earlier, later in itertools.pairwise(times):
+        if later <= earlier:
+            raise PcdlError(f"times must be sorted and distinct, but {later:g} follows {earlier:g}")
+    if times[-1] > last * (1 + 1e-6):
+        raise PcdlError(
+            f"times reach {times[-1]:g}, beyond the {last:g} that this model was trained to: train "
+            "one with later times, or simulate"
+        )
+    return tuple(times.astype(float).tolist())
+
+
+def subdivided(times: Times, substeps: int) -> Times:
+    """At least `substeps` levels to each time, and as many to each factor of e."""
+    ends = np.r_[times[0] / LEAD_IN, times]
+    parts = [
+        np.geomspace(a, b, 1 + math.ceil(substeps * max(1, math.log(b / a))))[1:]
+        for a, b in itertools.pairwise(ends)
+    ]
+    return np.concatenate([ends[:1], *parts])
+
+
+def backward_differences(levels: Times, order: int) -> Float[np.ndarray, "level level+1"]:
+    """The slope at each level of the polynomial through it and the `order` before it: BDF."""
+    times, weights = np.r_[0, levels], np.zeros((len(levels), len(levels) + 1))
+    for row in range(len(levels)):
+        used = slice(max(0, row + 1 - order), row + 2)
+        step = times[row + 1] - times[row]
+        powers = np.vander((times[used] - times[row + 1]) / step, increasing=True)
+        weights[row, used] = np.linalg.inv(powers)[1] / step
+    return weights
+
+
+def interpolation(levels: Times, times: Times) -> Float[np.ndarray, "time level+1"]:
+    """Linear, which keeps values in their range."""
+    return np.stack([np.interp(times, np.r_[0, levels], hat) for hat in np.eye(len(levels) + 1)], 1)
