@@ -10,15 +10,13 @@ import pcdl
 from benchmarks.common import data_folder, seconds
 from benchmarks.egg import egg_config, errors
 
-STEPS = 12_000
-
 
 def run() -> list[dict[str, Any]]:
-    folder, start = data_folder("egg"), time.perf_counter()
+    folder, start = data_folder("egg"), time.process_time()
     with tempfile.TemporaryDirectory() as workdir:
-        surrogate = pcdl.train(egg_config(folder, {"training.steps": STEPS}), workdir)
-    minutes, pairs = (time.perf_counter() - start) / 60, dict(np.load(folder / "test.npz"))
+        surrogate = pcdl.train(egg_config(folder), workdir)
+    minutes, pairs = (time.process_time() - start) / 60, dict(np.load(folder / "test.npz"))
     k = pairs["input"]
     each = seconds(lambda: surrogate.predict(k, mean_only=True)) / len(k)
     found = errors(surrogate.predict(k, mean_only=True), pairs)
-    return [{"minutes, report included": minutes, **found, "ms for each field": 1e3 * each}]
+    return [{"core minutes, report included": minutes, **found, "ms for each field": 1e3 * each}]

@@ -220,6 +220,17 @@ class Darcy(Law):
             load += wells.scatter(index * (wells.pressure + wells.rate / index.sum(1))[:, None])
         return network.settle(load)
 
+    def modes(self, grid: Grid) -> Float[np.ndarray, "mode *point"] | None:
+        """They span the responses of a uniform medium to each well."""
+        if not self.wells:
+            return None
+        medium = np.ones(grid.shape)
+        network, _ = self.network(None, medium, grid).unfixed(grid, "pressure")
+        wells, index = self.perforations(medium, grid)
+        fields = [network.settle(wells.scatter(index * x[:, None])) for x in np.eye(len(index))]
+        _, sizes, modes = np.linalg.svd(np.reshape(fields, (len(index), -1)), full_matrices=False)
+        return modes[sizes > 1e-6 * sizes[0]].reshape(-1, *grid.shape) * grid.inside
+
     def power(self, grid: Grid) -> int | None:
         """The linear law scales with K if it is driven by pressures alone, or by inflows alone."""
         if self.alphas != LINEAR or grid.input_names:

@@ -42,6 +42,10 @@ class Law:
         """The solution for a uniform `k`, where the harmonic field of a box is far from it."""
         return None
 
+    def modes(self, grid: Grid) -> Float[np.ndarray, "mode *point"] | None:
+        """A few orthonormal fields, along which a model's error matters most."""
+        return None
+
     def network(self, fields: Fields | None, inputs: Inputs, grid: Grid) -> Network | None:
         """Its Hessian at `fields`, or most of it, if it has one unknown."""
         return None

@@ -138,22 +138,32 @@ class Problem:
     def uniform(self) -> Float[np.ndarray, "*point"] | None:
         return self.law.uniform(self.grid, 1.0)
 
-    def start(self, inputs: Inputs) -> Values:
-        """What a model adds its output to: the solution for a uniform K, or near it."""
-        return (
-            self.space.lift(inputs)
-            if self.uniform is None
-            else jnp.asarray(self.uniform[..., None])
-        )
-
     @property
     def leading(self) -> tuple[int, ...]:
         """The axes of its values before those of the grid."""
         return ()
 
     def values_from(self, output: Values, inputs: Inputs) -> Values:
-        """A network's output as the unknowns, with the Dirichlet values built in."""
-        return self.start(inputs) + jnp.where(self.space.free, output, 0)
+        """A network's output as the unknowns, with the Dirichlet values built in.
+
+        It is added to the solution for a uniform K, or near it. The energy is then minimised along
+        each well's own field in that medium, which sets the level of pressure around the well and
+        makes the error of its rate a product of two errors.
+        """
+        start = self.space.lift(inputs) if self.uniform is None else self.uniform[..., None]
+        values = start + jnp.where(self.space.free, output, 0)
+        if self._modes is None:
+            return values
+        modes = jnp.asarray(self._modes[..., None], values.dtype)
+        residual, hessian = jax.linearize(lambda v: self.residual(v, inputs), values)
+        with jax.default_matmul_precision("highest"):
+            flat = modes.reshape(len(modes), -1)
+            gram = flat @ jax.vmap(hessian)(modes).reshape(flat.shape).T
+            return values - jnp.tensordot(jnp.linalg.solve(gram, flat @ residual.ravel()), modes, 1)
+
+    @cached_property
+    def _modes(self) -> Float[np.ndarray, "mode *point"] | None:
+        return self.law.modes(self.grid)
 
     def further_features(self, inputs: Inputs) -> list[Any]:
         """With wells or inactive cells, the solution for a uniform K and the mask."""

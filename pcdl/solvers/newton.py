@@ -25,7 +25,7 @@ HALVINGS = 60
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def minimum(problem: Problem, inputs: Inputs, start: Values | None, aim: Any, most: Any) -> Minimum:
     """For one dimensionless input. With no `aim`, to rounding."""
-    start = problem.start(inputs) if start is None else problem.space.impose(start, inputs)
+    start = problem.space.lift(inputs) if start is None else problem.space.impose(start, inputs)
     return _descend(problem, inputs, start, _aim(problem, aim, start.dtype), most)
 
 

@@ -5,6 +5,7 @@ import pytest
 import pcdl
 from pcdl.app.config.configs import SHIPPED, parse_value
 from pcdl.app.config.functions import describe, import_file
+from pcdl.app.config.functions import as_json
 from pcdl.app.config.resolve import check_training, resolve
 
 NAMES = [
@@ -18,7 +19,7 @@ NAMES = [
 def test_every_shipped_config_passes_its_checks_and_is_stable_under_them(name):
     config = resolve(pcdl.get_config(name))
     check_training(config)
-    assert resolve(config).to_dict() == config.to_dict()
+    assert as_json(resolve(config)) == as_json(config)
 
 
 @pytest.mark.parametrize(
@@ -35,7 +36,7 @@ def test_every_shipped_config_passes_its_checks_and_is_stable_under_them(name):
         ("inputs.stride=0", "inputs.stride must be a whole number from 1"),
         ("inputs.read.log=2", "inputs.read.log must be e or 10"),
         ("inputs.file=absent.npy", "absent.npy"),
-        ("grid.rows=100000", "grid.rows must be a whole number from 3 to 4096"),
+        ("grid.rows=100000", "grid.rows must be a whole number from 1 to 4096"),
         ("model.network=none physics.energy=mixed_residual grid.rows=33", "divisible by 2"),
         ("training.samples=0 model.network=none physics.energy=mixed_residual", "has none"),
         ("physics.energy=poisson", "physics.energy must be one of darcy"),

@@ -62,7 +62,7 @@ def test_no_solution_is_made_while_training_from_a_file(staged, tmp_path, monkey
     k = np.exp(0.5 * np.random.default_rng(0).normal(size=(64, 8, 8)))
     write_arrays(tmp_path / "k.h5", {"input": 1e-13 * k})
     with monkeypatch.context() as patch:
-        patch.setattr(reference, "solve_stack", None)  # any solve would now fail
+        patch.setattr(reference.Reference, "__call__", None)  # any solve would now fail
         stages = staged({"inputs.file": tmp_path / "k.h5"})
         stages.train(tmp_path)
     assert error(stages) < 0.03
