@@ -56,6 +56,12 @@ def backward_differences(levels: Times, order: int) -> Float[np.ndarray, "level 
     return weights
 
 
+def bdf2_bands(levels: Times) -> Float[np.ndarray, "level 3"]:
+    """For each level, the weights of the two before it and its own."""
+    weights = np.pad(backward_differences(levels, 2), [(0, 0), (1, 0)])
+    return np.stack([np.diagonal(weights, offset) for offset in range(3)], 1)
+
+
 def interpolation(levels: Times, times: Times) -> Float[np.ndarray, "time level+1"]:
     """Linear, which keeps values in their range."""
     return np.stack([np.interp(times, np.r_[0, levels], hat) for hat in np.eye(len(levels) + 1)], 1)

@@ -45,10 +45,22 @@ class Poisson:
 
     def solve_shifted(self, load: Field, stiffness: Any, shift: Any) -> Field:
         """(stiffness L + shift M)^-1 load, with M the volumes and a positive `shift`."""
-        eigenvalues = self.eigenvalues.copy()
-        eigenvalues.flat[0] *= any(self.grid.conditions(self.name, Dirichlet))
-        gain = 1 / (stiffness * eigenvalues + shift)
+        gain = 1 / (stiffness * self._true_eigenvalues + shift)
         return _filter(load, self._modes, gain, self._modes) * self.free
+
+    def diffuse(self, loads: Any, stiffness: Any, bands: Float[Any, "level 3"]) -> Any:
+        """From zero, the x with M bands[n] . x[n - 2 : n + 1] + stiffness L x[n] = loads[n]."""
+
+        def advance(earlier: tuple, level: tuple) -> tuple[tuple, Field]:
+            load, (oldest, older, own) = level
+            x = load - oldest * earlier[0] - older * earlier[1]
+            x /= own + stiffness * self._true_eigenvalues
+            return (earlier[1], x), x
+
+        with jax.default_matmul_precision("highest"):
+            spectra = transform(loads, self._modes)
+            spectra = jax.lax.scan(advance, (0 * spectra[0],) * 2, (spectra, bands))[1]
+            return transform(spectra, {a: m.T for a, m in self._modes.items()}) * self.free
 
     def colour(self, noise: Field) -> Field:
         """White noise to noise of covariance L^-1."""
@@ -87,6 +99,12 @@ class Poisson:
             load = load + pulled * conductance * value
         harmonic = _filter(load, self._modes, 1 / self.eigenvalues, self._modes)
         return xp.where(self.free, harmonic, values) * grid.inside
+
+    @property
+    def _true_eigenvalues(self) -> Float[np.ndarray, "*mode"]:
+        eigenvalues = self.eigenvalues.copy()
+        eigenvalues.flat[0] *= any(self.grid.conditions(self.name, Dirichlet))
+        return eigenvalues
 
     @property
     def _stiffness(self) -> float:

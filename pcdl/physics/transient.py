@@ -23,9 +23,6 @@ from pcdl.physics.units import Scales, Unit, Units
 
 History = Float[Array, "level *point field"]
 
-import os
-
-SHARE = float(os.environ.get("SHARE", 1))
 MARGIN = 0.02  # of the range, by which a network can pass the limits, so that it can reach them
 
 
@@ -227,13 +224,14 @@ class Transient(Problem):
         return self._stacked(self.storage, own).mean(tuple(range(self.grid.ndim)))
 
     def _rough_error(self, values: History, own: Inputs) -> History:
-        """What each residual would cause in a uniform medium, which undoes their conditioning."""
-        residuals = self.step_residuals(values, own)
-        weights = timing.backward_differences(self.levels, 2)
-        pace = np.diagonal(weights, 1).reshape(-1, *[1] * self.grid.ndim)
+        """What the residuals would add up to over time in a uniform medium.
+
+        That undoes their conditioning, and lets an early residual count at every later level.
+        """
+        residuals, bands = self.step_residuals(values, own), timing.bdf2_bands(self.levels)
         stiffness, storage = self.conductivities(values.mean(0), own), self.uniform_storage(own)
         parts = [
-            poisson.solve_shifted(residuals[..., i], stiffness[i], SHARE * storage[i] * pace)
+            poisson.diffuse(residuals[..., i], stiffness[i], storage[i] * bands)
             for i, poisson in enumerate(self.space.poissons)
         ]
         return jnp.stack(parts, -1)

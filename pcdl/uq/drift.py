@@ -54,7 +54,6 @@ def _carried(problem: Transient, values: History, own: Inputs, loads: History) -
     """The steps' equations, linearised about `values`, roughly solved for these loads."""
     space, masses = problem.space, problem.masses(own)
     stiffness, storage = problem.conductivities(values.mean(0), own), problem.uniform_storage(own)
-    weights = np.pad(timing.backward_differences(problem.levels, 2), [(0, 0), (1, 0)])
 
     def advance(earlier: tuple[Values, Values], level: tuple) -> tuple[tuple, Values]:
         state, load, (oldest, older, pace) = level
@@ -75,5 +74,5 @@ def _carried(problem: Transient, values: History, own: Inputs, loads: History) -
         )
         return (earlier[1], error), error
 
-    bands = np.stack([np.diagonal(weights, offset) for offset in range(3)], 1)
+    bands = timing.bdf2_bands(problem.levels)
     return lax.scan(advance, (0 * values[0], 0 * values[0]), (values, loads, bands))[1]
