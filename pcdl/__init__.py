@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from pcdl.app.report.plot import plot
     from pcdl.app.runs import finetune, load, simulate, train
     from pcdl.errors import PcdlError, PcdlWarning
-    from pcdl.io.files import read
+    from pcdl.io.files import read, read_record
     from pcdl.physics.grid import Grid
     from pcdl.physics.problem import Problem
     from pcdl.surrogate import Surrogate
@@ -32,6 +32,7 @@ __all__ = [
     "plot",
     "priors",
     "read",
+    "read_record",
     "recipes",
     "simulate",
     "train",
@@ -47,6 +48,7 @@ _HOMES = {
     "get_config": "app.config.configs",
     "plot": "app.report.plot",
     "read": "io.files",
+    "read_record": "io.files",
     **dict.fromkeys(("finetune", "load", "simulate", "train"), "app.runs"),
 }
 

@@ -19,9 +19,11 @@ from jaxtyping import Bool, Float
 from pcdl.arrays.checks import check_coefficients, check_finite
 from pcdl.arrays.stacks import count
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.io.formats import coordinates, detect, grid_table
 from pcdl.io.formats.choice import (
     PAIRS,
     are_equal,
+    candidates,
     choose,
     choose_scalar,
     directions,
@@ -37,7 +39,7 @@ from pcdl.io.formats.stored import (
     check_size,
     reporting_read_errors,
 )
-from pcdl.io.record import Record
+from pcdl.io.record import Facts, Record
 
 if TYPE_CHECKING:  # it would bring in JAX
     from pcdl.physics.grid import Grid
@@ -45,18 +47,6 @@ if TYPE_CHECKING:  # it would bring in JAX
 Fields = Float[np.ndarray, "n *point"]
 
 DEFAULTS = ReadOptions()
-BINARY_FAMILIES = {
-    "npy": (".npy", ".npz"),
-    "hdf5": (".h5", ".hdf5", ".hdf"),
-    "matlab": (".mat",),
-    "image": (".png", ".tif", ".tiff"),
-}
-TEXT_FAMILIES = {
-    "table": (".csv", ".tsv"),
-    "eclipse": (".grdecl", ".inc"),
-    "gslib": (".gslib", ".sgems", ".geoeas"),
-}
-ANY_TEXT = (".txt", ".dat", ".data", ".out", ".prn", ".asc")  # told apart by their first lines
 WELL_RATES = "well_rates"
 MASK_NAMES = ("active", "actnum", "mask")
 MASK_VALUES = (0, 1, 2, 3, 255, 65535)  # ACTNUM goes up to 3; the last two are white
@@ -67,9 +57,21 @@ def read(path: str | Path, **options: Any) -> Fields:
 
     `options` are the commands' flags, by name.
     """
+    return read_inputs(path, named_options(options))
+
+
+def read_record(path: str | Path, **options: Any) -> Record:
+    """K from a file, with its inactive cells, cell sizes, centring and wells where it gives them.
+
+    `options` are those of `read`. `simulate`, `train` and `finetune` take the record as K.
+    """
+    return record_of(path, named_options(options))
+
+
+def named_options(options: Mapping[str, Any]) -> ReadOptions:
     if unknown := set(options) - set(vars(DEFAULTS)):
         raise PcdlError(f"read has no option {min(unknown)}; it has {', '.join(vars(DEFAULTS))}")
-    return read_inputs(path, ReadOptions(**options))
+    return ReadOptions(**options)
 
 
 def read_inputs(path: str | Path, options: ReadOptions = DEFAULTS) -> Fields:
@@ -87,7 +89,7 @@ def open_inputs(
     return open_chosen(Path(path), options, check_coefficients, grid)
 
 
-def read_record(
+def record_of(
     path: str | Path,
     options: ReadOptions = DEFAULTS,
     volume: bool = False,
@@ -101,9 +103,9 @@ def read_record(
     arrays = list_arrays(path, options)
     named = directions(arrays, options)
     some = arrays[min(named.values()) if named else choose(arrays, options.key, path)]
-    with reporting_read_errors(path):
-        facts = some.describe()
-    block = some.block if facts.centring and options.axes in (None, "nhw", "dhw", "ndhw") else None
+    facts = facts_of(path, some, options)
+    is_placed = (facts.centring or facts.sizes) and not some.is_turned_by(options.axes)
+    block = some.block if is_placed else None
     if block and not volume:  # nothing flows along an axis of one cell, but into a well
         counts = dict(zip("zyx", block, strict=True)) | ({} if options.layer is None else {"z": 1})
         counts |= {"z": block[0]} if 1 in block[1:] else {}
@@ -116,29 +118,32 @@ def read_record(
     found: dict[str, Fields] = {}
     holes = None
     for axis, key in (named or {"": choose_scalar(arrays, options, path)}).items():
-        stored = with_known_axes(key, arrays[key], options)
+        stored = with_known_axes(key, arrays, options)
         stack = FieldStack(path, key, stored, options, check_coefficients, volume, active)
-        check_size((len(found) + 1, *stack.shape), stack.origin, options.max_bytes)
+        stack.spare_bytes((len(found) + 1) * len(stack))
         values, own = stack.checked(np.array(stack.numbers))
-        shape = (1, -1, *block[1:]) if block else values.shape
+        shape = values.shape
+        if block:
+            shape = (-1, *block) if options.layer is None else (1, -1, *block[1:])
         found[axis] = values.reshape(shape)
         if len({x.shape for x in found.values()}) > 1:
             raise PcdlError(f"{path}: {', '.join(named.values())} differ in shape: give --key")
-        if own is not None and own.any():
+        if own is not None:
             holes = own.reshape(shape) if holes is None else holes | own.reshape(shape)
     if holes is not None:
-        found = {axis: np.where(holes, np.nan, values) for axis, values in found.items()}
+        if holes.all():
+            raise PcdlError(f"{path} has no data in any cell ({stack.stored.marker})")
+        for values in found.values():
+            values[holes] = np.nan
     values = next(iter(found.values()))
     if block and values.shape[1] < block[0]:
-        facts = facts.of_layer(options.layer or 0)
-    elif some.block and not block:  # --axes has turned the cells
-        facts = replace(facts, sizes={}, wells={}, left_out=facts.left_out + tuple(facts.wells))
+        facts = facts.of_layer((options.layer or 0) % block[0])
     return Record(
         **vars(replace(facts, left_out=some.unapplied + facts.left_out)),
         origin=str(path),
         values=values,
         has_data=None if holes is None else ~holes,
-        axes="xyz" if block else None,
+        axes="xyz" if block else "xy" if is_placed and values.ndim == 3 else None,
         directions=found if named else {},
     )
 
@@ -153,14 +158,19 @@ def read_array(
 def read_mask(path: str | Path, shape: tuple[int, ...]) -> Bool[np.ndarray, "*point"]:
     """The active cells of a grid: those that are 1, True or white. A plane serves every layer."""
     path = Path(path)
-    is_deck = family_of(path) == "eclipse"
-    options = ReadOptions(key="ACTNUM" if is_deck else None)
+    options = ReadOptions(key="ACTNUM" if is_deck(path) else None)
     arrays = list_arrays(path, options)
     named = {name: arrays[name] for name in arrays if name.lower() in MASK_NAMES} or arrays
-    if sum(stored.is_numeric for stored in named.values()) > 1:
+    if len(candidates(named)) > 1:
         raise PcdlError(f"{path} holds several arrays: name the mask `active`")
     key = choose(named, None, path)
     mask = load_whole(path, key, arrays[key], options)
+    if (axes := arrays[key].axes) and "c" not in axes:
+        mask = mask.transpose([axes.index(axis) for axis in "ndhw" if axis in axes])
+    if arrays[key].marker:  # what has no data is inactive, and in a map of K nothing else is
+        has_data = ~np.isnan(mask)
+        is_mask = np.isin(mask[has_data], MASK_VALUES).all() or has_data.all()
+        mask = np.where(has_data, mask, 0) if is_mask else 1.0 * has_data
     if not np.isin(mask, MASK_VALUES).all():
         other = mask[~np.isin(mask, MASK_VALUES)][0]
         raise PcdlError(f"{path} is no mask: it holds {other:g}, not only 0 (inactive) and 1")
@@ -215,11 +225,11 @@ def read_pairs(
         return inputs, solutions
     others = {name: stored for name, stored in arrays.items() if name not in (*fields, WELL_RATES)}
     key = choose_scalar(others or arrays, options, path)
-    K = open_stack(path, key, arrays[key], options, check_coefficients, grid)
+    K = open_stack(path, key, arrays, options, check_coefficients, grid)
     solutions, rank = {}, 3 if "d" in K.axes else 2
     if not has_rates or {*fields, PAIRS.get(key, "output")} & set(arrays):
         for field, (name, channel) in locate_solutions(arrays, key, fields, path, rank).items():
-            solutions[field] = read_solution(K, key, name, arrays[name], channel, grid)
+            solutions[field] = read_solution(K, name, arrays[name], channel, grid)
     if has_rates:
         picked = options.layer if rank == 2 else None
         solutions[WELL_RATES] = read_rates(path, arrays, options, len(K), picked)
@@ -227,17 +237,18 @@ def read_pairs(
 
 
 def read_solution(
-    K: FieldStack, key: str, name: str, stored: Stored, channel: int | None, grid: "Grid | None"
+    K: FieldStack, name: str, stored: Stored, channel: int | None, grid: "Grid | None"
 ) -> Fields:
     """An array that is laid out as the inputs `K` are. Options for K's values do not apply."""
     options, rank = K.options, len(stored.shape)
     usual = {3: "dhw", 4: "ndhw", 5: "ncdhw"} if "d" in K.axes else {4: "nchw"}
-    axes = options.axes if options.axes and len(options.axes) == rank else usual.get(rank)
+    axes = options.axes or stored.axes or K.axes
+    axes = axes if len(axes) == rank and stored.shape != K.shape[1:] else usual.get(rank)
     shape = K.shape[1:] if rank < 4 and options.shape else None
     plain = ReadOptions(
         shape=shape, layer=options.layer, column=channel, axes=axes, max_bytes=options.max_bytes
     )
-    stack = open_stack(K.path, name, with_known_axes(key, stored, plain), plain, check_finite, grid)
+    stack = open_stack(K.path, name, {name: stored}, plain, check_finite, grid)
     if stack.shape != K.shape:
         raise PcdlError(
             f"{K.path}: the inputs have shape {K.shape}, but {name!r} has shape {stack.shape}"
@@ -263,57 +274,37 @@ def read_rates(
     return rates
 
 
-def read_table(
-    path: str | Path, options: ReadOptions = DEFAULTS
-) -> Float[np.ndarray, "row column"]:
-    """The finite numbers of a delimited text file, without its title and header."""
-    from pcdl.io.formats import table
-
-    path = Path(path)
-    check_readable(path)
-    with reporting_read_errors(path):
-        values = table.read(path, options)
-    check_finite(values, str(path))
-    return values
-
-
-def family_of(path: Path) -> str:
-    """The module of `formats` that reads `path`."""
-    check_readable(path)
-    gzipped = path.suffix.lower() == ".gz"
-    suffix = (path.with_suffix("") if gzipped else path).suffix.lower()
-    families = TEXT_FAMILIES if gzipped else BINARY_FAMILIES | TEXT_FAMILIES
-    for family, suffixes in families.items():
-        if suffix in suffixes:
-            return family
-    from pcdl.io.formats import eclipse, gslib, text
-
-    with reporting_read_errors(path):
-        start = text.read_start(path)
-    if eclipse.begins(start):  # people give include files any suffix
-        return "eclipse"
-    if suffix in ANY_TEXT or (gzipped and not suffix):
-        return "gslib" if gslib.begins(start) else "table"
-    binary = " ".join(sum(BINARY_FAMILIES.values(), ()))
-    texts = " ".join(sum(TEXT_FAMILIES.values(), ANY_TEXT))
-    raise PcdlError(
-        f"cannot read {path}: the suffixes known are {binary} and, gzipped or not, {texts}"
-    )
-
-
 def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
-    # Imported on demand: h5py, SciPy and Pillow would each slow every command's start.
-    module = importlib.import_module(f"pcdl.io.formats.{family_of(path)}")
+    path, family = detect.opened(path, options)
     with reporting_read_errors(path):
-        return module.list_arrays(path, options)
+        if family == "xlsx":
+            return grid_table.list_arrays(path, options, is_workbook=True)
+        # Imported on demand: h5py, SciPy and Pillow would each slow every command's start.
+        arrays = importlib.import_module(f"pcdl.io.formats.{family}").list_arrays(path, options)
+        return arrays if len(arrays) == 1 and "" in arrays else coordinates.located(arrays, options)
+
+
+def is_deck(path: Path) -> bool:
+    check_readable(path)
+    with reporting_read_errors(path):
+        return detect.family_of(path) == "eclipse"
+
+
+def facts_of(path: Path, stored: Stored, options: ReadOptions) -> Facts:
+    """What a file says of an array. Sizes and wells are lost if --axes turns its cells."""
+    with reporting_read_errors(path):
+        facts = stored.describe()
+    if stored.is_turned_by(options.axes):
+        return replace(facts, sizes={}, wells={}, left_out=facts.left_out + tuple(facts.wells))
+    return facts
 
 
 def open_chosen(path: Path, options: ReadOptions, check: Check, grid: "Grid | None") -> FieldStack:
-    if grid and grid.ndim == 3 and not options.shape and family_of(path) == "eclipse":
+    if grid and grid.ndim == 3 and not options.shape and is_deck(path):
         options = replace(options, shape=grid.shape)  # an include file has no dimensions
     arrays = list_arrays(path, options)
     key = choose_scalar(arrays, options, path)
-    stack = open_stack(path, key, arrays[key], options, check, grid)
+    stack = open_stack(path, key, arrays, options, check, grid)
     unapplied = list(arrays[key].unapplied)
     if "d" in stack.axes:
         others = set(directions(arrays, options).values()) - {key}
@@ -326,13 +317,18 @@ def open_chosen(path: Path, options: ReadOptions, check: Check, grid: "Grid | No
 
 
 def open_stack(
-    path: Path, key: str, stored: Stored, options: ReadOptions, check: Check, grid: "Grid | None"
+    path: Path,
+    key: str,
+    arrays: Mapping[str, Stored],
+    options: ReadOptions,
+    check: Check,
+    grid: "Grid | None",
 ) -> FieldStack:
+    stored = with_known_axes(key, arrays, options, grid.shape if grid else ())
     volume = grid is not None and grid.ndim == 3
     if grid and volume and len(stored.shape) <= 2 and not options.shape:
         options = replace(options, shape=grid.shape)  # a list can only be of the grid's cells
     active = None if grid is None else True if grid.active is None else np.asarray(grid.active)
-    stored = with_known_axes(key, stored, options)
     return FieldStack(path, key, stored, options, check, volume, active)
 
 

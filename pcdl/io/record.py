@@ -65,7 +65,7 @@ class Record(Facts):
     values: Float[np.ndarray, "n *point"]  # NaN where there are no data
     has_data: Bool[np.ndarray, "n *point"] | None = None  # None where every cell has
     # The directions along columns, rows and layers, where the file itself settles them.
-    axes: Literal["xyz"] | None = None
+    axes: Literal["xy", "xyz"] | None = None
     # K along each of x, y and z that the file gives separately. `values` is the first of them.
     directions: Mapping[str, Float[np.ndarray, "n *point"]] = field(default_factory=dict)
 

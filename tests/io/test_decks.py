@@ -5,7 +5,7 @@ import pytest
 
 import pcdl
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.io.files import ReadOptions, read_mask, read_record
+from pcdl.io.files import ReadOptions, read_mask, record_of
 
 pytestmark = pytest.mark.filterwarnings("error::pcdl.PcdlWarning")
 
@@ -92,7 +92,7 @@ def test_cells_with_no_data_are_never_a_k(decks, name, marker, holes):
     active = np.arange(24).reshape(4, 6) >= holes
     with pytest.warns(PcdlWarning, match=marker):
         np.testing.assert_array_equal(pcdl.read(decks / name), [np.where(active, K, np.nan)])
-    np.testing.assert_array_equal(read_record(decks / name).has_data, [[active]])
+    np.testing.assert_array_equal(record_of(decks / name).has_data, [[active]])
     np.testing.assert_array_equal(read_mask(decks / name, (4, 6)), active)
 
 
@@ -100,7 +100,7 @@ def test_cells_with_no_data_are_never_a_k(decks, name, marker, holes):
     "text", ["PORO\n0 11*.2 /\n", "PERMZ\n1e33 11*1 /\nMULTIPLY\nPERMZ 1e-9 /\n/\n"]
 )
 def test_other_marks_of_an_inactive_cell(write, text):
-    record = read_record(write(GRID + text))
+    record = record_of(write(GRID + text))
     assert np.flatnonzero(~record.has_data).tolist() == [0] and np.isnan(record.values.flat[0])
 
 
@@ -133,7 +133,7 @@ def test_shorthands(write, text, expected):
     ],
 )
 def test_cell_sizes(write, text, sizes, left_out):
-    record = read_record(write(GRID + text))
+    record = record_of(write(GRID + text))
     np.testing.assert_equal(record.sizes, sizes)
     assert left_out in "".join(record.left_out) and bool(left_out) == bool(record.left_out)
 
@@ -142,7 +142,7 @@ def test_corner_points_are_measured_and_a_fault_is_named(decks, write):
     text = (decks / "deck_corner_point.GRDECL").read_text()
     faulted = text.replace("96*0 96*1", "48*0 48*9 48*1 48*10")
     for deck, count in ((text, 0), (faulted, 1)):
-        record = read_record(write(deck))
+        record = record_of(write(deck))
         np.testing.assert_equal(record.sizes, {"x": [50] * 6, "y": [10] * 4, "z": [1]})
         assert "".join(record.left_out).count("ZCORN") == count
 
@@ -175,26 +175,26 @@ def test_corner_points_are_measured_and_a_fault_is_named(decks, write):
     ],
 )
 def test_only_what_changes_the_flow_is_named(write, text, named):
-    left_out = read_record(write(GRID + text)).left_out
+    left_out = record_of(write(GRID + text)).left_out
     assert len(left_out) == bool(named) and named in "".join(left_out)
 
 
 def test_wells_at_the_first_step(write):
     later = "WELOPEN\nP2 SHUT /\n/\nDATES\n1 JAN 2030 /\n/\nWELOPEN\nP2 OPEN /\n/\n"
     path = write("FIELD\n" + GRID + "ACTNUM\n9*1 0 2*1 /\n" + WELLS + later)
-    record = read_record(path)
+    record = record_of(path)
     rate = pytest.approx(100 * 1.25 * 0.5 / 0.00112712)
     assert {name: well[:7] for name, well in record.wells.items()} == {
         "I 1": (0, 0, (0, 1, 2), 0.1, 2, None, rate),
         "P1": (1, 0, (1,), 0.5, 0, 395, None),
     }
     assert (record.units.rate, record.viscosity) == ("rb/day", 0.5)
-    layer = read_record(path, ReadOptions(layer=1))
+    layer = record_of(path, ReadOptions(layer=1))
     assert list(layer.wells) == ["P1"] and "I 1, whose rate is shared" in layer.left_out[-1]
 
 
 def test_a_direction_with_no_flow_may_hold_anything(write):
     path = write(GRID + "PERMY\n12*2 /\nPERMZ\n12*0 /\n")
-    assert list(read_record(path, ReadOptions(layer=0)).directions) == ["x", "y"]
+    assert list(record_of(path, ReadOptions(layer=0)).directions) == ["x", "y"]
     with pytest.raises(PcdlError, match=r"PERMZ.*positive"):
-        read_record(path)
+        record_of(path)

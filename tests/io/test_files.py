@@ -216,7 +216,7 @@ def test_published_reservoir_files(shared):
     folder = shared / "reservoir"
     deck = folder / "SPE1CASE1.DATA"
     np.testing.assert_array_equal(read_inputs(deck).T, np.tile([500, 50, 200], (10, 10, 1)))
-    record = files.read_record(deck)
+    record = files.record_of(deck)
     assert record.sizes["z"].tolist() == [20, 30, 50] and record.sizes["x"].sum() == 10_000
     section = read_inputs(folder / "PERM_SPE10MODEL1.INC", ReadOptions(shape=(20, 100)))
     assert section[0, 0, [0, 8, 36]].tolist() == [69.449, 35.3972, 0.0225]

@@ -11,7 +11,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.io.files import ReadOptions, read_inputs, read_record, read_table
+from pcdl.io.files import ReadOptions, read_inputs, record_of
+from pcdl.io.readings import read_readings
 
 seeded = settings(derandomize=True, deadline=None, max_examples=50, database=None)
 encodings = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
@@ -124,7 +125,7 @@ def test_faults_are_named(write, name, text, message):
 
 def test_readings_keep_their_signs_and_columns(write):
     path = write("wells.csv", "x;y;p\n0;0,5;-1\n")
-    assert read_table(path).tolist() == [[0, 0.5, -1]]
+    np.testing.assert_equal(read_readings(path, ReadOptions(), 2), ([[0, 0.5]], [-1]))
 
 
 @seeded
@@ -179,7 +180,7 @@ INCLUDE
     np.testing.assert_array_equal(read_inputs(path), expected)
     vertical = read_inputs(path, ReadOptions(key="permz", layer=1))
     np.testing.assert_array_equal(vertical, expected[1:] / 2 + 1)
-    record = read_record(path)
+    record = record_of(path)
     np.testing.assert_equal(record.sizes, {"x": [10, 10, 10], "y": [4, 4]})
     assert record.centring == "cell" and "absent.inc" in record.left_out[0]
 
@@ -187,7 +188,7 @@ INCLUDE
 def test_a_deck_one_cell_thick_is_a_section(write):
     path = write("k.grdecl", "DIMENS\n3 1 2 /\nDX\n6*25 /\nDZ\n6*2.5 /\nPERMX\n3*1 3*2 /\n")
     assert read_inputs(path).tolist() == [[[1, 1, 1], [2, 2, 2]]]
-    np.testing.assert_equal(read_record(path).sizes, {"x": [25, 25, 25], "z": [2.5, 2.5]})
+    np.testing.assert_equal(record_of(path).sizes, {"x": [25, 25, 25], "z": [2.5, 2.5]})
 
 
 def test_inactive_cells_and_multipliers_are_not_dropped_silently(write):

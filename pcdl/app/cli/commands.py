@@ -71,7 +71,7 @@ def simulate(flags: Namespace) -> None:
 
 def inspect(flags: Namespace) -> None:
     options = _read_options(flags)
-    record = files.read_record(flags.input, options)
+    record = files.record_of(flags.input, options)
     k, block = record.values, record.values.shape[1:]
     summary: dict[str, Any] = {}
     if record.axes:

@@ -68,7 +68,7 @@ def _read(
     active = None
     if config.grid.active is not None:
         active = Experiment(resolve(config)).grid.active
-    record = files.read_record(flags.input, options, volume or flags.flow == "z", active)
+    record = files.record_of(flags.input, options, volume or flags.flow == "z", active)
     request = records.Request(size, flags.centring, flags.flow, volume, layered=bool(options.key))
     return record, records.case_of(record, config, request)
 

@@ -1,47 +1,110 @@
 """Choosing K among the arrays of a file."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from pcdl.errors import PcdlError
+from pcdl.io.formats import names
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored, check_size, reporting_read_errors
 from pcdl.io.record import plane_of
 
 # Inputs and their solutions in the data sets of the paper's authors, of PDEBench and of FNO.
 PAIRS = {"input": "output", "nu": "tensor", "coeff": "sol"}
+MOST_LISTED = 20
+
+
+def find(names: Iterable[str], key: str) -> str | None:
+    """The name that `key` means: itself, in any case, or the only one that ends in it."""
+
+    def parts(name: str) -> str:
+        return "/" + name.casefold().replace(".", "/").lstrip("/")
+
+    for means in (
+        lambda name: name == key.lstrip("/"),
+        lambda name: parts(name) == parts(key),
+        lambda name: parts(name).endswith(parts(key)),
+        lambda name: parts(name) == f"{parts(key)}/value",  # as Octave writes HDF5
+    ):
+        if len(found := list(filter(means, names))) == 1:
+            return found[0]
+    return None
 
 
 def choose(arrays: Mapping[str, Stored], key: str | None, path: Path) -> str:
     """The array asked for; else the input of a known layout; else the only possible one."""
     if not arrays:
         raise PcdlError(f"{path} holds no array")
-    listing = ", ".join(f"{name} {stored.shape}" for name, stored in arrays.items())
     if list(arrays) == [""]:
         return ""
     if key is not None:
-        for spell in (str, str.casefold):
-            found = [name for name in arrays if spell(name) == spell(key.lstrip("/"))]
-            if len(found) == 1:
-                return found[0]
-        raise PcdlError(f"{path} has no array {key!r}: --key takes one of {listing}")
-    numeric = [name for name, stored in arrays.items() if stored.is_numeric]
-    grids = [name for name in numeric if sum(size > 1 for size in arrays[name].shape) > 1]
-    found = [name for name in arrays if name in PAIRS and name in grids] or grids or list(arrays)
+        if (name := find(arrays, key)) is None:
+            raise PcdlError(f"{path} has no array {key!r}: --key takes one of {listing(arrays)}")
+        return name
+    found = candidates(arrays)
     if len(found) > 1:
-        raise PcdlError(f"{path} holds several arrays: choose one with --key from {listing}")
-    return found[0]
+        has_list = any(s.size > 1 and not is_grid(s) for s in found.values())
+        raise PcdlError(
+            f"{path} holds several arrays: choose one with --key from {listing(found)}"
+            + ". A list needs --shape=ROWS,COLUMNS too" * has_list
+        )
+    (name,) = found
+    if names.is_other_property(name):
+        raise PcdlError(
+            f"{path} holds {listing(arrays)}, which is not named as a permeability. To read it as "
+            f"one, give --key={name}"
+        )
+    return name
 
 
-def with_known_axes(key: str, stored: Stored, options: ReadOptions) -> Stored:
-    """The published layouts put the fields first, whatever their number, and K has one channel."""
-    shape = stored.shape
-    if key in PAIRS and len(shape) == 3:
-        return replace(stored, axes="nhw")
-    if key in PAIRS and len(shape) == 4 and 1 not in shape[1::2] and options.column is None:
+def candidates(arrays: Mapping[str, Stored]) -> Mapping[str, Stored]:
+    """Grids; and what else may be K, by its name or by having a value for each of their cells."""
+    free = {name: stored for name, stored in arrays.items() if not stored.is_coordinate} or arrays
+    grids = {name: stored for name, stored in free.items() if is_grid(stored)}
+    if known := {name: stored for name, stored in grids.items() if name in PAIRS}:
+        return known
+    if not grids:
+        return {n: s for n, s in free.items() if s.is_numeric and s.size > 1} or free
+    cells = min(stored.size for stored in grids.values())
+    return {
+        name: stored
+        for name, stored in free.items()
+        if name in grids
+        or (stored.is_numeric and stored.size and stored.size % cells == 0)
+        or (names.is_permeability(name) and (stored.size > 1 or stored.dtype.hasobject))
+    }
+
+
+def is_grid(stored: Stored) -> bool:
+    return stored.is_numeric and sum(size > 1 for size in stored.shape) > 1
+
+
+def listing(arrays: Mapping[str, Stored]) -> str:
+    likely = sorted(arrays, key=lambda name: not names.is_permeability(name))
+    shown = ", ".join(f"{name} {arrays[name].shape}" for name in likely[:MOST_LISTED])
+    return shown + f" and {len(likely) - MOST_LISTED} more" * (len(likely) > MOST_LISTED)
+
+
+def with_known_axes(
+    key: str, arrays: Mapping[str, Stored], options: ReadOptions, plane: tuple[int, ...] = ()
+) -> Stored:
+    """The published layouts put the fields first, and K has one channel.
+
+    Square fields that come last, as MATLAB stacks them, are not settled by a name: only by the
+    `plane` of a grid, or by results that are laid out as pcdl writes them.
+    """
+    stored, shape = arrays[key], arrays[key].shape
+    if key not in PAIRS or stored.axes:
+        return stored
+    if len(shape) == 3:
+        results = [arrays[name].shape for name in ("total_flow", *PAIRS.values()) if name in arrays]
+        is_first = shape[1:] == plane or any(r[:1] == shape[:1] and r != shape for r in results)
+        is_last = shape[0] == shape[1] != shape[2] or options.shape == shape[:2] != shape[1:]
+        return replace(stored, axes="nhw") if is_first or not is_last else stored
+    if len(shape) == 4 and 1 not in shape[1::2] and options.column is None:
         return replace(stored, axes="ndhw")
     return stored
 
@@ -50,7 +113,7 @@ def directions(arrays: Mapping[str, Stored], options: ReadOptions) -> dict[str, 
     """The names of K along x, y and z, unless one array is asked for or is the input."""
     if options.key or set(arrays) & set(PAIRS):
         return {}
-    return {a: name for a in "xyz" for name in arrays if name.lower() in (f"k{a}", f"perm{a}")}
+    return {a: name for a in "xyz" for name in arrays if names.direction_of(name) == a}
 
 
 def choose_scalar(arrays: Mapping[str, Stored], options: ReadOptions, path: Path) -> str:
@@ -79,6 +142,7 @@ def load_whole(path: Path, name: str, stored: Stored, options: ReadOptions) -> n
     origin = f"{path}[{name}]" if name else str(path)
     if not stored.is_numeric:
         raise PcdlError(f"{origin} holds {stored.dtype.name} values: save plain real numbers")
-    check_size(stored.shape, origin, options.max_bytes)
+    needed = (8 + stored.dtype.itemsize + 12 * bool(stored.marker)) * stored.size + stored.scratch
+    check_size((needed,), origin, options.max_bytes, item_bytes=1)
     with reporting_read_errors(path):
-        return np.asarray(stored.load()[(slice(None),) * len(stored.shape)], float)
+        return np.array(stored.whole(), float)

@@ -17,7 +17,7 @@ from pcdl.errors import PcdlError
 from pcdl.io.formats import text
 from pcdl.io.formats.eclipse_syntax import Source
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.formats.stored import check_readable, check_size
+from pcdl.io.formats.stored import check_size
 
 PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
 MULTIPLIERS = tuple(f"MULT{axis}{sign}" for axis in "XYZ" for sign in ("", "-"))
@@ -60,7 +60,7 @@ class Deck:
     ) -> None:
         self.path, self.max_bytes, self.later = path, options.max_bytes, later
         self.needed, self.wanted = needed, {*needed, *optional}
-        self.folders = [Path(f).resolve() for f in (path.parent, options.include_root) if f]
+        self.include_root = options.include_root
         self.shape = options.shape if len(options.shape or ()) == 3 else None
         self.box: Box | None = None
         self.arrays: dict[str, np.ndarray] = {}
@@ -145,18 +145,12 @@ class Deck:
     def include(self, source: Source, parents: tuple[Path, ...]) -> None:
         name = "".join(source.items(paths=True)[:1])
         name = re.sub(r"\$(\w+)", lambda alias: self.aliases.get(alias[1], alias[0]), name)
-        path = (self.path.parent / name.replace("\\", "/")).resolve()
-        if not any(path.is_relative_to(folder) for folder in self.folders):
-            raise PcdlError(
-                f"{source.place}: {name} is outside the deck's folder, so it is not opened. To "
-                "allow it, give --include_root=FOLDER with a folder that holds it"
-            )
+        path = text.included(self.path, name, self.include_root, source.place)
         self.files_read += 1
         if path in parents or self.files_read > MOST_FILES:
             raise PcdlError(
                 f"{source.place}: files include themselves, or over {MOST_FILES} others"
             )
-        check_readable(path)
         self.run(path, parents)
 
     def set_dimensions(self, items: list[str], place: str) -> None:

@@ -4,6 +4,7 @@ x runs fastest, then y, then z, then the realisation. The grid's dimensions, if 
 all, follow the number of variables or stand in the title.
 """
 
+import itertools
 import math
 import re
 from dataclasses import replace
@@ -12,27 +13,40 @@ from pathlib import Path
 import numpy as np
 
 from pcdl.errors import PcdlError
-from pcdl.io.formats import text
+from pcdl.io.formats import cell_list, delimited, text
+from pcdl.io.formats.coding import Coding
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored, pick_column
+from pcdl.io.formats.table import Table
+from pcdl.io.record import Facts
 
 DIMENSIONS = r"([1-9]\d{0,17})(?:\s+|\s*x\s*)([1-9]\d{0,17})(?:(?:\s+|\s*x\s*)([1-9]\d{0,17}))?"
 COUNT = re.compile(r"\s*([1-9]\d{0,5})(?:\s+(.*))?")
+NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?")
+# The trimming limits of GSLIB's programs, and the marks that they and SGeMS write.
+NO_DATA = Coding((-99, -999, -999.25, -9999, -99999, -9966699), valid=(-0.999e21, 0.999e21))
+MARKER = "GSLIB's no-data marks: -99, -999, 1e21 and the like"
 
 
 def begins(lines: list[str]) -> bool:
     return find_header(lines) is not None
 
 
-def find_header(lines: list[str]) -> tuple[int, list[str]] | None:
-    """The index of the line that counts the variables, and their names."""
-    filled = [i for i, line in enumerate(lines[:10_000]) if line.strip()]
+def find_header(lines: list[str]) -> tuple[int, list[str], int] | None:
+    """The index of the line that counts the variables, their names, and the index of the last."""
+    filled = list(itertools.islice((i for i, line in enumerate(lines) if line.strip()), 10_000))
     for position in (1, 0):  # the title may be blank
         count = COUNT.fullmatch(lines[filled[position]]) if position < len(filled) else None
         if count:
-            names = [lines[i].strip() for i in filled[position + 1 :][: int(count[1])]]
-            if len(names) == int(count[1]) and not any(text.is_number(n.split()[0]) for n in names):
-                return filled[position], names
+            found = filled[position + 1 :][: int(count[1])]
+            names = [lines[i].strip() for i in found]
+            is_named = not any(re.fullmatch(r"[-+.,;*\s\deEdD]*\d\W*|nan", n) for n in names)
+            if (
+                len(names) == int(count[1])
+                and is_named
+                and not any(text.is_number(name.split()[0]) for name in names)
+            ):
+                return filled[position], names, found[-1]
     return None
 
 
@@ -44,45 +58,62 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
             f"{path} does not begin as GSLIB does: a title, the number of variables, then one name "
             "to a line"
         )
-    start, names = header
-    numbers = [i for i in range(start + 1, len(lines)) if lines[i].strip()][len(names) :]
-    rows = [lines[i].split() for i in numbers]
+    start, names, last = header
+    numbered = itertools.islice(enumerate(lines, 1), last + 1, None)
+    is_listed = len(names) > 1 and lines[min(last + 1, len(lines) - 1)].count(",") == len(names) - 1
+    rows = delimited.split(numbered, delimited.MIXED if is_listed else " ", path, options.max_bytes)
     if not rows:
         raise PcdlError(f"{path} has a header but no values")
-    uneven = next((i for i, row in zip(numbers, rows, strict=True) if len(row) != len(names)), None)
-    if uneven is not None:
+    if uneven := next((row for row in rows if len(row.cells) != len(names)), None):
         raise PcdlError(
-            f"{path}, line {uneven + 1}: expected {len(names)} value(s), one per variable"
+            f"{path}, line {uneven.line}: expected {len(names)} value(s), one per variable"
         )
-
-    choice = options.key if options.column is None else options.column
-    if choice is None and len(names) > 1:
-        raise PcdlError(f"{path} has several variables: choose one of {names} with --column")
-    column = pick_column(len(names), names, choice or 0, path)
-    values = text.to_numbers(
-        [row[column] for row in rows], lambda i: f"{path}, line {numbers[i] + 1}"
-    )
-    return {"": as_grid(values, " ".join(lines[:start]), lines[start], options, path)}
+    table = Table(str(path), names, rows, options)
+    if not (arrays := cell_list.placed(table)):
+        choice = options.key if options.column is None else options.column
+        if choice is None and len(names) > 1:
+            raise PcdlError(f"{path} has several variables: choose one of {names} with --column")
+        values = table.numbers([pick_column(len(names), names, choice or 0, path)])[:, 0]
+        arrays = {"": as_grid(values, " ".join(lines[:start]), lines[start], options, path)}
+    return {name: replace(s, decode=NO_DATA, marker=MARKER) for name, s in arrays.items()}
 
 
 def as_grid(
     values: np.ndarray, title: str, counts: str, options: ReadOptions, path: Path
 ) -> Stored:
-    stated = re.match(rf"\s*\d+\s+{DIMENSIONS}\b", counts) or re.fullmatch(
-        rf"\s*{DIMENSIONS}(?:\s+[-+.\deE]+)*\s*", title
-    )
-    mentioned = re.search(rf"\b{DIMENSIONS}\b", title)
-    found = stated or mentioned
-    if found:
-        nx, ny, nz = map(int, found.groups("1"))
-        # Numbers in a title of words are believed only if they account for every value.
-        if values.size == nx * ny * nz:
-            return Stored.of_block(values.reshape(nz, ny, nx))
-        if stated and values.size % (nx * ny * nz) == 0:
-            return replace(Stored.of(values.reshape(-1, ny, nx), axes="nhw"), block=(nz, ny, nx))
-        if stated and values.size != math.prod(options.shape or (0,)):
-            raise PcdlError(
-                f"{path} declares {nx} x {ny} x {nz} cells but has {values.size} values: it is cut "
-                "short, or needs --shape"
-            )
+    on_count = re.match(rf"\s*\d+\s+{DIMENSIONS}(?![.\d])", counts)
+    stated = on_count or re.fullmatch(rf"\s*{DIMENSIONS}(?:\s+[-+.\deE]+)*\s*", title)
+    found = stated or re.search(rf"\b{DIMENSIONS}(?!\.?\w)", title)
+    if not found:
+        return Stored.of(values)
+    nx, ny, nz = map(int, found.groups("1"))
+    rest = found.string[found.end(found.lastindex or 0) :].split()
+    numbers = [float(word) for word in itertools.takewhile(NUMBER.fullmatch, rest)]
+    fields = int(numbers[6]) if on_count and len(numbers) == 7 else 0  # as sgsim writes them
+    # Numbers in a title of words are believed only if they account for every value.
+    count, left_over = divmod(values.size, nx * ny * nz)
+    if not left_over and count >= fields and (stated or count == 1):
+        facts = geometry(numbers, (nx, ny, nz), bool(on_count))
+        return replace(Stored.of_block(values.reshape(-1, nz, ny, nx)), describe=lambda: facts)
+    if stated and values.size != math.prod(options.shape or (0,)):
+        raise PcdlError(
+            f"{path} declares {f'{fields} fields of ' * (fields > 1)}{nx} x {ny} x {nz} cells but "
+            f"has {values.size} values: it is cut short, or needs --shape"
+        )
     return Stored.of(values)
+
+
+def geometry(numbers: list[float], counts: tuple[int, ...], is_gslib: bool) -> Facts:
+    """GSLIB gives the first cell's centre, then the sizes. A title may have either first."""
+    first, second = np.array(numbers[:3]), np.array(numbers[3:6])
+    if len(first) < 3 or (is_gslib and len(second) < 3):
+        return Facts()
+    options = [sizes for sizes in (second, first) if len(sizes) == 3 and np.all(sizes > 0)]
+    if len(options) == 2 and not is_gslib and np.any(first != second):
+        options = [
+            a for a, b in ((first, second), (second, first)) if np.allclose(a[:2], 2 * b[:2])
+        ]
+    if not options:
+        return Facts(centring="cell")
+    sizes = zip("xyz", options[0], counts, strict=True)
+    return Facts(sizes={axis: np.full(n, size) for axis, size, n in sizes}, centring="cell")

@@ -1,6 +1,7 @@
-"""PNG and TIFF. Each page is a field; its first row is the top of the picture."""
+"""Pictures: PNG, and TIFF in colour. Each page is a field, with its first row at the top."""
 
 import math
+import os
 from functools import partial
 from pathlib import Path
 
@@ -17,14 +18,16 @@ from pcdl.io.formats.stored import Stored
 def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
     with open_image(path) as image:
         shape = (image.n_frames, image.height, image.width)
-        is_picture = image.mode != "F"  # floating-point TIFF holds the values themselves
-    load = partial(load_pages, path)
-    return {"": Stored(shape, np.dtype(float), load, axes="nhw", is_picture=is_picture)}
+        is_plain = image.mode in ("1", "L") and not image.has_transparency_data
+    load, scratch = partial(load_pages, path), (4 if is_plain else 20) * math.prod(shape)
+    return {"": Stored(shape, np.dtype("u2"), load, scratch=scratch, axes="nhw", is_picture=True)}
 
 
 def open_image(path: Path) -> PngImageFile | TiffImageFile:
     """Unlike `Image.open`, this tries no other decoder and leaves the size limit to us."""
-    return PngImageFile(path) if path.suffix.lower() == ".png" else TiffImageFile(path)
+    with path.open("rb") as file:
+        is_tiff = file.read(2) in (b"II", b"MM")
+    return TiffImageFile(os.fspath(path)) if is_tiff else PngImageFile(os.fspath(path))
 
 
 def load_pages(path: Path) -> np.ndarray:
@@ -44,7 +47,7 @@ def load_pages(path: Path) -> np.ndarray:
 
 
 def shades(page: Image.Image) -> np.ndarray:
-    if page.mode == "F" or page.mode.startswith("I"):
+    if page.mode.startswith("I"):
         return np.asarray(page)
     if page.has_transparency_data:  # as a viewer shows it, on white
         page = Image.alpha_composite(Image.new("RGBA", page.size, "white"), page.convert("RGBA"))

@@ -51,9 +51,11 @@ def holds_volumes(stored: Stored, options: ReadOptions) -> bool:
 
 
 def arrange_volumes(stored: Stored, options: ReadOptions, origin: str) -> Stored:
-    axes = options.axes
+    axes = options.axes or (stored.axes if stored.axes != "nhw" else None)
     if stored.block:
-        stored, axes = reshaped(stored, stored.block), "ndhw"
+        order = str(stored.axes)
+        turn = tuple(order.index(axis) for axis in "nhw" if axis in order)
+        stored, axes = reshaped(stored, stored.block, turn), "ndhw"
     elif len(stored.shape) <= 2:
         if len(options.shape or ()) != 3:
             raise PcdlError(
@@ -76,7 +78,9 @@ def arrange_volumes(stored: Stored, options: ReadOptions, origin: str) -> Stored
         stored, axes = reshaped(planes, tuple(sizes[axis] for axis in order)), "n" + order
     elif not axes or "d" not in axes:
         usual = {3: "dhw", 4: "ndhw", 5: "ncdhw"}.get(len(stored.shape), "")
-        axes = axes.replace("n", "d") if axes and len(axes) == 3 else axes or usual
+        axes = (
+            axes.replace("n", "d").replace("c", "d") if axes and len(axes) == 3 else axes or usual
+        )
     if "d" not in axes or len(axes) != len(stored.shape):
         raise PcdlError(
             f"{origin} has shape {stored.shape}: --axes needs one letter for each axis, with d for "
@@ -91,11 +95,15 @@ def arrange_volumes(stored: Stored, options: ReadOptions, origin: str) -> Stored
     return replace(stored, axes=axes)
 
 
-def reshaped(stored: Stored, block: tuple[int, ...]) -> Stored:
+def reshaped(stored: Stored, block: tuple[int, ...], turn: tuple[int, ...] = ()) -> Stored:
     shape = (math.prod(stored.shape) // math.prod(block), *block)
     whole = (slice(None),) * len(stored.shape)
     return replace(
-        stored, shape=shape, load=lambda: np.reshape(stored.load()[whole], shape), streams=False
+        stored,
+        shape=shape,
+        load=lambda: stored.load()[whole].transpose(turn or range(len(whole))).reshape(shape),
+        streams=False,
+        scratch=stored.held_bytes,
     )
 
 
@@ -156,5 +164,6 @@ def fold(stored: Stored, options: ReadOptions, origin: str) -> Stored:
         shape=shape,
         load=lambda: np.reshape(stored.load()[index], shape),
         streams=False,
+        scratch=stored.held_bytes,
         axes=axes,
     )

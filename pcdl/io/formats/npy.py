@@ -13,7 +13,7 @@ from numpy.lib import format as npy_format
 
 from pcdl.errors import PcdlError
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.formats.stored import Stored
+from pcdl.io.formats.stored import Lazy, Stored
 
 ZIP_ENTRY = struct.Struct("<26xHH")  # a local header ends with the lengths of a name and an extra
 LONGEST_HEADER = 2**16
@@ -58,15 +58,21 @@ def read_header(stream: IO[bytes]) -> Header:
     return Header(shape, "F" if column_major else "C", dtype, start.tell())
 
 
-def map_values(path: Path, header: Header, start: int) -> np.ndarray:
-    return np.memmap(path, header.dtype, "r", start + header.length, header.shape, header.order)
+def map_values(path: Path, header: Header, start: int) -> Lazy:
+    """Mapped anew for each read, so that the pages already read do not stay in memory."""
+    offset, size = start + header.length, math.prod(header.shape)
+    found = (path.stat().st_size - offset) // header.dtype.itemsize
+    if found < size:
+        raise PcdlError(f"{path} declares {size} values, but {found} are found: is it cut short?")
+    mapped = partial(np.memmap, path, header.dtype, "r", offset, header.shape, header.order)
+    return Lazy(lambda index: np.asarray(mapped()[index]))
 
 
-def map_member(path: Path, member: zipfile.ZipInfo, header: Header) -> np.ndarray:
+def map_member(path: Path, member: zipfile.ZipInfo, header: Header) -> Lazy:
     if header.length + math.prod(header.shape) * header.dtype.itemsize != member.file_size:
         raise ValueError(f"{member.filename} does not have the length that its shape needs")
     with zipfile.ZipFile(path) as archive, archive.open(member) as stream:
-        while stream.read(2**20):  # one pass in pieces, for zipfile to verify the checksum
+        while stream.read(2**16):  # one pass in pieces, for zipfile to verify the checksum
             pass
     with path.open("rb") as file:
         file.seek(member.header_offset)

@@ -17,7 +17,7 @@ def option(explanation: str, default: Any = None) -> Any:
 class ReadOptions:
     """How to read a file of fields. Any value may also be given as the text of its flag."""
 
-    key: str | None = option("The array, data set or keyword to read, if the file has several.")
+    key: str | None = option("The array, sheet or keyword to read, if the file has several.")
     shape: tuple[int, ...] | None = option(
         "ROWS,COLUMNS or LAYERS,ROWS,COLUMNS, if the file does not give its dimensions."
     )
@@ -29,7 +29,7 @@ class ReadOptions:
     )
     log: str | None = option("e or 10: the file holds logarithms to this base.")
     values: tuple[float, ...] | None = option(
-        "LOW,HIGH: K where an image, mask or facies map is black/False/low, and white/True/high."
+        "LOW,HIGH[,...]: K for each shade or code of an image, mask or facies map, lowest first."
     )
     axes: str | None = option(
         "The order of the file's axes, such as nhw, hwn, nchw, ndhw or wh: n counts fields, "
@@ -38,6 +38,9 @@ class ReadOptions:
     decimal: str | None = option("point or comma: the decimal mark, if a table leaves it unclear.")
     max_bytes: int = option("The most memory that one read may take, in bytes.", 4 * 2**30)
     include_root: str | None = option("A folder, besides a deck's own, that it may include from.")
+    nodata: str | None = option(
+        "The value that marks inactive cells. nan also takes empty and unlisted cells."
+    )
 
     def __post_init__(self) -> None:
         for name, (parse, expected) in PARSERS.items():
@@ -79,7 +82,7 @@ def parse_column(value: Any) -> int | str:
 
 def parse_values(value: Any) -> tuple[float, ...]:
     values = tuple(map(float, split(value)))
-    return require(values, len(values) == 2 and all(0 < k < math.inf for k in values))
+    return require(values, len(values) >= 2 and all(0 < k < math.inf for k in values))
 
 
 def parse_axes(value: Any) -> str:
@@ -98,9 +101,11 @@ PARSERS: dict[str, tuple[Any, str]] = {
     "layer": (parse_count, "a whole number, counted from 0"),
     "column": (parse_column, "a header name, or a whole number counted from 0"),
     "log": (lambda base: require(str(base), str(base) in ("e", "10")), "e or 10"),
-    "values": (parse_values, "two positive numbers, LOW,HIGH"),
+    "values": (parse_values, "two or more positive numbers, LOW,HIGH"),
     "axes": (parse_axes, "an order of h, w and optionally n, c and d, such as nhw or ndhw"),
     "decimal": (parse_decimal, "point or comma"),
     "max_bytes": (lambda limit: parse_count(limit, least=1), "a positive number of bytes"),
     "include_root": (os.fspath, "a folder"),
+    # As text, because NaN neither equals itself nor has a place in JSON.
+    "nodata": (lambda mark: str(float(mark)).removesuffix(".0"), "a number, or nan"),
 }

@@ -1,20 +1,24 @@
 """A stored array seen as a stack of float64 fields, read only when it is indexed."""
 
+import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float, Int, Shaped
+from jaxtyping import Bool, Float, Int
 
 from pcdl.arrays.checks import check_coefficients, describe
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.io.formats import values
 from pcdl.io.formats.layout import arrange
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored, check_size, pick_column, reporting_read_errors
 
 Check = Callable[[np.ndarray, str, np.ndarray], object]  # fields, their origin, their numbers
+
+LEAST_PIECE, MOST_PIECE = 2**12, 2**22  # values that are converted at a time
 
 
 class FieldStack:
@@ -36,10 +40,11 @@ class FieldStack:
     ) -> None:
         self.path, self.options, self.check, self.active = path, options, check, active
         self.origin = f"{path}[{name}]" if name else str(path)
-        check_contents(stored, options, self.origin)
-        stored = arrange(stored, options, self.origin, volume)
+        values.check_type(stored, options, self.origin)
+        self.declared = stored
+        stored = arrange(values.with_no_data(stored, options), options, self.origin, volume)
         self.stored, self.axes, self.has_warned = stored, str(stored.axes), False
-        sizes = {"n": 1, "c": 1} | dict(zip(self.axes, stored.shape, strict=True))
+        self.sizes = sizes = {"n": 1, "c": 1} | dict(zip(self.axes, stored.shape, strict=True))
         self.channel = self.pick_channel(sizes["c"])
         self.layers = self.pick_layers(sizes["d"]) if "d" in sizes else range(0)
         self.numbers = range(sizes["n"]) if self.layers else self.pick_layers(sizes["n"])
@@ -52,23 +57,21 @@ class FieldStack:
                 f"active cells have shape {active.shape}. If the axes are in another order, give "
                 "--axes"
             )
-        # Which of two values is the higher is known only once the whole file has been seen.
-        whole = not stored.streams or options.values
-        check_size(stored.shape if whole else self.shape[1:], self.origin, options.max_bytes)
+        self.spare_bytes(1)
         with reporting_read_errors(path):
-            self.source = stored.load()
-            if options.values:
-                shades = self.source[(slice(None),) * len(self.axes)]
-                self.source = np.where(is_high(shades, self.origin), *options.values[::-1])
-                if stored.marker:
-                    self.source = np.ma.array(self.source, mask=np.ma.getmask(shades))
+            self.source, self.codes = stored.load(), None
+            if options.values:  # the rank of a code is known only once the whole file is seen
+                check_size(stored.shape, self.origin, options.max_bytes)
+                everything = self.pieces(np.arange(sizes["n"]), range(sizes.get("d", 0)), 1)
+                found = values.distinct(piece for _, piece in everything)
+                self.codes = values.facies_codes(found, len(options.values), self.origin)
 
     def __len__(self) -> int:
         return self.shape[0]
 
     def __getitem__(self, indices: Int[np.ndarray, " n"] | slice) -> Float[np.ndarray, "n *point"]:
         count = len(self.numbers[indices] if isinstance(indices, slice) else indices)
-        check_size((count, *self.shape[1:]), self.origin, self.options.max_bytes)
+        self.spare_bytes(count)
         if not count:
             return np.empty((0, *self.shape[1:]))
         chosen = np.arange(*indices.indices(len(self))) if isinstance(indices, slice) else indices
@@ -78,62 +81,103 @@ class FieldStack:
         fields, holes = self.checked(numbers)
         if holes is None:
             return fields
-        # What an inactive cell holds is kept only if it could be a value.
-        least = 0 if self.check is check_coefficients else -np.inf
-        fields[holes & ~((fields > least) & (fields < np.inf))] = np.nan
-        needed, marker = holes if self.active is None else holes & self.active, self.stored.marker
-        if self.active is not None and (lacking := needed & np.isnan(fields)).any():
-            raise PcdlError(
-                f"{self.origin} has inactive cells ({marker}) where the grid is active: "
-                f"{describe(fields, lacking, numbers)}. Give the grid the same cells as grid.active"
-            )
-        if needed.any() and not self.has_warned:
-            self.has_warned = True
-            warnings.warn(
-                f"{self.origin} is read without its inactive cells ({marker}): they hold the "
-                "file's values, or NaN where it has none. Give them as grid.active",
-                PcdlWarning,
-                stacklevel=2,
+        marker = self.stored.marker
+        if self.active is not None:
+            holes &= self.active
+            if (lacking := holes & np.isnan(fields)).any():
+                raise PcdlError(
+                    f"{self.origin} has inactive cells ({marker}) where the grid is active: "
+                    f"{describe(fields, lacking, numbers)}. Give the grid the same cells as "
+                    "grid.active"
+                )
+        if holes.any():
+            self.warn(
+                f"is read without its inactive cells ({marker}): they hold the file's values, or "
+                "NaN where it has none. pcdl.read_record gives them, for grid.active"
             )
         return fields
+
+    def spare_bytes(self, count: int) -> int:
+        """What reading this many fields leaves of the limit."""
+        each = 11 if self.stored.marker else 8  # with the masks
+        needed = each * count * math.prod(self.shape[1:]) + self.stored.held_bytes
+        check_size((needed,), self.origin, self.options.max_bytes, item_bytes=1)
+        return self.options.max_bytes - needed
 
     def checked(
         self, numbers: Int[np.ndarray, " n"]
     ) -> tuple[Float[np.ndarray, "n *point"], Bool[np.ndarray, "n *point"] | None]:
         """The fields at these places in the file, and the cells that have no data, if any."""
+        self.spare_bytes(len(numbers))
+        options, is_k = self.options, self.check is check_coefficients
         with reporting_read_errors(self.path), np.errstate(all="ignore"):
-            block = self.read(numbers)
-            holes = np.ma.getmaskarray(block) if self.stored.marker else None
-            fields = np.ascontiguousarray(block, np.float64)
-            if self.options.log:
-                fields = np.exp(fields) if self.options.log == "e" else 10.0**fields
-            origin = self.origin + (f" after --log={self.options.log}" if self.options.log else "")
-            is_partial = isinstance(self.active, np.ndarray)
-            used = np.where(np.asarray(self.active), fields, 1.0) if is_partial else fields
-            self.check(used if holes is None else np.where(holes, 1.0, used), origin, numbers)
-        return fields, holes
+            fields = np.empty((len(numbers), *self.shape[1:]))
+            holes = np.zeros(fields.shape, bool) if self.stored.marker else None
+            used = np.broadcast_to(True if self.active is None else self.active, self.shape[1:])
+            is_sound = True
+            for place, stored in self.pieces(numbers, self.layers, len(numbers)):
+                piece = fields[place]
+                stored = stored.reshape(piece.shape)
+                piece[...] = values.converted(np.asarray(stored), options, self.codes)
+                faulty = ~((piece > (0 if is_k else -np.inf)) & (piece < np.inf))
+                if holes is not None:  # what such a cell holds is kept only if it could be a value
+                    holes[place] = np.ma.getmaskarray(stored)
+                    piece[faulty & holes[place]] = np.nan
+                    faulty &= ~holes[place]
+                is_sound &= not np.any(faulty & used[place[1:]])
+            if not is_sound:
+                np.copyto(fields, 1.0, where=~used if holes is None else holes | ~used)
+                if not options.log:
+                    values.explain_fault(fields, self.origin, numbers, is_k)
+                self.check(
+                    fields, self.origin + f" after --log={options.log}" * bool(options.log), numbers
+                )
+            if (
+                is_k
+                and not (options.log or options.values)
+                and (doubt := values.doubt(fields, self.stored))
+            ):
+                self.warn(doubt)
+        return fields, holes if holes is not None and holes.any() else None
 
-    def read(self, numbers: Int[np.ndarray, " n"]) -> Float[np.ndarray, "n *point"]:
-        # HDF5 takes indices only in increasing order, and a run of them fastest as a slice.
-        distinct, order = np.unique(numbers, return_inverse=True)
-        first, last = int(distinct[0]), int(distinct[-1])
-        parts: dict[str, Any] = {
-            "n": slice(first, last + 1) if last - first < len(distinct) else distinct,
-            "c": slice(self.channel, self.channel + 1),
-            "d": slice(self.layers.start, self.layers.stop),
-        }
-        block = self.source[tuple(parts.get(axis, slice(None)) for axis in self.axes)]
-        if np.iscomplexobj(block):
-            raise PcdlError(f"{self.origin} holds complex numbers: save their real part")
-        block = block.transpose([self.axes.index(axis) for axis in "ncdhw" if axis in self.axes])
-        return block.reshape(len(distinct), *self.shape[1:])[order]
+    def pieces(
+        self, numbers: Int[np.ndarray, " n"], layers: range, held: int
+    ) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
+        """Parts small enough to convert beside `held` fields, each with its place in the result."""
+        most = np.clip(self.spare_bytes(held) // 100, LEAST_PIECE, MOST_PIECE)
+        height, line = self.sizes["h"], self.sizes["w"] * max(1, len(layers))
+        count, rows = max(1, most // (height * line)), max(1, most // line)
+        order = [self.axes.index(axis) for axis in "ncdhw" if axis in self.axes]
+        for start in range(0, len(numbers), count):
+            # HDF5 takes indices only in increasing order, and a run of them fastest as a slice.
+            distinct, ranks = np.unique(numbers[start : start + count], return_inverse=True)
+            first, last = int(distinct[0]), int(distinct[-1])
+            for top in range(0, height, rows):
+                parts: dict[str, Any] = {
+                    "n": slice(first, last + 1) if last - first < len(distinct) else distinct,
+                    "c": slice(self.channel, self.channel + 1),
+                    "d": slice(layers.start, layers.stop),
+                    "h": slice(top, top + rows),
+                }
+                block = self.source[tuple(parts.get(axis, slice(None)) for axis in self.axes)]
+                if np.iscomplexobj(block):
+                    raise PcdlError(f"{self.origin} holds complex numbers: save their real part")
+                block = block.transpose(order).reshape(len(distinct), -1)[ranks]
+                place = (slice(start, start + count), ..., parts["h"], slice(None))
+                yield place, self.stored.decode(block)
+
+    def warn(self, message: str) -> None:
+        if not self.has_warned:
+            warnings.warn(f"{self.origin} {message}", PcdlWarning, stacklevel=3)
+        self.has_warned = True
 
     def pick_channel(self, count: int) -> int:
         if count == 1:
             return 0
         if self.options.column is None:
             raise PcdlError(
-                f"{self.origin} has {count} channels: choose one with --column, counted from 0"
+                f"{self.origin} has {count} channels or bands: choose one with --column, counted "
+                "from 0" + ", or give --axes=nhw for a field from each" * (self.axes == "chw")
             )
         return pick_column(count, (), self.options.column, self.origin)
 
@@ -146,33 +190,3 @@ class FieldStack:
                 f"{self.origin} has {count} layer(s): --layer takes 0 to {count - 1}, not {layer}"
             )
         return range(layer, layer + 1)
-
-
-def check_contents(stored: Stored, options: ReadOptions, origin: str) -> None:
-    if stored.dtype.hasobject:
-        raise PcdlError(
-            f"{origin} holds objects (a pickle, cell, struct or sparse matrix), which are never "
-            "loaded: save a plain numeric array"
-        )
-    if not stored.is_numeric:
-        raise PcdlError(f"{origin} holds {stored.dtype.name} values: save plain real numbers")
-    if (stored.is_picture or stored.dtype == bool) and not options.values:
-        what, sides = ("an image", "black") if stored.is_picture else ("a boolean mask", "False")
-        raise PcdlError(
-            f"{origin} is {what}: give its two K values, {sides} first, as --values=A,B"
-        )
-
-
-def is_high(shades: Shaped[np.ndarray, "*shape"], origin: str) -> np.ndarray:
-    """Where a two-valued array takes the higher of its values."""
-    low, high = shades.min(), shades.max()
-    if not np.all((shades == low) | (shades == high)):
-        raise PcdlError(
-            f"--values needs two distinct values, but {origin} has {len(np.unique(shades))}, from "
-            f"{low:g} to {high:g}: threshold it first"
-        )
-    if low == high and low not in (0, 1, 255, 65535):
-        raise PcdlError(
-            f"{origin} is {low:g} everywhere, so it is unclear which of --values applies"
-        )
-    return shades > (low if low < high else 0)

@@ -1,19 +1,34 @@
 """An array that a file declares but that is not loaded yet, and the guards around loading it."""
 
+import errno
 import math
-from collections.abc import Callable, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float
 
-from pcdl.errors import PcdlError
+from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.io.formats.coding import Coding
 from pcdl.io.record import Facts, plane_of
 
 FIELD_NAMES = "fields"  # under this name, a file of pairs lists the channels of its `output`
+NO_ROOM = "it does not fit in the memory available"
+LACK_OF_MEMORY = re.compile(r"memory alloc|allocate memory|out of memory", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Lazy:
+    """Values that stay on disk until they are indexed."""
+
+    read: Callable[[Any], np.ndarray]
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        return self.read(index)
 
 
 @dataclass(frozen=True)
@@ -22,10 +37,15 @@ class Stored:
     dtype: np.dtype
     load: Callable[[], Any]  # gives something that NumPy's indexing works on
     streams: bool = False  # whether `load` leaves the values on disk until they are indexed
+    scratch: int = 0  # bytes that reading takes, besides the values
+    decode: Callable[[np.ndarray], np.ndarray] = np.asanyarray  # for any part of what is loaded
+    marker: str = ""  # what marks the cells with no data, which are masked once they are decoded
     axes: str | None = None  # where the format settles them
-    is_picture: bool = False  # shades, which mean nothing until they are given values of K
     block: tuple[int, ...] | None = None  # layers, rows and columns, where the format gives them
-    marker: str = ""  # what marks the cells with no data; `load` then gives a masked array
+    is_picture: bool = False  # shades, which mean nothing until they are given values of K
+    is_coordinate: bool = False  # it places another array
+    dimensions: tuple[tuple[str, str], ...] = ()  # the name of each, and of its coordinates
+    attributes: Mapping[str, Any] = field(default_factory=dict)
     unapplied: tuple[str, ...] = ()  # what changes the flow besides these values
     describe: Callable[[], Facts] = Facts  # the rest, which may take another pass over the file
 
@@ -34,14 +54,48 @@ class Stored:
         return cls(array.shape, array.dtype, lambda: array, axes=axes)
 
     @classmethod
-    def of_block(cls, cells: Float[np.ndarray, "z y x"]) -> Self:
-        """The layers of a three-dimensional grid; or, if it is one cell thick, its section."""
-        planes = cells if plane_of(cells.shape) == "xy" else cells.reshape(1, len(cells), -1)
-        return replace(cls.of(planes, axes="nhw"), block=cells.shape)
+    def of_block(cls, cells: Float[np.ndarray, "*n z y x"]) -> Self:
+        """The layers of three-dimensional grids; or, if they are one cell thick, their sections."""
+        block = cells.shape[-3:]
+        plane = block[1:] if plane_of(block) == "xy" else (block[0], block[1] * block[2])
+        return replace(cls.of(cells.reshape(-1, *plane), axes="nhw"), block=block)
+
+    def with_attributes(
+        self,
+        attributes: Mapping[str, Any],
+        dimensions: tuple[tuple[str, str], ...],
+        is_netcdf: bool,
+    ) -> Self:
+        if not self.is_numeric:
+            return self
+        coding, marker = Coding.of_attributes(attributes, self.dtype, is_netcdf)
+        stored = replace(self, attributes=attributes, dimensions=dimensions)
+        return stored if coding == Coding() else replace(stored, decode=coding, marker=marker)
 
     @property
     def is_numeric(self) -> bool:
         return self.dtype.kind in "biuf"
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def held_bytes(self) -> int:
+        """What reading any of it takes, besides the result."""
+        return self.scratch + (0 if self.streams else self.size * self.dtype.itemsize)
+
+    def whole(self) -> np.ndarray:
+        return np.asarray(self.decode(self.load()[(slice(None),) * len(self.shape)]))
+
+    def text(self, attribute: str) -> str:
+        value = self.attributes.get(attribute, "")
+        return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+    def is_turned_by(self, axes: str | None) -> bool:
+        """Whether --axes puts the rows or columns elsewhere than the file does."""
+        own = (self.axes or "hw")[::-1]
+        return axes is not None and any(axes[::-1].find(a) != own.find(a) for a in "hw")
 
 
 def check_size(shape: Sequence[int], origin: object, max_bytes: int, item_bytes: int = 8) -> None:
@@ -59,13 +113,17 @@ def reporting_read_errors(path: Path) -> Iterator[None]:
     """Name the file in any failure. Libraries raise nearly every kind of error on damaged bytes."""
     try:
         yield
-    except PcdlError:
+    except (PcdlError, PcdlWarning):  # a filter may raise the warning
         raise
     except MemoryError as error:
-        raise PcdlError(f"cannot read {path}: it does not fit in the memory available") from error
+        raise PcdlError(f"cannot read {path}: {NO_ROOM}") from error
     except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
         raise PcdlError(f"cannot read {path}: {error.strerror}") from error
+    except ImportError as error:
+        raise PcdlError(f"cannot read {path}: this needs a package: {error}") from error
     except Exception as error:
+        if getattr(error, "errno", None) == errno.ENOMEM or LACK_OF_MEMORY.search(str(error)):
+            raise PcdlError(f"cannot read {path}: {NO_ROOM}") from error
         raise PcdlError(
             f"cannot read {path}: it is damaged, cut short or not what its suffix says ({error})"
         ) from error

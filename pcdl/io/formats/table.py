@@ -1,183 +1,278 @@
-"""Delimited text: a grid as it is laid out, or a list of values in one or more columns.
+"""Rows of cells, from text or a sheet, as a table: its header, its data and their numbers.
 
-The delimiter is found from the last lines, where no title can mislead. Lines of words above the
-numbers are a title or a header; anywhere else they are an error, so no value is dropped unseen.
+Lines of words above the numbers are a title or a header. A line that holds data is never taken for
+one, and words among the numbers are an error, so no value is dropped unseen.
 """
 
-import csv
-import itertools
 import math
 import re
 import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.io.formats import text
+from pcdl.io.formats import delimited, labels, names, text
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.formats.stored import Stored, pick_column
+from pcdl.io.formats.text import MISSING, Row
 
-COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])|%|//)\s*")  # but not a spreadsheet's #DIV/0!
-MISSING = re.compile(r"#?N/?A|#[A-Z/0]+[!?]|null|none", re.IGNORECASE)
+SETTING = re.compile(r"(no.?data|factor|multiplier|cell.?size|\bd[xy]\b)\w*[\s:=]+[-+.]?\d", re.I)
+SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.IGNORECASE)
 MARKS = {"point": ".", "comma": ","}
 GROUPED = {  # 1,234.5 and 1.234,5, by decimal mark
-    ".": re.compile(r"[-+]?[1-9]\d{0,2}([,'\s]\d{3})+(\.\d*)?"),
-    ",": re.compile(r"[-+]?[1-9]\d{0,2}([.'\s]\d{3})+(,\d*)?"),
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([,'’\s]\d{3})+(\.\d*)?"),  # noqa: RUF001
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([.'’\s]\d{3})+(,\d*)?"),  # noqa: RUF001
 }
 
 
-class Row(NamedTuple):
-    line: int
-    cells: list[str]
+@dataclass(frozen=True)
+class Table:
+    origin: str
+    names: list[str]  # one to a column, or none
+    rows: list[Row]
+    options: ReadOptions
+    delimiter: str = ""
 
+    @property
+    def width(self) -> int:
+        return len(self.rows[0].cells) if self.rows else 1
 
-def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
-    return {"": Stored.of(read(path, options))}
+    def column(self, index: int) -> list[str]:
+        return [row.cells[index] for row in self.rows]
 
+    def is_numeric(self, index: int) -> bool:
+        """Unless it is empty, or all of it is text."""
+        return any(is_numeric(row.cells[index]) for row in self.rows)
 
-def read(path: Path, options: ReadOptions) -> Float[np.ndarray, "row column"]:
-    """The table's numbers; only those of one column if --column asks for it."""
-    lines = text.read_lines(path, options.max_bytes)
-    delimiter = find_delimiter(lines, options.decimal, path)
-    names, rows = split_rows(lines, delimiter, str(options.column))
-    if not rows:
-        raise PcdlError(f"{path} holds no rows of numbers")
-    if len(rows) > 1 and is_numbering(rows[0].cells) and not is_numbering(rows[1].cells):
-        message = (
-            f"{path}: line {rows[0].line} is read as data; remove it if it numbers the columns"
+    def numbers(self, columns: Sequence[int]) -> Float[np.ndarray, "row column"]:
+        cells = [row.cells[index] for row in self.rows for index in columns]
+        mark = MARKS[self.options.decimal or self.find_decimal(cells)]
+        if self.options.nodata == "nan":
+            cells = ["nan" if not cell or MISSING.fullmatch(cell) else cell for cell in cells]
+        found = text.to_numbers(
+            respell(cells, mark),
+            lambda i: f"{self.origin}, line {self.rows[i // len(columns)].line}",
+            advice=". If that cell is inactive, give --nodata=nan",
         )
-        warnings.warn(message, PcdlWarning, stacklevel=2)
-    width = len(rows[0].cells)
-    uneven = next((row for row in rows if len(row.cells) != width), None)
-    if uneven:
-        count = sum(len(row.cells) for row in rows)
-        if options.column is not None or count != math.prod(options.shape or (0,)):
-            raise PcdlError(
-                f"{path}: line {uneven.line} has {len(uneven.cells)} values, but line "
-                f"{rows[0].line} has {width}. If the {count} values are one list wrapped over "
-                "lines, give a --shape of that size"
-            )
-        rows, width = [Row(line, [cell]) for line, cells in rows for cell in cells], 1
-    if options.column is not None:
-        column = pick_column(width, names, options.column, path)
-        rows, width = [Row(line, [cells[column]]) for line, cells in rows], 1
-    cells = [cell for row in rows for cell in row.cells]
-    mark = MARKS[options.decimal or find_decimal(cells, delimiter, path)]
-    numbers = text.to_numbers(
-        respell(cells, mark), lambda index: f"{path}, line {rows[index // width].line}"
-    )
-    return numbers.reshape(-1, width)
+        return found.reshape(-1, len(columns))
+
+    def find_decimal(self, cells: list[str]) -> str:
+        """The decimal mark, unless every use of it could as well be separating thousands."""
+        is_doubted = self.delimiter == ";"
+        doubtful = next((c for c in cells if "," in c or (is_doubted and "." in c)), None)
+        if doubtful is None:
+            return "point"
+        others = (cell for row in self.rows for cell in row.cells if is_numeric(cell))
+        for evidence in (cells, list(others)):
+            for name, mark, other in (("point", ".", ","), ("comma", ",", ".")):
+                if any(mark in cell and not GROUPED[other].fullmatch(cell) for cell in evidence):
+                    return name
+        if is_doubted and all("," in cell for cell in cells):
+            return "comma"
+        raise PcdlError(
+            f"{self.origin}: in {doubtful!r} the mark may be decimal or may separate thousands. "
+            "Give --decimal=point or --decimal=comma"
+        )
+
+    def warn(self, message: str) -> None:
+        warnings.warn(f"{self.origin}: {message}", PcdlWarning, stacklevel=3)
 
 
-def find_delimiter(lines: list[str], decimal: str | None, path: Path) -> str | None:
-    """The character between cells, or None for white space."""
-    numeric = (line.strip() for line in reversed(lines) if looks_numeric(line))
-    sample = [re.sub(r'"[^"]*"', "0.0", line) for line in itertools.islice(numeric, 100)]
-    for delimiter in ";|":
-        if sample and delimiter in sample[0]:
-            return delimiter
-    if not any("," in line for line in sample) or re.search(r"\d\s+[-+.]?\d", sample[0]):
-        return None
-    if all(re.fullmatch(r"[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?", line) for line in sample):
-        if decimal is None:
-            example = next(line for line in sample if "," in line)
-            raise PcdlError(
-                f"{path}: {example!r} may be one number or two. Give --decimal=comma for one, or "
-                "--decimal=point for two"
-            )
-        return None if decimal == "comma" else ","
-    return ","
+def read(path: Path, options: ReadOptions, is_workbook: bool = False) -> Table:
+    if is_workbook:
+        from pcdl.io.formats import xlsx
 
-
-def looks_numeric(line: str) -> bool:
-    return not COMMENT.match(line) and mostly_numbers(re.findall(r'[^\s,;|"]+', line))
-
-
-def mostly_numbers(cells: list[str]) -> bool:
-    return 2 * count_numbers(cells) >= len(cells) > 0
-
-
-def count_numbers(cells: list[str]) -> int:
-    """Numbers in any notation, and the words that stand for missing ones."""
-    bare = (re.sub(r"[.,'\s]", "", cell) for cell in cells)
-    return sum(text.is_number(cell) or bool(MISSING.fullmatch(cell)) for cell in bare)
-
-
-def split_cells(line: str, delimiter: str | None) -> list[str]:
-    if delimiter is None:
-        return line.replace('"', " ").split()
-    reader = csv.reader([line], delimiter=delimiter, skipinitialspace=True)
-    cells = [cell.strip() for cell in next(reader)]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def split_rows(lines: list[str], delimiter: str | None, wanted: str) -> tuple[list[str], list[Row]]:
-    """The names in the header, if there is one, and the rows of values below it."""
-    numbered = [(i, line) for i, line in enumerate(lines, 1) if not COMMENT.match(line)]
-    rows = [Row(i, cells) for i, line in numbered if (cells := split_cells(line, delimiter))]
-    width = len(rows[-1].cells) if rows else 0
-    rows = list(itertools.dropwhile(lambda row: is_heading(row.cells, width), rows))
+        (origin, rows), delimiter = xlsx.read_rows(path, options), ""
+        comments = [row for row in rows if row.cells[0].startswith("# ")]
+        rows = [row for row in rows if not row.cells[0].startswith("# ")]
+    else:
+        rows, comments, delimiter = delimited.read_rows(path, options.decimal, options.max_bytes)
+        origin = str(path)
+    table = Table(origin, [], rows, options, delimiter)
+    headings, rows = find_data(rows)
     if not rows:
-        return [], []
-    # A margin of empty columns, left by a spreadsheet.
-    margin = min(next(i for i, cell in enumerate(cells) if cell) for _, cells in rows)
-    headers = (
-        split_cells(COMMENT.sub("", line, 1), delimiter or ("\t" if "\t" in line else None))
-        for line in reversed(lines[: rows[0].line - 1])
+        raise PcdlError(f"{origin} holds no rows of numbers")
+    for line, cells in headings:
+        if SETTING.search(" ".join(cells)):
+            table.warn(f"line {line} is taken for a title, so what it sets is not applied")
+    if total := next((row for row in rows[-3:] if SUMMARY.fullmatch(row.cells[0])), None):
+        raise PcdlError(f"{origin}, line {total.line}: remove this row of {total.cells[0]!r}")
+    headings = sorted(headings + [row for row in comments if row.line < rows[0].line])
+    table = rectangular(replace(table, rows=rows))
+    return without_margins(replace(table, names=find_header(headings, table)))
+
+
+def is_numeric(cell: str) -> bool:
+    """A number in any notation, or a word that stands for a missing one."""
+    if text.is_number(cell) or MISSING.fullmatch(cell):
+        return True
+    return text.is_number(cell.replace(",", ".")) or any(
+        g.fullmatch(cell) for g in GROUPED.values()
     )
-    # The nearest full line is the header, unless it gives units and one above has the wanted name.
-    full = [cells for cells in headers if len(cells) == width]
-    names = max(full, key=lambda cells: wanted.casefold() in map(str.casefold, cells), default=[])
-    if has_index(names[margin:], [cells[margin] for _, cells in rows]):
-        margin += 1
-    return names[margin:], [Row(i, cells[margin:]) for i, cells in rows] if margin else rows
 
 
-def is_heading(cells: list[str], width: int) -> bool:
-    """A full row that is mostly numbers is data with a fault in it, not a heading."""
-    if cells[0] == "" and cells[1:] == [str(i) for i in range(len(cells) - 1)]:
-        return True  # pandas's default header
+def count_numbers(cells: Sequence[str]) -> int:
+    return sum(map(is_numeric, cells))
+
+
+def extent(cells: list[str]) -> int:
+    """How many there are, up to the last that is not empty."""
+    return next((i + 1 for i in reversed(range(len(cells))) if cells[i]), 0)
+
+
+def find_data(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """The rows above the data, and the data without any notes in words below them."""
+    end = next((i + 1 for i in reversed(range(len(rows))) if not is_note(rows[i].cells)), 0)
+    if not end:
+        return rows, []
+    model = max((row.cells for row in rows[max(end // 2, end - 10) : end]), key=count_numbers)
+    numeric = [i for i, cell in enumerate(model) if is_numeric(cell)]
+    if any(extent(row.cells) == extent(model) and is_faulty(row.cells) for row in rows[end:]):
+        end = len(rows)
+    start = next((i for i in range(end) if holds_data(rows[i].cells, numeric, len(model))), end)
+    return rows[:start], rows[start:end]
+
+
+def is_note(cells: list[str]) -> bool:
+    """It holds no numbers, or begins as `Source: survey 2024` does."""
     filled = [cell for cell in cells if cell]
-    if len(cells) == width:
-        return not mostly_numbers(filled)
-    return count_numbers(filled) < len(filled)
+    if count := count_numbers(filled):
+        return ":" in filled[0] and filled[0][0].isalpha() and count == 1 and len(filled) > 2
+    return not re.match(r"[-+.<>\[(]*\d+[.,]\d+(?![.\d])", filled[0])
 
 
-def has_index(names: list[str], first_column: list[str]) -> bool:
-    """pandas and R number the rows in a first column that has no name."""
-    return names[:1] == [""] and is_numbering(first_column, least=1)
+def is_faulty(cells: list[str]) -> bool:
+    """Whether a row with no numbers may be meant as data: it has digits, or only marks."""
+    return not any(re.search(r"[^\W\d]{3}", cell) for cell in cells)
 
 
-def is_numbering(cells: list[str], least: int = 5) -> bool:
-    """Whether the cells count up from 0 or 1, and are too many to do so by chance."""
-    counts = [str(i) for i in range(len(cells) + 1)]
-    return len(cells) >= least and cells in (counts[:-1], counts[1:])
-
-
-def find_decimal(cells: list[str], delimiter: str | None, path: Path) -> str:
-    """The decimal mark, unless every use of it could as well be separating thousands."""
-    for name, mark, other in (("point", ".", ","), ("comma", ",", ".")):
-        if any(mark in cell and not GROUPED[other].fullmatch(cell) for cell in cells):
-            return name
-    doubtful = [cell for cell in cells if "," in cell or ("." in cell and delimiter == ";")]
-    if not doubtful:
-        return "point"
-    if delimiter == ";" and all("," in cell for cell in cells):
-        return "comma"
-    raise PcdlError(
-        f"{path}: in {doubtful[0]!r} the mark may be decimal or may separate thousands. Give "
-        "--decimal=point or --decimal=comma"
+def holds_data(cells: list[str], numeric: list[int], width: int) -> bool:
+    """The data have numbers in the `numeric` columns. A row with a fault is still data."""
+    filled = [cell for cell in cells if cell]
+    count, line = count_numbers(filled), " ".join(filled)
+    is_aligned = numeric and numeric[-1] < len(cells) and extent(cells) <= width
+    if is_aligned and 2 * count_numbers([cells[i] for i in numeric]) >= len(numeric):
+        is_setting = len(filled) == 2 < len(numeric) + 1 and filled[0].endswith(":")
+        return not is_setting
+    if is_numeric(filled[0]) and (
+        2 * count > len(filled) or count >= max(len(numeric), len(filled) / 2)
+    ):
+        return True
+    decimals = len(re.findall(r"(?<![\w.])\d+[.,]\d+(?![.\d])", line))
+    letters = len(re.findall(r"[^\W\deE]", line))
+    if count >= len(numeric) > 2 or (count >= len(numeric) and decimals > 1):
+        return 2 * count > len(filled) or is_numeric(filled[0])
+    return (
+        2 * decimals >= max(1, len(numeric)) and letters <= 2 * decimals and not line[0].isalpha()
     )
+
+
+def unwrapped(rows: list[Row]) -> list[Row] | None:
+    """Rows of one length: as they are, or put together from the lines that each runs over."""
+    lengths = [len(row.cells) for row in rows]
+    period = next((i + 1 for i, length in enumerate(lengths) if length != lengths[0]), 1)
+    if period == 1:
+        return rows
+    count = len(rows) // period
+    if count < 2 or lengths[period - 1] > lengths[0] or lengths != lengths[:period] * count:
+        return None
+    runs = (rows[i : i + period] for i in range(0, len(rows), period))
+    return [Row(run[0].line, [cell for row in run for cell in row.cells]) for run in runs]
+
+
+def rectangular(table: Table) -> Table:
+    """With the same number of cells in every row."""
+    rows, options = table.rows, table.options
+    lengths = [extent(row.cells) for row in rows]
+    width, first = max(lengths), rows[0].cells[: lengths[0]]
+    if min(lengths) < width and options.column is None:
+        if sorted(first) == sorted([str(len(rows) - 1), str(width)]) and min(lengths[1:]) == width:
+            return rectangular(replace(table, rows=rows[1:]))  # it gave the dimensions
+        if options.shape and sum(lengths) == math.prod(options.shape):
+            cells = [Row(line, [c]) for line, cells in rows for c in cells[: extent(cells)]]
+            return replace(table, rows=cells)
+        is_free = table.delimiter in (delimited.SPACE, delimited.MIXED)
+        if (is_free or options.shape) and (whole := unwrapped(rows)) and whole is not rows:
+            return replace(table, rows=whole)
+    if len(rows) > 2 and len(rows[0].cells) == width - 1 < min(lengths[1:]):
+        padded = replace(table, rows=[Row(rows[0].line, ["", *rows[0].cells]), *rows[1:]])
+        if (
+            all(map(is_numeric, first))
+            and len(set(first)) > 2
+            and labels.has_top_labels(padded.rows, options.shape)
+        ):
+            return padded  # labels along the top, with nothing in the corner
+    # Only a column of text, such as remarks, may be left off the end of a line.
+    needed = (
+        1
+        + max(
+            i
+            for row in rows
+            for i in range(min(lengths) - 1, len(row.cells))
+            if i < min(lengths) or is_numeric(row.cells[i])
+        )
+        if min(lengths) < width
+        else 0
+    )
+    if any(len(row.cells) < needed for row in rows):
+        odd = next(row for row in rows if len(row.cells) != len(rows[0].cells))
+        raise PcdlError(
+            f"{table.origin}: line {odd.line} has {len(odd.cells)} values, but line {rows[0].line} "
+            f"has {len(rows[0].cells)}. If the {sum(lengths)} values are one list wrapped over "
+            "lines, give a --shape of that size"
+        )
+    for row in rows:
+        row.cells[width:] = [""] * (width - len(row.cells))
+    return table
+
+
+def find_header(headings: list[Row], table: Table) -> list[str]:
+    """The nearest full line, unless it gives units and one above has the names."""
+    wanted, is_spaced = str(table.options.column).casefold(), " " in table.delimiter
+    full, numeric = [], [i for i in range(table.width) if table.is_numeric(i)]
+    for _, cells in reversed(headings):
+        cells = [cell.strip(",") for cell in cells[: extent(cells)]]
+        is_short = len(cells) == table.width - 1 > 0 and cells[0] and table.is_numeric(-1)
+        is_index = labels.is_numbering(table.column(0), 3) or not table.is_numeric(0)
+        if is_short and (is_index or {"x", "y"} <= set(map(names.role, cells))):
+            cells = ["", *cells]  # R names no column for its row names
+        cells += [""] * (table.width - len(cells))
+        unnamed = [i for i in numeric if not cells[i]]  # only an index may be
+        if unnamed in ([], numeric[:-1][:1]) and not (is_spaced and len(cells) > table.width):
+            full.append(cells)
+
+    def merit(cells: list[str]) -> tuple[bool, bool]:
+        return wanted in map(str.casefold, cells), sum(bool(names.role(c)) for c in cells) > 1
+
+    return max(full, key=merit, default=[])
+
+
+def without_margins(table: Table) -> Table:
+    """Without the empty columns that a spreadsheet leaves, or the index that pandas and R write."""
+    if len(table.names) > table.width:  # named columns that are empty
+        for row in table.rows:
+            row.cells.extend([""] * (len(table.names) - len(row.cells)))
+    margin = next(i for i in range(table.width) if any(table.column(i) + table.names[i : i + 1]))
+    for row in table.rows if margin else ():
+        del row.cells[:margin]
+    table = replace(table, names=table.names[margin:])
+    if labels.has_top_labels(table.rows, table.options.shape):
+        corner, *top = table.rows[0].cells
+        table = replace(table, names=[corner * (not is_numeric(corner)), *top], rows=table.rows[1:])
+    is_placed = len(labels.positions(table.names[1:])) and not labels.is_numbering(table.names[1:])
+    if table.names[:1] == [""] and labels.is_numbering(table.column(0)) and not is_placed:
+        for row in table.rows:
+            del row.cells[0]
+        table = replace(table, names=table.names[1:])
+    return table
 
 
 def respell(cells: list[str], mark: str) -> list[str]:
     """Drop the separators of thousands, and write the decimal mark as a point."""
-    if mark == "." and not re.search(r"[,'\s]", "".join(cells)):
+    if mark == "." and not re.search(r"[,'’\s]", "".join(cells)):  # noqa: RUF001
         return cells
     grouped = GROUPED[mark].fullmatch
     cells = [re.sub(rf"[^-\d{mark}]", "", cell) if grouped(cell) else cell for cell in cells]

@@ -1,0 +1,210 @@
+"""From coordinates to cell sizes and centring, and from an array's dimensions to its axes."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Float
+
+from pcdl.io.formats import names
+from pcdl.io.formats.options import ReadOptions
+from pcdl.io.formats.stored import Stored
+from pcdl.io.record import Facts, plane_of
+
+Line = Float[np.ndarray, " point"]
+Centring = Literal["node", "cell"] | None
+
+ROUNDING = 0.02  # of the spacing: coordinates are written with few digits
+METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "ft": 0.3048}
+DIRECTION = dict(zip("xyzijk", "xyzxyz", strict=True))
+SIZES = {"x": ("dx", "delr"), "y": ("dy", "delc"), "z": ("dz",)}
+DEGREES = "its cell sizes, which are in degrees"
+
+
+def is_monotonic(line: Line) -> bool:
+    return len(line) > 1 and bool(np.all(np.diff(line) > 0) or np.all(np.diff(line) < 0))
+
+
+def is_even(line: Line) -> bool:
+    if not is_monotonic(line):
+        return False
+    even, step = np.linspace(float(line[0]), float(line[-1]), len(line), retstep=True)
+    return bool(np.all(abs(line - even) <= ROUNDING * abs(step) + np.spacing(abs(line).max())))
+
+
+def spacing(line: Line) -> tuple[Line, Centring, bool]:
+    """The size that each point stands for, where the points sit, and whether that is exact."""
+    rising = np.sort(line).astype(float)
+    if is_even(line):
+        step = float(f"{np.ptp(rising) / (len(line) - 1):.12g}")
+        start = min(abs(rising[[0, -1]])) / step
+        # About zero, nodes lie half a step off it just as centres do.
+        is_centred = abs(start % 1 - 0.5) < ROUNDING and rising[0] * rising[-1] > 0
+        centring: Centring = "cell" if is_centred else "node" if start < ROUNDING else None
+        return np.full(len(line), step), centring, True
+    signs = (-1.0) ** np.arange(len(line))  # centres give the faces in turn, if the first is at 0
+    widths = np.diff(2 * signs * np.cumsum(signs * np.sort(abs(rising))), prepend=0)
+    if widths.min() > 0 and rising[0] * rising[-1] > 0:
+        return widths[:: 1 if abs(line[0]) < abs(line[-1]) else -1], "cell", True
+    return abs(np.gradient(line.astype(float))), None, False
+
+
+def measure(
+    points: Mapping[str, Line], widths: Mapping[str, Line] = {}, in_degrees: bool = False
+) -> Facts:
+    """What the points along x, y and z say, or else the `widths` of cells."""
+    if in_degrees:
+        return Facts(centring="cell", left_out=(DEGREES,))
+    sizes, left_out = dict(widths), []
+    votes: dict[str, Centring] = dict.fromkeys(widths, "cell")
+    for axis, line in points.items():
+        if axis not in sizes and is_monotonic(line):
+            sizes[axis], votes[axis], is_exact = spacing(line)
+            left_out += [f"the faces of its uneven cells in {axis} (halfway is used)"] * (
+                not is_exact
+            )
+        elif axis not in sizes and len(line) > 1:
+            left_out.append(f"its {axis} coordinates, which are out of order")
+    cast = {vote for _, vote in sorted(votes.items())[:2]}
+    is_uneven = any(np.ptp(size) > 0 for size in sizes.values())
+    centring: Centring = "node" if cast == {"node"} and not is_uneven else None
+    centring = "cell" if widths or cast - {None} == {"cell"} else centring
+    return Facts(sizes=dict(sorted(sizes.items())), centring=centring, left_out=tuple(left_out))
+
+
+def directed(stored: Stored, directions: str) -> Stored:
+    """With its axes named. `directions` has x, y or z for each that runs along one, else a dot."""
+    counts = dict(zip(directions, stored.shape, strict=True))
+    block = (counts.get("z", 1), counts.get("y", 1), counts.get("x", 1))
+    letters = {"x": "w", "y": "h", "z": "d"}
+    if "z" in counts and "." not in counts:  # read as a deck is: in layers, or as a section
+        plane = plane_of(block) if len(counts) == 3 else "".join(sorted(counts))
+        letters, stored = dict(zip(plane, "wh", strict=True)), replace(stored, block=block)
+    elif "z" in counts and len(counts) == 3:
+        letters = dict(zip(sorted(set(counts) - {"."}), "wh", strict=True))
+        stored = replace(stored, block=block)
+    spare = iter("nc")
+    return replace(stored, axes="".join(letters.get(d) or next(spare) for d in directions))
+
+
+def located(arrays: Mapping[str, Stored], options: ReadOptions) -> dict[str, Stored]:
+    """Each array with what its dimensions, or the coordinates saved beside it, say about it."""
+    is_small = {n: s.is_numeric and s.size * 256 <= options.max_bytes for n, s in arrays.items()}
+    small = {name: stored for name, stored in arrays.items() if is_small[name]}
+    lines = beside(small)
+    attached = {
+        word
+        for stored in arrays.values()
+        for key in ("bounds", "coordinates")
+        for word in stored.text(key).split()
+    }
+    found = {}
+    for name, stored in arrays.items():
+        if name in lines or name.rpartition("/")[2] in attached:
+            stored = replace(stored, is_coordinate=True)
+        elif stored.is_numeric and not stored.axes and sum(n > 1 for n in stored.shape) > 1:
+            stored = place(stored, small, lines, options)
+        found[name] = stored
+    return found
+
+
+def beside(arrays: Mapping[str, Stored]) -> dict[str, Line]:
+    """The arrays that are named as coordinates and are lines, or meshes that repeat a line."""
+    lines = {}
+    for name, stored in arrays.items():
+        if names.role(name) in SIZES and stored.size > 1 and len(stored.shape) <= 2:
+            mesh = np.atleast_2d(stored.whole())
+            for rows in (mesh, mesh.T):
+                if is_monotonic(rows[0]) and np.all(rows == rows[0]):
+                    lines[name] = rows[0]
+    return lines if len({names.role(name) for name in lines}) > 1 else {}
+
+
+def place(
+    stored: Stored, arrays: Mapping[str, Stored], lines: Collection[str], options: ReadOptions
+) -> Stored:
+    found = [direction(title, arrays.get(scale)) for title, scale in stored.dimensions]
+    is_named = len(set(found) - {"."}) > 1
+    if not is_named and any(scale in arrays for _, scale in stored.dimensions[-2:]):
+        found, is_named = [*"." * (len(found) - 2), *"yx"], set(found) == {"."}
+    scales = {names.role(name): name for name in lines} | {
+        d: scale
+        for d, (title, scale) in zip(found, stored.dimensions, strict=True)
+        if d != "." and scale in arrays and names.role(title) not in ("i", "j", "k")
+    }
+    if not is_named:
+        found = by_length(stored, {d: arrays[name] for d, name in scales.items()}, options)
+    in_degrees = any(names.is_degrees(title) for title, _ in stored.dimensions)
+    directions = "".join(found)
+    known = directions.replace(".", "")
+    if len(set(known)) == len(known) > 1 and len(found) - len(known) <= 2:
+        # The usual order says nothing of the other axes, which may be layers or channels.
+        if directions.lstrip(".") != "yx" or len(found) < 4:
+            stored = directed(stored, directions)
+        counts = {d: n for d, n in zip(directions, stored.shape, strict=True) if d != "."}
+        return replace(stored, describe=partial(describe, arrays, scales, counts, in_degrees))
+    counts = dict(zip("xy", stored.shape[::-1], strict=False))
+    return replace(stored, describe=partial(describe, arrays, {}, counts))
+
+
+def direction(dimension: str, scale: Stored | None) -> str:
+    declared = scale.text("axis").lower() if scale else ""
+    return DIRECTION.get(declared or names.role(dimension), ".")
+
+
+def by_length(stored: Stored, scales: Mapping[str, Stored], options: ReadOptions) -> list[str]:
+    """Directions for unnamed axes: the usual ones, unless only others fit the coordinates."""
+    found, usual = ["."] * len(stored.shape), (options.axes or "dhw")[::-1]
+    usual = usual if "d" in usual else usual.replace("n", "d")
+    lengths = {d: len(line_of(scale)) for d, scale in scales.items()}
+    for extra in (0, 1):  # the points themselves, or the faces between them
+        for d, letter in zip("xyz", "whd", strict=True):
+            fits = [i for i, n in enumerate(stored.shape) if n + extra == lengths.get(d)]
+            fits = [i for i in fits if found[i] == "." and d not in found]
+            expected = len(found) - 1 - usual.find(letter)
+            if expected in fits or (len(fits) == 1 and not options.axes):
+                found[expected if expected in fits else fits[0]] = d
+        if len(set(found) - {"."}) == len(lengths):
+            break
+        found = found if extra else ["."] * len(found)
+    return found
+
+
+def describe(
+    arrays: Mapping[str, Stored],
+    scales: Mapping[str, str],
+    counts: Mapping[str, int],
+    in_degrees: bool = False,
+) -> Facts:
+    scales = {d: name for d, name in scales.items() if d in counts}
+    units = {d: arrays[name].text("units") for d, name in scales.items()}
+    is_mixed = len(set(units.values())) > 1 and set(units.values()) <= set(METRES)
+    points, widths = {}, {}
+    for d, name in scales.items():
+        factor = METRES[units[d]] if is_mixed else 1
+        line = line_of(arrays[name]) * factor
+        bounds = arrays.get(name[: name.rfind("/") + 1] + arrays[name].text("bounds"))
+        if bounds and bounds.shape == (counts[d], 2):
+            widths[d] = np.ptp(bounds.whole(), axis=1).astype(float) * factor
+        elif len(line) == counts[d] + 1:
+            widths[d] = abs(np.diff(line.astype(float)))
+        elif len(line) == counts[d]:
+            points[d] = line
+    steps = {d: arrays[n] for d in counts for n in arrays if n.casefold() in SIZES[d]}
+    steps = {d: s for d, s in steps.items() if s.size in (1, counts[d])}
+    if not scales and len(steps) > 1:
+        widths = {d: np.resize(s.whole().astype(float), counts[d]) for d, s in steps.items()}
+    widths = {d: size for d, size in widths.items() if np.all((size > 0) & (size < np.inf))}
+    facts = measure(
+        points, widths, in_degrees or any(names.is_degrees(scales[d], units[d]) for d in scales)
+    )
+    is_step = not scales and all(step.size == 1 for step in steps.values())  # as nodes have, too
+    return replace(facts, centring=None) if is_step else facts
+
+
+def line_of(stored: Stored) -> Line:
+    """A coordinate's values, whether it is saved as a line or as a mesh that repeats one."""
+    mesh = np.atleast_2d(stored.whole())
+    return mesh[0] if mesh.shape[1] > 1 and np.all(mesh == mesh[0]) else mesh[:, 0]

@@ -1,0 +1,152 @@
+"""A table as fields: a grid as it is laid out, a list of values, or a list of cells."""
+
+import collections
+import itertools
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from pcdl.errors import PcdlError
+from pcdl.io.formats import cell_list, coordinates, labels, names, table
+from pcdl.io.formats.options import ReadOptions
+from pcdl.io.formats.stored import Stored, pick_column
+from pcdl.io.formats.table import Table
+
+
+def list_arrays(path: Path, options: ReadOptions, is_workbook: bool = False) -> dict[str, Stored]:
+    found = table.read(path, options, is_workbook)
+    if cells := cell_list.placed(found):
+        return cells
+    if options.column is not None:
+        column = pick_column(found.width, found.names, options.column, found.origin)
+        return {"": Stored.of(found.numbers([column]))}
+    return {"": as_grid(with_bare_labels(found))}
+
+
+def with_bare_labels(found: Table) -> Table:
+    """A first row or column that nothing marks as labels is data, unless --shape leaves it out."""
+    rows, wanted = found.rows, (found.options.shape or ())[-2:]
+    if len(rows) < 2 or found.width < 2:
+        return found
+    top, side = rows[0].cells, found.column(0)
+    line, below = labels.positions(top), labels.positions(rows[1].cells)
+    if coordinates.is_monotonic(line) and wanted == (len(rows) - 1, len(top)):
+        return replace(found, names=top, rows=rows[1:])
+    if coordinates.is_monotonic(labels.positions(side)) and wanted == (len(rows), len(top) - 1):
+        return replace(found, names=["", *(found.names[1:] or ["c"] * (len(top) - 1))])
+    if wanted or found.names:
+        return found
+    is_numbered = labels.is_numbering(top) and not labels.is_numbering(rows[1].cells)
+    if len(top) > 4 and (
+        is_numbered or (counts_from_origin(line) and not counts_from_origin(below))
+    ):
+        if top[0] == "0" and labels.is_numbering(top) and np.any(below % 1):  # as pandas writes
+            found.warn(f"line {rows[0].line} is taken to number the columns; if not, give --shape")
+            return replace(found, names=top, rows=rows[1:])
+        found.warn(
+            f"line {rows[0].line} is read as data; if it labels the columns, give "
+            f"--shape={len(rows) - 1},{len(top)}"
+        )
+    first, second = labels.positions(side), labels.positions(found.column(1))
+    if (len(side) > 3 and counts_from_origin(first) and not coordinates.is_even(second)) or (
+        labels.is_numbering(side, 4) and np.any(second % 1)
+    ):
+        found.warn(
+            "the first column is read as data; if it labels the rows, give "
+            f"--shape={len(rows)},{len(top) - 1}"
+        )
+    return found
+
+
+def counts_from_origin(line: np.ndarray) -> bool:
+    """As indices, nodes and the centres of cells do."""
+    if not coordinates.is_even(line):
+        return False
+    return bool(np.isclose(line.min() / abs(line[1] - line[0]), [0, 0.5, 1]).any())
+
+
+def value_columns(found: Table) -> list[int]:
+    """Those of the grid: not labels, text, notes or gaps."""
+    header = found.names or [""] * found.width
+    numeric = [i for i in range(found.width) if found.is_numeric(i)]
+    stems = collections.Counter(labels.stem(header[i]) for i in numeric)
+    usual, count = stems.most_common(1)[0]
+    is_series = "0" in usual and count > max(1, len(numeric) - 4)
+    # Among spaces, a title may have as many words as there are columns.
+    is_header = found.names and (
+        " " not in found.delimiter
+        or is_series
+        or not header[0]
+        or labels.is_numbering(found.column(0))
+    )
+    columns: list[int] = []
+    for i, name in enumerate(header):
+        is_inside, is_odd = numeric[0] < i < numeric[-1], labels.stem(name) != usual
+        if i not in numeric:
+            cells = found.column(i)
+            looks_meant = any(
+                cell[:1].isdecimal() or cell[:1] in tuple("<>-+.[(") for cell in cells
+            )
+            is_gap = not any(cells) and not name
+            if is_gap and is_inside and not found.names and found.options.nodata != "nan":
+                if not all(b - a > 1 for a, b in itertools.pairwise(numeric)):
+                    found.warn(
+                        f"column {i} is empty and is left out; if inactive, give --nodata=nan"
+                    )
+                continue
+            if (name and not is_odd) or (
+                not name and ((is_inside and not found.names) or looks_meant)
+            ):
+                columns.append(i)  # a fault, which `numbers` will name
+        elif is_header and not columns and i != numeric[-1] and labels.is_label(name):
+            continue
+        elif is_series and is_odd:
+            if columns or not coordinates.is_monotonic(labels.positions(found.column(i))):
+                found.warn(f"the column {name!r} is not named as the others are, so it is left out")
+        else:
+            columns.append(i)
+    return columns
+
+
+def as_grid(found: Table) -> Stored:
+    columns = value_columns(found)
+    header = [found.names[i] for i in columns] if found.names else []
+    quantities = [n for n in header if names.is_permeability(n) or names.is_other_property(n)]
+    is_list = len({labels.stem(name) for name in header}) > 1 and not labels.are_letters(header)
+    # A title may have as many words as there are columns.
+    if is_list and quantities and (" " not in found.delimiter or len(quantities) > 1):
+        raise PcdlError(
+            f"{found.origin} lists {', '.join(header)} by row: choose one with --column, and give "
+            "--shape=ROWS,COLUMNS"
+        )
+    if found.rows[0].cells[0] == "" and columns[0] == 0 and found.options.nodata != "nan":
+        raise PcdlError(
+            f"{found.origin}, line {found.rows[0].line}: a value is missing in the corner. If that "
+            "cell is inactive, give --nodata=nan; if this row and column are coordinate labels, "
+            f"give --shape={len(found.rows) - 1},{found.width - 1}"
+        )
+    stored = Stored.of(found.numbers(columns))
+    return labelled(stored, found, header, columns[0]) if header else stored
+
+
+def labelled(stored: Stored, found: Table, header: list[str], first: int) -> Stored:
+    """With the coordinates along the top and down the side, if there are any."""
+    sides = {i: labels.corner_roles(found.names[i]) for i in range(first) if found.is_numeric(i)}
+    index = max(sides, key=lambda i: sides[i][0] in ("x", "y", "z"), default=None)
+    down, across = [*sides[index], ""][:2] if index is not None else ("", "")
+    across = across or (header[0][0].lower() if "=" in header[0] else "")
+    cells = found.column(index) if index is not None else []
+    rows = coordinates.DIRECTION.get(down, "x" if across in ("y", "j") else "y")
+    rows = "y" if down == "i" else rows  # as in a matrix
+    columns = across if across in tuple("xyz") and across != rows else "y" if rows == "x" else "x"
+    points = {}
+    for axis, role, given in ((columns, across, header), (rows, down, cells)):
+        line = labels.positions(given)
+        is_index = role in tuple("ijkn") or (not role and labels.is_numbering(given))
+        if len(line) > 1 and not is_index and (role or coordinates.is_monotonic(line)):
+            points[axis] = line
+    if not points or min(stored.shape) < 2 or (len(points) == 1 and stored.shape[1] < 3):
+        return stored
+    facts = coordinates.measure(points, in_degrees=bool(cells) and names.is_degrees(found.names[0]))
+    return replace(coordinates.directed(stored, rows + columns), describe=lambda: facts)

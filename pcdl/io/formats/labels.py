@@ -1,0 +1,76 @@
+"""Telling the labels of a table's rows and columns from its values."""
+
+import re
+import string
+from collections.abc import Sequence
+
+import numpy as np
+from jaxtyping import Float
+
+from pcdl.io.formats import coordinates, names, text
+from pcdl.io.formats.text import Row
+
+INDEX = re.compile(r"|#|id|idx|index|n[or]\.?|number|name|label|well|cell|node|unnamed.*", re.I)
+POSITION = re.compile(r"(?:[xyz]\s*[=:]\s*)?([-+.\d][-+.,\deE]*)\s*(?:k?m|ft)?", re.IGNORECASE)
+
+
+def is_numbering(cells: Sequence[str], least: int = 1) -> bool:
+    """Whether the cells count up from 0 or 1."""
+    if len(cells) < least or cells[0] not in ("0", "1"):
+        return False
+    return all(cell == str(i) for i, cell in enumerate(cells, int(cells[0])))
+
+
+def positions(cells: Sequence[str]) -> Float[np.ndarray, " label"]:
+    """The numbers in labels such as 25, 25 m or x=25; none, unless each has one."""
+    found = [m[1].replace(",", ".") if (m := POSITION.fullmatch(cell)) else "" for cell in cells]
+    return np.array(found if all(map(text.is_number, found)) else [], float)
+
+
+def corner_roles(name: str) -> list[str]:
+    """Of `y\\x`, the roles down the side and along the top."""
+    roles = [names.role(part) for part in re.split(r"\s*[\\/|]\s*", name)]
+    return roles if len(roles) == 2 and all(roles) else [names.role(name)]
+
+
+def is_label(name: str) -> bool:
+    """Whether a column of this name says which row each is."""
+    return bool(INDEX.fullmatch(name) or all(corner_roles(name)) or "\\" in name)
+
+
+def stem(name: str) -> str:
+    """What the names of a grid's columns share, such as c for c1, c2 and c3."""
+    return re.sub(r"[-+]?\d[\d.,]*", "0", name.casefold())
+
+
+def are_letters(cells: Sequence[str]) -> bool:
+    """As a spreadsheet names its columns. I, J and K among them mean nothing."""
+    run = "".join(cell.upper() for cell in cells if cell)
+    return run.startswith("ABC") or (len(run) > 4 and run in string.ascii_uppercase)
+
+
+def has_top_labels(rows: Sequence[Row], shape: tuple[int, ...] | None) -> bool:
+    """Whether a first row of numbers labels the columns, with the rows' labels below its corner."""
+    (corner, *cells), sides = rows[0].cells, [row.cells[0] for row in rows[1:]]
+    if not sides or not cells or (text.is_number(corner) and corner.lower() not in ("0", "nan")):
+        return False
+    top, side = positions(cells), positions(sides)
+    if not (coordinates.is_monotonic(top) or is_numbering(cells)):
+        return False
+    if not any(map(text.is_number, sides)) and not len(side):  # the rows have names
+        is_odd = {stem(name) for name in sides} == {stem(sides[0])} != {stem(corner)}
+        return (any(sides) and is_label(corner)) or (is_odd and coordinates.is_even(top))
+    if (corner and is_label(corner)) or (not corner and is_numbering(cells)):
+        return True
+    if shape and coordinates.is_monotonic(side):
+        return shape[-2:] == (len(side), len(top))
+    if min(len(top), len(side)) < 2 + bool(corner) or not all(
+        map(coordinates.is_even, (top, side))
+    ):
+        return False
+    # Values that rise evenly, with one missing in the corner, would look the same.
+    below, beside = positions(rows[1].cells[1:]), positions([row.cells[1] for row in rows[1:]])
+    return not all(
+        len(a) == len(b) and np.allclose(np.diff(a), np.diff(b), atol=0)
+        for a, b in ((top, below), (side, beside))
+    )

@@ -1,0 +1,51 @@
+"""What the name of a column, a dimension or an array says that it holds."""
+
+import re
+
+# Coordinates are x, y and z; the indices along them are i, j and k; n numbers the fields.
+ROLES = {
+    "x": "x xc xs easting east lon long longitude",
+    "y": "y yc ys northing north lat latitude",
+    "z": "z zc zs depth elevation",
+    "i": "i ix nx col cols column columns ncol",
+    "j": "j iy jy ny row rows nrow",
+    "k": "iz nz lay layer layers nlay lev level",
+    "n": "real realisation realization sample member ensemble time",
+}
+ROLE = {name: role for role, names in ROLES.items() for name in names.split()}
+DECORATIONS = {"m", "km", "cm", "ft", "utm", "cell", "grid", "index", "idx", "pos", "position"}
+DECORATION = re.compile(r"co?ord(inate)?s?$|cent(re|er)s?$|loc(ation)?$|edges?$|faces?$")
+PERMEABILITY = re.compile(r"(log|ln)?(k[xyzhv]?|hk|ksat|kappa|perm[xyzijk]?|permea.*|conduct.*)")
+OTHER_PROPERTY = re.compile(r"poro.*|phi|por|ntg")
+
+
+def words(name: str) -> list[str]:
+    """Those of its last part, without digits or a unit in brackets."""
+    bare = re.sub(r"[(\[].*?[)\]]|/\s*(k?m|ft)$", "", name.casefold())
+    return re.findall(r"[^\W\d_]+", re.split(r"/|\.(?=[a-z]+$)(?!m\b)", bare)[-1])
+
+
+def role(name: str) -> str:
+    """One of `ROLES`, or nothing. A name with a number in it, such as x1 or col 2, is a label."""
+    if re.search(r"\d", name.rpartition("/")[2]):
+        return ""
+    found = (DECORATION.sub("", word) for word in words(name) if word not in DECORATIONS)
+    return ROLE.get("".join(found), "")
+
+
+def is_degrees(name: str, units: str = "") -> bool:
+    return "degree" in units or any(word.startswith(("lon", "lat")) for word in words(name)[:1])
+
+
+def direction_of(name: str) -> str:
+    """x, y or z, if this is the name of K in that direction."""
+    found = re.fullmatch(r"(?:k|perm)_?([xyz])\s*([(\[].*)?", name.casefold())
+    return found[1] if found else ""
+
+
+def is_permeability(name: str) -> bool:
+    return any(map(PERMEABILITY.fullmatch, words(name)))
+
+
+def is_other_property(name: str) -> bool:
+    return any(map(OTHER_PROPERTY.fullmatch, words(name))) and not is_permeability(name)

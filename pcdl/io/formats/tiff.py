@@ -1,0 +1,149 @@
+"""TIFF and GeoTIFF, through tifffile. Each page is a field, and each band a channel."""
+
+import logging
+import math
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tifffile
+from tifffile import PHOTOMETRIC
+
+from pcdl.errors import PcdlError
+from pcdl.io.formats import coordinates, image
+from pcdl.io.formats.coding import Coding
+from pcdl.io.formats.options import ReadOptions
+from pcdl.io.formats.stored import Stored, check_size
+from pcdl.io.record import Facts
+
+SCALING = re.compile(r'<Item(?=[^>]*role="(scale|offset)")(?=[^>]*sample="(\d+)")[^>]*>([^<]+)<')
+GEOGRAPHIC = 2  # a GeoTIFF's model type
+
+
+@contextmanager
+def opened(path: Path) -> Iterator[tuple[Any, list[Any]]]:
+    """The file, and its pages of full size. tifffile only logs some damage, and reads on."""
+    faults: list[logging.LogRecord] = []
+    note, logger = faults.append, logging.getLogger("tifffile")
+    logger.addFilter(note)
+    try:
+        with tifffile.TiffFile(os.fspath(path)) as file:
+            pages = [page.aspage() for page in file.pages]
+            yield file, [page for page in pages if not page.is_reduced]
+    finally:
+        logger.removeFilter(note)
+    if grave := [fault for fault in faults if fault.levelno >= logging.ERROR]:
+        raise ValueError(grave[0].getMessage())
+
+
+def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
+    with opened(path) as (file, pages):
+        images = [page for page in pages if not page.is_mask]
+        first, has_mask = images[0], len(images) < len(pages)
+        if any((page.shape, page.dtype) != (first.shape, first.dtype) for page in images):
+            raise PcdlError(f"the pages of {path} differ in size or type: save them one to a file")
+        # ImageJ writes a large stack behind a single page.
+        count = len(images) if images[1:] else file.series[0].size // first.size
+        if (declared := (file.imagej_metadata or {}).get("images", 1)) > count:
+            raise PcdlError(f"{path} declares {declared} images, but {count} are found")
+        tags = {tag.name: tag.value for tag in first.tags if tag.code > 2**15}
+        keys = first.geotiff_tags if "GeoKeyDirectoryTag" in tags else None
+    height, width, bands = first.imagelength, first.imagewidth, first.samplesperpixel
+    facts = geometry(tags, (keys or {}).get("GTModelTypeGeoKey") == GEOGRAPHIC, height, width)
+    is_data = first.dtype.kind in "fc" or facts.centring or "GDAL_NODATA" in tags
+    has_alpha = first.extrasamples[-1:] in ((1,), (2,)) and first.dtype.kind != "f"
+    is_colour = first.photometric not in (PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.PALETTE)
+    is_shaded = has_alpha or first.photometric != PHOTOMETRIC.MINISBLACK
+    if (is_shaded and not is_data) or (is_colour and first.dtype == "u1" and options.values):
+        picture = image.list_arrays(path, options)[""]
+        return {"": replace(picture, describe=lambda: facts)}
+
+    bands -= has_alpha
+    shape = (count * first.imagedepth, bands, height, width)
+    are_fields = shape[0] == 1 < bands and options.column is None and options.layer is not None
+    shape = shape[1:] if shape[0] == 1 else shape if bands > 1 else (shape[0], height, width)
+    axes = "nchw" if len(shape) == 4 else "chw" if bands > 1 and not are_fields else "nhw"
+    marker = ", ".join(
+        ["GDAL_NODATA"] * ("GDAL_NODATA" in tags) + ["its mask"] * (has_mask or has_alpha)
+    )
+    stored = Stored(
+        shape,
+        first.dtype,
+        partial(load, path, shape, has_alpha),
+        axes=axes,
+        # The bytes that are read, and a strip or tile as it is expanded.
+        scratch=3 * math.prod(first.chunks) * first.dtype.itemsize + 2 * math.prod(shape),
+        decode=coding(tags, bands, options, path),
+        marker=marker,
+        describe=lambda: facts,
+    )
+    if is_data or options.values:
+        return {"": stored}
+    if first.dtype.itemsize > 1:  # wide whole numbers are K, unless they are a few shades
+        check_size(shape, path, options.max_bytes - stored.scratch, 3 * first.dtype.itemsize)
+    is_picture = first.dtype.itemsize == 1 or len(np.unique(stored.load())) <= 4
+    return {"": replace(stored, is_picture=is_picture)}
+
+
+def geometry(tags: dict[str, Any], in_degrees: bool, height: int, width: int) -> Facts:
+    if "ModelTransformationTag" in tags:  # it may be rotated
+        steps = np.linalg.norm(np.reshape(tags["ModelTransformationTag"], (4, 4))[:2, :2], axis=0)
+    elif "ModelPixelScaleTag" in tags:
+        steps = np.abs(tags["ModelPixelScaleTag"][:2])
+    else:
+        return Facts(centring="cell" if "ModelTiepointTag" in tags else None)
+    sizes = zip("xy", steps, (width, height), strict=True)
+    widths = {axis: np.broadcast_to(step, n) for axis, step, n in sizes if 0 < step < np.inf}
+    return (
+        Facts(centring="cell", left_out=(coordinates.DEGREES,))
+        if in_degrees
+        else Facts(sizes=widths, centring="cell")
+    )
+
+
+def coding(tags: dict[str, Any], bands: int, options: ReadOptions, path: Path) -> Coding:
+    given = {(r, int(b)): float(x) for r, b, x in SCALING.findall(tags.get("GDAL_METADATA", ""))}
+    picked = options.layer if options.column is None else options.column
+    used = [picked] if isinstance(picked, int) and bands > 1 else range(bands)
+    (scale, offset), *others = {
+        (given.get(("scale", band), 1.0), given.get(("offset", band), 0.0)) for band in used
+    }
+    if others:
+        raise PcdlError(f"the bands of {path} differ in scale: choose one with --column")
+    marks = (float(tags["GDAL_NODATA"].replace(",", ".")),) if "GDAL_NODATA" in tags else ()
+    return Coding(marks, scale=scale, offset=offset)
+
+
+def load(path: Path, shape: tuple[int, ...], has_alpha: bool) -> np.ndarray:
+    with opened(path) as (file, pages):
+        images = [page for page in pages if not page.is_mask]
+        first = images[0]
+        for page in pages:
+            ends = np.add(page.dataoffsets, page.databytecounts)
+            if len(ends) < math.prod(page.chunked) or ends.max() > file.filehandle.size:
+                raise ValueError("rows are missing")
+        if first.compression not in tifffile.TIFF.DECOMPRESSORS:
+            raise PcdlError(f"{path} has a compression that is not read: save it with LZW")
+        if len(images) == 1 and file.series[0].size > first.size:
+            values = file.series[0].asarray()
+        else:
+            values = np.empty((len(images), *first.shape), first.dtype)
+            for page, out in zip(images, values, strict=True):
+                if "GDAL_NODATA" in page.tags and values.dtype.kind == "f":  # for absent tiles
+                    page.nodata = float(page.tags["GDAL_NODATA"].value.replace(",", "."))
+                page.asarray(out=out, maxworkers=1, buffersize=2**16)
+        masks = [page.asarray() == 0 for page in pages if page.is_mask]
+    planes, depth, height, width, samples = first.shaped
+    values = values.reshape(-1, planes, depth, height, width, samples).transpose(0, 2, 1, 5, 3, 4)
+    values = values.reshape(-1, planes * samples, height, width)
+    if has_alpha:
+        values, masks = values[:, :-1], [values[:, -1:] == 0]
+    if masks:
+        values = np.ma.array(values, mask=np.broadcast_to(masks[0], values.shape))
+    return values.reshape(shape)

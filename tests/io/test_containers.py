@@ -1,0 +1,255 @@
+"""What binary containers say besides their values: marks, scales, coordinates and structure."""
+
+import gzip
+import tracemalloc
+
+import h5py
+import numpy as np
+import pytest
+import tifffile
+from PIL import Image
+from scipy.io import netcdf_file, savemat
+
+import pcdl
+from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.io import files
+
+pytestmark = pytest.mark.filterwarnings("error::pcdl.PcdlWarning")
+
+K = 10 * np.arange(1, 5)[:, None] + np.arange(1, 7) + 0.5
+HOLED = np.where(K > 13, K, np.nan)
+VOLUME = np.stack([K, K + 100])
+X, Y, Z = 25.0 + 50 * np.arange(6), 5.0 + 10 * np.arange(4), np.array([1.0, 3])
+GEO = [(33550, "d", 3, (50, 10, 0))]
+
+
+def save_netcdf(path, values, dimensions, attributes):
+    with netcdf_file(path, "w") as file:
+        for name, size in zip(dimensions, values.shape, strict=True):
+            file.createDimension(name, size)
+            if dimensions[name] is not None:
+                file.createVariable(name, dimensions[name].dtype, [name])[:] = dimensions[name]
+        variable = file.createVariable("K", values.dtype, list(dimensions))
+        variable[:] = values
+        variable._attributes.update(attributes)
+
+
+def save_hdf5(path, values, dimensions, attributes):
+    with h5py.File(path, "w") as file:
+        file["run/K"] = values
+        file["run/K"].attrs.update(attributes)
+        for axis, (name, points) in zip(file["run/K"].dims, dimensions.items(), strict=True):
+            axis.label = name
+            if points is not None:
+                file[f"scale{len(file)}"] = points
+                axis.attach_scale(file[f"scale{len(file) - 1}"])
+
+
+@pytest.fixture(params=[save_netcdf, save_hdf5])
+def save(request, tmp_path):
+    def save(values, attributes=(), **dimensions):
+        dimensions = dimensions or {"a": None, "b": None}
+        request.param(tmp_path / "k.nc", values, dimensions, dict(attributes))
+        return tmp_path / "k.nc"
+
+    return save
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes"),
+    [
+        (HOLED, {"_FillValue": np.nan}),
+        (np.nan_to_num(HOLED, nan=1e20).astype("f4"), {"missing_value": 1e20}),
+        (np.nan_to_num(HOLED, nan=500), {"valid_range": [0.0, 100.0]}),
+        (
+            np.nan_to_num(2 * HOLED - 40, nan=99).astype("i2"),
+            {"_FillValue": np.int16(99), "scale_factor": 0.5, "add_offset": 20.0},
+        ),
+        (
+            np.nan_to_num(4 * HOLED, nan=255).astype("u1").view("i1"),
+            {"_FillValue": np.int8(-1), "_Unsigned": "true", "scale_factor": 0.25},
+        ),
+    ],
+)
+def test_cf_marks_and_scales(save, check, stored, attributes):
+    check(save(stored, attributes), HOLED)
+
+
+def test_dimensions_give_the_axes_and_the_cells(save, check):
+    check(save(K, y=Y[::-1] + 4e6, x=X.astype("f4") + 5e5), K, (50, 10), "cell")
+    check(save(K.T, x=X, y=Y), K, (50, 10), "cell")
+    check(save(K.T, x=None, y=None), K)
+    check(save(K, y=Y - 5, x=X - 25), K, (50, 10), "node")
+    check(save(K, y=Y + 1, x=X + 1), K, (50, 10), None)
+    check(save(K, y=np.array([0.5, 2, 5, 11]), x=X), K, (50, [1, 2, 4, 8]), "cell")
+    check(save(VOLUME.T, x=X, y=Y, realization=None), VOLUME, (50, 10), "cell")
+    check(save(VOLUME.T, x=X, y=Y, z=Z), VOLUME, (50, 10, 2), "cell")
+    check(save(K.T, x=X, depth=Y), K[:, None], (50, 10), "cell")
+    check(save(VOLUME[None], time=None, z=Z, y=Y, x=X), VOLUME[None], (50, 10, 2), "cell")
+    assert "degrees" in pcdl.read_record(save(K, lat=Y, lon=X)).left_out[0]
+
+
+@pytest.mark.parametrize(
+    ("arrays", "options", "sizes", "centring"),
+    [
+        ({"K": K, "x": X, "y": Y}, {}, (50, 10), "cell"),
+        ({"K": K.T, "xc": X, "yc": Y}, {}, (50, 10), "cell"),
+        ({"K": K, "x": np.arange(7) * 50, "y": [0, 1, 3, 7, 15]}, {}, (50, [1, 2, 4, 8]), "cell"),
+        ({"K": K, **dict(zip("XY", np.meshgrid(X, Y), strict=True))}, {}, (50, 10), "cell"),
+        ({"K": K, "dx": 50, "dy": 10}, {}, (50, 10), None),
+        ({"K": K.T, "dx": 50, "dy": 10}, {"axes": "wh"}, (), None),
+    ],
+)
+def test_coordinates_saved_beside_an_array(tmp_path, check, arrays, options, sizes, centring):
+    np.savez(tmp_path / "k.npz", **arrays)
+    savemat(tmp_path / "k.mat", arrays)
+    for path in tmp_path.iterdir():
+        check(path, K, sizes, centring, **options)
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_matlab_structs(tmp_path, check, packed):
+    model = {"name": "a", "none": [], "cell": np.array([1, "b"], object), "rock": {"perm": K}}
+    savemat(tmp_path / "k.mat", {"model": model, "n": 3}, do_compression=packed)
+    for key in (None, "model.rock.perm", "perm"):
+        check(tmp_path / "k.mat", K, key=key)
+
+
+@pytest.mark.parametrize(
+    ("arrays", "message", "options"),
+    [
+        ({"coeff": np.dstack([K[:, :4]] * 7)}, "--axes=hwn for 7", {"axes": "hwn"}),
+        ({"a": K[:, :4].ravel(), "b": 0 * K[:, :4]}, "--key", {"key": "a", "shape": (4, 4)}),
+        ({"poro": K[:, :4]}, "--key=poro", {"key": "poro"}),
+    ],
+)
+def test_among_candidates_it_asks(tmp_path, arrays, message, options):
+    savemat(tmp_path / "k.mat", arrays)
+    with pytest.raises(PcdlError, match=message):
+        pcdl.read(tmp_path / "k.mat")
+    np.testing.assert_array_equal(pcdl.read(tmp_path / "k.mat", **options)[-1], K[:, :4])
+
+
+def test_our_own_results_are_read_back_whatever_their_count(tmp_path):
+    k = np.arange(1.0, 97).reshape(4, 4, 6)
+    np.savez(tmp_path / "k.npz", input=k, pressure=-k, total_flow=np.ones(4))
+    found = files.read_pairs(tmp_path / "k.npz", files.DEFAULTS, ["pressure"])
+    np.testing.assert_equal(found, (k, {"pressure": -k}))
+
+
+@pytest.mark.parametrize("order", "<>")
+@pytest.mark.parametrize(
+    ("dtype", "options"),
+    [
+        ("f2", {}),
+        ("f4", {"compression": "lzw", "predictor": True}),
+        ("f8", {"compression": "zstd", "tile": (16, 16), "bigtiff": True}),
+        ("i2", {"compression": "packbits"}),
+        ("u4", {"compression": "zlib", "rowsperstrip": 1}),
+    ],
+)
+def test_tiffs_of_any_type(tmp_path, check, order, dtype, options):
+    path, values = tmp_path / "k.tif", (2 * VOLUME).astype(dtype)
+    tifffile.imwrite(path, values, byteorder=order, **options)
+    check(path, 2 * VOLUME)
+
+
+@pytest.mark.parametrize("planar", ["separate", "contig"])
+def test_bands_with_their_scales_and_marks(tmp_path, check, planar):
+    stored = np.nan_to_num(2 * np.stack([HOLED, HOLED + 100]), nan=-1).astype("i2")
+    scale = '<GDALMetadata><Item name="SCALE" sample="1" role="scale">0.5</Item></GDALMetadata>'
+    tifffile.imwrite(
+        path := tmp_path / "k.tif",
+        stored if planar == "separate" else np.dstack(stored),
+        planarconfig=planar,
+        photometric="minisblack",
+        extratags=[*GEO, (42113, "s", 0, "-1"), (42112, "s", 0, scale)],
+    )
+    with pytest.raises(PcdlError, match="--column"):
+        pcdl.read(path)
+    check(path, 2 * HOLED, (50, 10), "cell", column=0)
+    check(path, HOLED + 100, (50, 10), "cell", layer=1)
+
+
+def test_a_tiffs_own_mask(tmp_path, check):
+    with tifffile.TiffWriter(tmp_path / "k.tif") as file:
+        file.write(K, metadata=None)
+        file.write(K > 13, subfiletype=4, photometric="mask", metadata=None)
+    check(tmp_path / "k.tif", HOLED)
+
+
+def test_any_number_of_facies(tmp_path, check):
+    codes, values = np.arange(24, dtype="u1").reshape(4, 6) % 3, (1e-15, 7e-13, 2e-14)
+    expected = np.take(values, codes)
+    Image.fromarray(100 * codes).convert("RGB").save(tmp_path / "k.png")
+    check(tmp_path / "k.png", expected, values=values)
+    with pytest.raises(PcdlError, match=r"has 3 \(0, 100, 200\)"):
+        pcdl.read(tmp_path / "k.png", values=(1, 2))
+    np.save(tmp_path / "k.npy", codes + 1)
+    with pytest.warns(PcdlWarning, match="facies codes"):
+        pcdl.read(tmp_path / "k.npy")
+    check(tmp_path / "k.npy", np.where(codes, expected, np.nan), values=values[1:], nodata=1)
+    np.save(tmp_path / "k.npy", codes // 2 * 2)  # one facies is absent
+    check(tmp_path / "k.npy", np.take(values, codes // 2 * 2), values=values)
+
+
+def test_values_that_were_never_written(tmp_path, check):
+    with h5py.File(tmp_path / "k.h5", "w") as file:
+        file.create_dataset("k", K.shape, "f4", chunks=(1, 6))[:3] = K[:3]
+    with pytest.raises(PcdlError, match="never written"):
+        pcdl.read(tmp_path / "k.h5", log="e")
+    save_netcdf(tmp_path / "k.nc", np.nan_to_num(HOLED, nan=9.96921e36), dict.fromkeys("yx"), {})
+    check(tmp_path / "k.nc", HOLED)
+
+
+@pytest.mark.parametrize(
+    ("start", "advice"),
+    [(b"Octave-1-L\0", "save -v7"), (b"CDF\5\0", "nccopy"), (b"\xd0\xcf\x11\xe0\0", "xlsx")],
+)
+def test_a_form_that_is_not_read_is_not_called_damaged(write, start, advice):
+    with pytest.raises(PcdlError, match=advice):
+        pcdl.read(write("k.mat", start))
+
+
+def test_nor_is_a_lack_of_memory(write, monkeypatch):
+    def fail(*_):
+        raise OSError(12, "Cannot allocate memory")
+
+    monkeypatch.setattr("pcdl.io.formats.npy.read_header", fail)
+    with pytest.raises(PcdlError, match="does not fit in the memory"):
+        pcdl.read(write("k.npy", b"\x93NUMPY"))
+
+
+MANY = np.random.default_rng(0).integers(10, 99, (1, 400, 500)).astype(float)
+FEW = "".join(" ".join(["12"] * 50) + "\r" for _ in range(200))
+LARGE = {
+    "k.h5": lambda path: save_hdf5(path, MANY, dict.fromkeys("nyx"), {}),
+    "k.nc": lambda path: save_netcdf(path, MANY, dict.fromkeys("nyx"), {"scale_factor": 2.0}),
+    "k.npz": lambda path: np.savez_compressed(path, MANY),
+    "k.mat": lambda path: savemat(path, {"s": {"k": MANY}}, do_compression=True),
+    "k.tif": lambda path: tifffile.imwrite(path, MANY, compression="zlib"),
+    "k.txt": lambda path: path.write_text(FEW),
+    "k.csv": lambda path: path.write_bytes(gzip.compress(FEW.replace(" ", ",").encode())),
+    "k.asc": lambda path: path.write_text("ncols 50\nnrows 200\ncellsize 1\n" + FEW),
+    "k.gslib": lambda path: path.write_text("50 100 1\n1\nk\n" + "12\r" * 5000),
+    "k.inc": lambda path: path.write_text(f"DIMENS\n50 200 1 /\nPERMX\n{FEW}/\n"),
+}
+
+
+@pytest.mark.parametrize("name", LARGE)
+def test_reading_stays_within_the_least_limit_that_allows_it(tmp_path, name):
+    LARGE[name](tmp_path / name)
+    expected, limit = pcdl.read(tmp_path / name), 2**20
+    while True:
+        tracemalloc.start()
+        try:
+            found = pcdl.read(tmp_path / name, max_bytes=limit)
+            break
+        except PcdlError as error:
+            assert "--max_bytes" in str(error)
+            limit = int(1.2 * limit)
+        finally:
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+    np.testing.assert_array_equal(found, expected)
+    assert limit / 4 < peak < limit + 2**18
