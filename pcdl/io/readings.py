@@ -24,7 +24,7 @@ def read_readings(
         raise PcdlError(f"{path} is no table of readings: save it as CSV or .xlsx")
     with reporting_read_errors(path):
         found = table.read(path, options, family == "xlsx")
-        values = found.numbers(choose_columns(found, "xyz"[:ndim]))
+        values = found.numbers(choose_columns(found, "xyz"[:ndim]), advice="")
     check_finite(values, str(path))
     return values[:, :-1], values[:, -1]
 

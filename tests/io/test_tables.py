@@ -55,6 +55,7 @@ def cells(form, values=K):
         lines("{k} ! row {n}", mark=" "),
         "Layer 36\n" + lines("{k}") + "\nSource: the survey\n",
         "Layer of the model\n" + lines("{k}", mark=" "),
+        "row,c1,c2,c3,c4\n-,mD,mD,mD,mD\n" + lines("{n},{k}"),
         "3 4\n" + lines("{k}", mark=" "),
         "1.5 7 3.25\n4\n9 2.5 8\n6.5\n5.5 12 10\n11\n",
         '"K\n(mD)",b,c,d\n'.replace("K", "a") + lines("{k}"),
@@ -70,6 +71,7 @@ def test_labels_and_notes_are_not_values(write, check, text):
     [
         "y\\x,25,75,125,175\n" + lines("{y},{k}"),
         ",25,75,125,175\n" + lines("{y},{k}"),
+        "y,2.5E+01,75,125,175\n" + lines("{y},{k}"),
         "0,25,75,125,175\n" + lines("{y},{k}"),
         "25 75 125 175\n" + lines("{y} {k}", mark=" "),
         "y (m);x=25;x=75;x=125;x=175\n" + lines("{y};{k}", mark=";").replace(".", ","),
@@ -163,6 +165,14 @@ def test_what_may_be_meant_otherwise_is_pointed_out(write, text, message):
         pcdl.read(write("k.csv", text))
 
 
+def test_a_whole_row_may_be_inactive(write, check):
+    holed = K * [[1], [np.nan], [1]]
+    check(write("k.csv", lines("{k}", holed).replace("nan", "")), holed, nodata="nan")
+    holed = K * [1, np.nan, 1, 1]
+    path = write("k.csv", "x,y,k\n" + cells("{x},{y},{k}", holed))
+    check(path, holed, (50, 10), "cell", nodata="nan")
+
+
 def test_a_shape_leaves_out_bare_labels(write, check):
     check(write("k.csv", lines("{n},{k}")), K, shape=(3, 4))
     check(write("k.csv", "25,75,125,175\n" + lines("{k}")), K, (50,), "cell", shape=(3, 4))
@@ -181,6 +191,7 @@ def test_a_line_that_holds_data_is_never_a_title(write, first):
     ("text", "message"),
     [
         ("c1,c2,c3,c4,c5\n" + lines("{k},"), "line 2: a value is missing"),
+        ("a,b,c,d,e\n" + lines("{k},"), "line 2: a value is missing"),
         (lines("{k},<0.1"), "'<0.1' is not a number"),
         (lines("r{n},{k}") + "Total,1,2,3,4\n", "line 4.*Total"),
         ("x,y,k\n" + cells("{x},{y},{k}") + "25,5,1\n", "line 14.*twice"),

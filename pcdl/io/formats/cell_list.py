@@ -80,14 +80,19 @@ def find_roles(table: Table) -> dict[str, int]:
     numeric = [i for i in range(table.width) if table.is_numeric(i)] if table.width < 99 else []
     rest = [i for i in numeric if i not in roles.values()]
     ks = [i for i in rest if header and header[i].lower() == "k"]
-    if ks and "j" in roles and len(rest) > 1 and all(map(str.isdecimal, table.column(ks[0]))):
+    has_other = any(names.is_permeability(header[i]) for i in rest if ks and i != ks[0])
+    if (
+        ks
+        and (has_other or ("j" in roles and len(rest) > 1))
+        and all(map(str.isdecimal, table.column(ks[0])))
+    ):
         roles.setdefault("k", ks[0])  # a layer, and not the permeability
     if not rest and set("xyz") <= set(roles):  # XYZ, in which z is the value
         del roles["z"]
     directions = {coordinates.DIRECTION[role] for role in roles if role != "n"}
     stems = {labels.stem(header[i]) for i in rest} if header else set()
     is_grid = len(rest) > 2 and stems == {"0"}  # labelled down the side by two columns
-    if len(directions) > 1 and len(roles) < len(numeric) and not is_grid:
+    if len(directions) > 1 and len(numeric) > 2 and not is_grid:
         return roles
     is_long = 2 < len(numeric) <= min(10, len(table.rows) - 2) and len(table.rows) > 5
     return unnamed_roles(table, numeric) if is_long else {}
@@ -117,6 +122,8 @@ def value_columns(table: Table, roles: dict[str, int]) -> dict[str, int]:
         return {"": pick_column(table.width, table.names, choice, table.origin)}
     rest = [i for i in range(table.width) if i not in roles.values() and table.is_numeric(i)]
     rest = [i for i in rest if not (header[i] and labels.is_label(header[i]))] or rest
+    if not rest:
+        raise PcdlError(f"{table.origin} gives the places of cells, but no column of values")
     likely = [i for i in rest if names.is_permeability(header[i])] or rest
     if len(likely) == 1 and not names.is_other_property(header[likely[0]]):
         return {"": likely[0]}
@@ -137,6 +144,11 @@ def levels_of(table: Table, column: int, is_index: bool) -> Levels:
         return np.arange(distinct[0], distinct[-1] + 1), (places - distinct[0]).astype(int)
     gaps = np.diff(distinct)  # rounding may spell one place in several ways
     distinct = distinct[np.append(True, gaps > 1e-5 * gaps.max(initial=0))]
+    steps = (distinct - distinct[0]) / np.diff(distinct).min(initial=np.inf)
+    is_regular = np.all(abs(steps - steps.round()) < coordinates.ROUNDING)
+    if table.options.nodata == "nan" and is_regular and steps[-1] < 10 * len(places):
+        ranks = steps.round().astype(int)[np.searchsorted(distinct, places, "right") - 1]
+        return np.linspace(distinct[0], distinct[-1], ranks.max() + 1), ranks
     return distinct, np.searchsorted(distinct, places, "right") - 1
 
 
@@ -148,12 +160,9 @@ def field_of_each(
     if "n" in roles and len(np.unique(cells)) < len(cells):
         fields = levels_of(table, roles["n"], False)[1]
     _, firsts = np.unique(fields * size + cells, return_index=True)
-    is_short = len(cells) != size * (fields.max() + 1) and table.options.nodata != "nan"
-    if (
-        len(firsts) < len(cells)
-        or is_short
-        or (len(cells) % size and len(cells) > size and "n" not in roles)
-    ):
+    count = fields.max() + 1
+    may_lack = table.options.nodata == "nan" and (count == 1 or "n" in roles)
+    if len(firsts) < len(cells) or (len(cells) < size * count and not may_lack):
         again = np.setdiff1d(np.arange(len(cells)), np.unique(cells, return_index=True)[1])[0]
         raise PcdlError(
             f"{table.origin}, line {table.rows[again].line}: this cell is listed twice, and the "
@@ -169,6 +178,8 @@ def centres(
     found = {}
     for axis in set(levels) & set(roles):
         index, places = levels[axis][1], table.numbers([roles[axis]])[:, 0]
-        with np.errstate(invalid="ignore"):
-            found[axis] = np.bincount(index, places) / np.bincount(index)
+        counts = np.bincount(index)
+        listed = np.flatnonzero(counts)
+        means = np.bincount(index, places)[listed] / counts[listed]
+        found[axis] = np.interp(np.arange(len(counts)), listed, means)
     return found

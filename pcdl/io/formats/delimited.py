@@ -43,7 +43,7 @@ def split(
             total += sum(count for count, _ in repeats)
             check_size((total,), path, max_bytes, item_bytes=text.CELL_COST)
             cells = [cell for count, cell in repeats for _ in range(count)]
-        if any(cells):
+        if len(cells) > 1 or any(cells):
             rows.append(Row(number, cells))
     return rows
 

@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,6 +13,8 @@ from pcdl.io.formats import cell_list, coordinates, labels, names, table
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored, pick_column
 from pcdl.io.formats.table import Table
+
+NOTES = re.compile(r"note|comment|remark|descr|date|unit", re.IGNORECASE)
 
 
 def list_arrays(path: Path, options: ReadOptions, is_workbook: bool = False) -> dict[str, Stored]:
@@ -67,46 +70,42 @@ def counts_from_origin(line: np.ndarray) -> bool:
 
 
 def value_columns(found: Table) -> list[int]:
-    """Those of the grid: not labels, text, notes or gaps."""
+    """Those of the grid: not labels, notes or gaps. One with a fault stays, to be reported."""
     header = found.names or [""] * found.width
     numeric = [i for i in range(found.width) if found.is_numeric(i)]
-    stems = collections.Counter(labels.stem(header[i]) for i in numeric)
-    usual, count = stems.most_common(1)[0]
-    is_series = "0" in usual and count > max(1, len(numeric) - 4)
+    usual, count = collections.Counter(labels.stem(header[i]) for i in numeric).most_common(1)[0]
+    is_series = "0" in usual and count > max(1, len(numeric) - 4)  # such as c1, c2, c3
     # Among spaces, a title may have as many words as there are columns.
-    is_header = found.names and (
-        " " not in found.delimiter
-        or is_series
-        or not header[0]
-        or labels.is_numbering(found.column(0))
-    )
+    is_header = " " not in found.delimiter or is_series or not header[0]
+    is_header = bool(found.names) and (is_header or labels.is_numbering(found.column(0)))
     columns: list[int] = []
     for i, name in enumerate(header):
-        is_inside, is_odd = numeric[0] < i < numeric[-1], labels.stem(name) != usual
+        is_odd = is_series and labels.stem(name) != usual
         if i not in numeric:
-            cells = found.column(i)
-            looks_meant = any(
-                cell[:1].isdecimal() or cell[:1] in tuple("<>-+.[(") for cell in cells
-            )
-            is_gap = not any(cells) and not name
-            if is_gap and is_inside and not found.names and found.options.nodata != "nan":
-                if not all(b - a > 1 for a, b in itertools.pairwise(numeric)):
-                    found.warn(
-                        f"column {i} is empty and is left out; if inactive, give --nodata=nan"
-                    )
-                continue
-            if (name and not is_odd) or (
-                not name and ((is_inside and not found.names) or looks_meant)
-            ):
-                columns.append(i)  # a fault, which `numbers` will name
+            is_note = is_odd or (name and (labels.is_label(name) or NOTES.search(name)))
+            is_value = is_series and not is_odd
+            columns += [i] if is_value or (not is_note and is_meant(found, i, numeric)) else []
         elif is_header and not columns and i != numeric[-1] and labels.is_label(name):
             continue
-        elif is_series and is_odd:
-            if columns or not coordinates.is_monotonic(labels.positions(found.column(i))):
-                found.warn(f"the column {name!r} is not named as the others are, so it is left out")
-        else:
+        elif not is_odd:
             columns.append(i)
+        elif columns or not counts_from_origin(labels.positions(found.column(i))):
+            found.warn(f"the column {name!r} is not named as the others are, so it is left out")
     return columns
+
+
+def is_meant(found: Table, index: int, numeric: list[int]) -> bool:
+    """Whether a column with no numbers stands in the place of values."""
+    cells, is_inside = found.column(index), numeric[0] < index < numeric[-1]
+    if any(cells):
+        is_spoilt = any(re.match(r"[-+.<>\[(\d]", cell) for cell in cells)
+        return is_spoilt or (is_inside and not found.names)
+    if found.names or not is_inside:
+        return bool(found.names and found.names[index])
+    is_alignment = all(b - a > 1 for a, b in itertools.pairwise(numeric))
+    if found.options.nodata != "nan" and not is_alignment:
+        found.warn(f"column {index} is empty and is left out; if it is inactive, give --nodata=nan")
+    return found.options.nodata == "nan" and not is_alignment
 
 
 def as_grid(found: Table) -> Stored:

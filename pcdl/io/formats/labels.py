@@ -40,7 +40,7 @@ def is_label(name: str) -> bool:
 
 def stem(name: str) -> str:
     """What the names of a grid's columns share, such as c for c1, c2 and c3."""
-    return re.sub(r"[-+]?\d[\d.,]*", "0", name.casefold())
+    return re.sub(r"[-+]?\.?\d[\d.,]*(e[-+]?\d+)?", "0", name.casefold())
 
 
 def are_letters(cells: Sequence[str]) -> bool:
@@ -64,9 +64,7 @@ def has_top_labels(rows: Sequence[Row], shape: tuple[int, ...] | None) -> bool:
         return True
     if shape and coordinates.is_monotonic(side):
         return shape[-2:] == (len(side), len(top))
-    if min(len(top), len(side)) < 2 + bool(corner) or not all(
-        map(coordinates.is_even, (top, side))
-    ):
+    if not all(len(line) > 2 and coordinates.is_even(line) for line in (top, side)):
         return False
     # Values that rise evenly, with one missing in the corner, would look the same.
     below, beside = positions(rows[1].cells[1:]), positions([row.cells[1] for row in rows[1:]])

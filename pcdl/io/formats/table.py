@@ -21,6 +21,7 @@ from pcdl.io.formats.text import MISSING, Row
 
 SETTING = re.compile(r"(no.?data|factor|multiplier|cell.?size|\bd[xy]\b)\w*[\s:=]+[-+.]?\d", re.I)
 SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.IGNORECASE)
+INACTIVE = ". If that cell is inactive, give --nodata=nan"
 MARKS = {"point": ".", "comma": ","}
 GROUPED = {  # 1,234.5 and 1.234,5, by decimal mark
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([,'’\s]\d{3})+(\.\d*)?"),  # noqa: RUF001
@@ -47,7 +48,9 @@ class Table:
         """Unless it is empty, or all of it is text."""
         return any(is_numeric(row.cells[index]) for row in self.rows)
 
-    def numbers(self, columns: Sequence[int]) -> Float[np.ndarray, "row column"]:
+    def numbers(
+        self, columns: Sequence[int], advice: str = INACTIVE
+    ) -> Float[np.ndarray, "row column"]:
         cells = [row.cells[index] for row in self.rows for index in columns]
         mark = MARKS[self.options.decimal or self.find_decimal(cells)]
         if self.options.nodata == "nan":
@@ -55,7 +58,7 @@ class Table:
         found = text.to_numbers(
             respell(cells, mark),
             lambda i: f"{self.origin}, line {self.rows[i // len(columns)].line}",
-            advice=". If that cell is inactive, give --nodata=nan",
+            advice,
         )
         return found.reshape(-1, len(columns))
 
@@ -92,7 +95,7 @@ def read(path: Path, options: ReadOptions, is_workbook: bool = False) -> Table:
         rows, comments, delimiter = delimited.read_rows(path, options.decimal, options.max_bytes)
         origin = str(path)
     table = Table(origin, [], rows, options, delimiter)
-    headings, rows = find_data(rows)
+    headings, rows = find_data([row for row in rows if any(row.cells)])
     if not rows:
         raise PcdlError(f"{origin} holds no rows of numbers")
     for line, cells in headings:
@@ -100,6 +103,9 @@ def read(path: Path, options: ReadOptions, is_workbook: bool = False) -> Table:
             table.warn(f"line {line} is taken for a title, so what it sets is not applied")
     if total := next((row for row in rows[-3:] if SUMMARY.fullmatch(row.cells[0])), None):
         raise PcdlError(f"{origin}, line {total.line}: remove this row of {total.cells[0]!r}")
+    if options.nodata == "nan":  # a row of empty cells is then one of inactive cells
+        first, last = rows[0].line, rows[-1].line
+        rows = [row for row in table.rows if first <= row.line <= last]
     headings = sorted(headings + [row for row in comments if row.line < rows[0].line])
     table = rectangular(replace(table, rows=rows))
     return without_margins(replace(table, names=find_header(headings, table)))
@@ -155,8 +161,7 @@ def holds_data(cells: list[str], numeric: list[int], width: int) -> bool:
     count, line = count_numbers(filled), " ".join(filled)
     is_aligned = numeric and numeric[-1] < len(cells) and extent(cells) <= width
     if is_aligned and 2 * count_numbers([cells[i] for i in numeric]) >= len(numeric):
-        is_setting = len(filled) == 2 < len(numeric) + 1 and filled[0].endswith(":")
-        return not is_setting
+        return not (len(filled) == 2 <= len(numeric) and filled[0].endswith(":"))
     if is_numeric(filled[0]) and (
         2 * count > len(filled) or count >= max(len(numeric), len(filled) / 2)
     ):
@@ -206,18 +211,8 @@ def rectangular(table: Table) -> Table:
         ):
             return padded  # labels along the top, with nothing in the corner
     # Only a column of text, such as remarks, may be left off the end of a line.
-    needed = (
-        1
-        + max(
-            i
-            for row in rows
-            for i in range(min(lengths) - 1, len(row.cells))
-            if i < min(lengths) or is_numeric(row.cells[i])
-        )
-        if min(lengths) < width
-        else 0
-    )
-    if any(len(row.cells) < needed for row in rows):
+    shortest = min(len(row.cells) for row in rows)
+    if any(is_numeric(cell) for row in rows for cell in row.cells[shortest:]):
         odd = next(row for row in rows if len(row.cells) != len(rows[0].cells))
         raise PcdlError(
             f"{table.origin}: line {odd.line} has {len(odd.cells)} values, but line {rows[0].line} "
@@ -244,8 +239,10 @@ def find_header(headings: list[Row], table: Table) -> list[str]:
         if unnamed in ([], numeric[:-1][:1]) and not (is_spaced and len(cells) > table.width):
             full.append(cells)
 
-    def merit(cells: list[str]) -> tuple[bool, bool]:
-        return wanted in map(str.casefold, cells), sum(bool(names.role(c)) for c in cells) > 1
+    def merit(cells: list[str]) -> tuple[bool, ...]:
+        has_places = sum(bool(names.role(cell)) for cell in cells) > 1
+        are_distinct = len({cells[i] for i in numeric}) == len(numeric)
+        return wanted in map(str.casefold, cells), has_places, are_distinct
 
     return max(full, key=merit, default=[])
 
@@ -259,7 +256,8 @@ def without_margins(table: Table) -> Table:
     for row in table.rows if margin else ():
         del row.cells[:margin]
     table = replace(table, names=table.names[margin:])
-    if labels.has_top_labels(table.rows, table.options.shape):
+    is_named = {"x", "y"} <= set(map(names.role, table.names))
+    if not is_named and labels.has_top_labels(table.rows, table.options.shape):
         corner, *top = table.rows[0].cells
         table = replace(table, names=[corner * (not is_numeric(corner)), *top], rows=table.rows[1:])
     is_placed = len(labels.positions(table.names[1:])) and not labels.is_numbering(table.names[1:])

@@ -26,7 +26,7 @@ MARKED_ENCODINGS = {  # UTF-32 first: its little-endian mark begins with that of
     codecs.BOM_UTF16_BE: "utf-16",
 }
 # Fortran writes exponents with D. Python would read 1_0 as 10, so the underscore is spoilt.
-SPELLINGS = str.maketrans("dD\N{MINUS SIGN}_", "ee-?")
+SPELLINGS = str.maketrans("dD\N{MINUS SIGN}\N{FULLWIDTH FULL STOP}_", "ee-.?")
 
 
 class Row(NamedTuple):

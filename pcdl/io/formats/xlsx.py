@@ -40,10 +40,9 @@ def rows_of(sheet: Any) -> list[Row]:
     """Nothing, if the sheet holds no numbers."""
     first = sheet.start[0] + 1 if sheet.start else 1
     rows = [Row(i, list(map(spelt, cells))) for i, cells in enumerate(sheet.to_python(), first)]
-    rows = [row for row in rows if any(row.cells)]
     return (
         rows
-        if sum(text.is_number(c.replace(",", ".")) for row in rows[-50:] for c in row.cells) > 1
+        if sum(text.is_number(c.replace(",", ".")) for row in rows[-200:] for c in row.cells) > 1
         else []
     )
 
