@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pcdl.io.files import read, read_record
     from pcdl.physics.grid import Grid
     from pcdl.physics.problem import Problem
+    from pcdl.solvers.newton import Solution, solve
     from pcdl.surrogate import Surrogate
 
 __all__ = [
@@ -23,6 +24,7 @@ __all__ = [
     "PcdlError",
     "PcdlWarning",
     "Problem",
+    "Solution",
     "Surrogate",
     "finetune",
     "get_config",
@@ -35,6 +37,7 @@ __all__ = [
     "read_record",
     "recipes",
     "simulate",
+    "solve",
     "train",
     "training",
 ]
@@ -49,6 +52,7 @@ _HOMES = {
     "plot": "app.report.plot",
     "read": "io.files",
     "read_record": "io.files",
+    **dict.fromkeys(("Solution", "solve"), "solvers.newton"),
     **dict.fromkeys(("finetune", "load", "simulate", "train"), "app.runs"),
 }
 
