@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 import time
 from pathlib import Path
 
@@ -38,6 +39,8 @@ class Log:
     def append(self, row: Row) -> None:
         from tensorboardX.proto.event_pb2 import Event
 
+        # A name may hold a user's text, with which no cell of a spreadsheet may begin.
+        row = {re.sub(r"^[-=+@]|[;\t\r\n]", "_", name): value for name, value in row.items()}
         self.rows.append(row)
         values = [{"tag": tag, "simple_value": row[tag]} for tag in row if tag != "step"]
         event = Event(wall_time=time.time(), step=int(row["step"]), summary={"value": values})

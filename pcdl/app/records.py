@@ -1,27 +1,30 @@
 """What follows from a file's record: the grid, the inputs and the wells, and what to warn of.
 
-A file's own facts come before a config's, and flags before both.
+To solve, a file's own facts come before a config's, and flags before both. To train, they fill in
+what a config leaves at its default. A trained model keeps its grid, and warns of another.
 """
 
+import math
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from pcdl.app.config.keys import ENERGIES, SOBEL_LOSSES
+from pcdl.arrays.checks import as_stack, has_mask
 from pcdl.arrays.stacks import Inputs, spelled
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.io.files import read_mask
 from pcdl.io.formats.stack import FieldStack
-from pcdl.io.record import Record, Well, plane_of
+from pcdl.io.record import Facts, Record, Well, plane_of
 from pcdl.physics.grid import Grid
 
 EXTENTS = ("width", "height", "depth")
 FLOWS = {"x": ("left", "right"), "y": ("top", "bottom"), "z": ("front", "back")}
-SLACK = 1e-6  # of the largest rate or pressure, by which a well may pass its limit
 
 
 @dataclass(frozen=True)
@@ -55,18 +58,19 @@ def case_of(record: Record, config: ConfigDict, request: Request) -> Case:
     wells, left_out = _wells_taken(record, config, request)
     axes = _axes(record, request, bool(wells))
     shape = record.values.shape[1:]
-    if record.axes:
+    if record.axes == "xyz":
         shape = tuple(shape["zyx".index(axis)] for axis in reversed(axes))
-    settings = _sizes(record, request, axes, shape, config) | _sides(request.flow, axes)
-    centring = request.centring or record.centring
-    if record.has_data is not None:
-        masks, centring = record.has_data.reshape(-1, *shape), centring or "cell"
-        if np.any(masks != masks[0]):
-            raise PcdlError(
-                f"{record.origin}: its layers differ in their inactive cells, so they are not "
-                "fields on one grid. Give --layer for one, or --axes=dhw to solve them together"
-            )
-        settings["grid.active"] = masks[0]
+    settings, centring = inactive_cells(record, shape, config), request.centring or record.centring
+    if "grid.active" in settings and not request.centring:
+        centring = "cell"
+        left_out += ["its nodes, as cells are needed for no data"] * (record.centring == "node")
+    elif record.sizes and not centring:
+        centring = "cell"
+        _warn(
+            f"{record.origin} does not say whether its values are on nodes or in cells, so cells "
+            "are taken: give --centring"
+        )
+    settings |= _sizes(record, request, axes, centring or "", config) | _sides(request.flow, axes)
     if centring:
         settings["grid.centring"] = centring
     if centring == "cell" and config.physics.energy in SOBEL_LOSSES:
@@ -87,69 +91,113 @@ def case_of(record: Record, config: ConfigDict, request: Request) -> Case:
     return Case(_inputs(record, axes, shape, config), shape, settings, wells, thickness)
 
 
-def well_report(
-    record: Record | None, names: Sequence[str], result: Mapping[str, np.ndarray]
-) -> dict[str, Any]:
-    """Each well's rates and pressures for each input, with their units."""
-
-    def by_name(values: Float[np.ndarray, "n well"]) -> dict[str, list[float]]:
-        return dict(zip(names, values.T.tolist(), strict=True))
-
-    units, viscosity = (record.units, record.viscosity) if record else (None, None)
-    product = f"mD {units.length} {units.pressure}" if units else "K x length x pressure"
-    report = {
-        "well_rates": by_name(result["well_rates"]),
-        "well_rates_unit": f"{product}, for unit viscosity; injection is positive",
-        "well_pressures": by_name(result["well_pressures"]),
-    }
-    if units and viscosity:
-        report["water_rates"] = by_name(result["well_rates"] * units.darcy / viscosity)
-        report["water_rates_unit"] = f"{units.rate} in the reservoir, at {viscosity:g} cP"
-    return report
+def of_inputs(given: Any, ndim: int) -> Record | None:
+    """A record itself, or that of masked arrays. Plain inputs have none."""
+    if isinstance(given, Record):
+        return given
+    named = given if isinstance(given, Mapping) else {"K": given}
+    stacks = [
+        as_stack(x, name, ndim) for name, x in named.items() if has_mask(x) and np.ndim(x) > 1
+    ]
+    if not stacks:
+        return None
+    has_data = np.logical_and.reduce([~np.isnan(stack) for stack in stacks])
+    return Record(origin="the masked array", values=stacks[0], has_data=has_data)
 
 
-def check_limits(record: Record, case: Case, result: Mapping[str, np.ndarray]) -> None:
-    """A simulator would put a well that passes a limit on another control, or shut it."""
-    passed: set[str] = set()
-    for key, limits in (("well_rates", "rate_range"), ("well_pressures", "pressure_range")):
-        values, ranges = result[key], np.array([getattr(w, limits) for w in case.wells.values()])
-        slack = SLACK * np.nanmax(abs(values), initial=0)
-        outside = (values < ranges[:, 0] - slack) | (values > ranges[:, 1] + slack)
-        passed.update(np.array(list(case.wells))[outside.any(0)].tolist())
-    if passed:
-        _warn(
-            f"{record.origin}: the limits of {', '.join(sorted(passed))} are not applied: a rate "
-            "or pressure passes its limit, or the flow is reversed"
+def masked_values(record: Record, ndim: int) -> Inputs:
+    """As a stack for a grid of this rank. The layers of a volume are planes to a plane one."""
+    shape = record.values.shape[-ndim:]
+    if record.axes == "xyz" and ndim == 2 and plane_of(record.values.shape[1:]) != "xy":
+        shape = (record.values.shape[1], math.prod(shape))
+    return np.ma.masked_invalid(record.values.reshape(-1, *shape))
+
+
+def inactive_cells(record: Record, shape: tuple[int, ...], config: ConfigDict) -> dict[str, Any]:
+    """The settings that leave out the cells with no data, besides those that the config does."""
+    if record.has_data is None:
+        return {}
+    masks, own = record.has_data.reshape(-1, *shape), config.grid.active
+    if isinstance(own, str | os.PathLike):
+        own = read_mask(os.fspath(own), shape)
+    masks = masks & np.asarray(own, bool) if np.shape(own) == shape else masks
+    if np.any(masks != masks[0]):
+        raise PcdlError(
+            f"{record.origin}: its layers differ in their inactive cells, so they are not "
+            "fields on one grid. Give --layer for one, or --axes=dhw to solve them together"
         )
+    return {"grid.active": masks[0], "grid.centring": "cell"}
 
 
-def check_domain(stack: FieldStack, grid: Grid) -> None:
+def training_grid(source: FieldStack | Record, config: ConfigDict) -> dict[str, Any]:
+    """The settings in which a config has only its defaults, and its inputs say otherwise."""
+    grid, ndim = config.grid, 3 if config.grid.layers else 2
+    shape, (origin, facts, axes) = (
+        (grid.layers, grid.rows, grid.columns)[-ndim:],
+        _said(source, ndim),
+    )
+    record = source if isinstance(source, Record) else None
+    if isinstance(source, FieldStack) and source.stored.marker:
+        values, holes = source.checked(np.array(source.numbers[:1]))
+        record = Record(origin=origin, values=values, has_data=None if holes is None else ~holes)
+    settings: dict[str, Any] = {}
+    if config.physics.energy not in SOBEL_LOSSES:  # which need nodes
+        settings = {"grid.centring": "cell"} if facts.centring == "cell" else {}
+        if record and grid.active is None and masked_values(record, ndim).shape[1:] == shape:
+            settings |= inactive_cells(record, shape, config)
+    centring = settings.get("grid.centring", grid.centring)
+    for axis, name, count in zip(axes, EXTENTS, shape[::-1], strict=False):
+        if axis in facts.sizes and np.array_equal(grid[name], 1):
+            extent = _extent(facts, axis, centring)
+            is_usable = centring == "cell" and np.size(extent) == count
+            settings[f"grid.{name}"] = extent if is_usable else float(np.sum(extent))
+    return {key: x for key, x in settings.items() if not np.array_equal(x, config[key])}
+
+
+def check_domain(source: FieldStack | Record, grid: Grid) -> None:
     """Warn if a file says that its values lie elsewhere than a model's do."""
-    facts, block = stack.stored.describe(), stack.stored.block
+    origin, facts, axes = _said(source, grid.ndim)
     if facts.centring not in (None, grid.centring):
         _warn(
-            f"{stack.path} holds values on {facts.centring}s, but the model takes them to be on "
+            f"{origin} holds values on {facts.centring}s, but the model takes them to be on "
             f"{grid.centring}s"
         )
-    axes = "xyz" if grid.ndim == 3 or not block else plane_of(block)
-    if not all(axis in facts.sizes for axis in axes):
-        return
     pairs = [
-        (facts.sizes[name], grid.lengths(axis)) for name, axis in zip(axes, grid.axes, strict=True)
+        (facts.lengths(name, grid.centring), grid.lengths(axis))
+        for name, axis in zip(axes, grid.axes, strict=True)
+        if name in facts.sizes
     ]
     theirs, ours = (tuple(pair[i].sum() for pair in pairs) for i in (0, 1))
     if not np.allclose(theirs, ours, rtol=1e-3, atol=0):
         _warn(
-            f"the domain of {stack.path} is {spelled(theirs)}, but the model's is {spelled(ours)}: "
+            f"the domain of {origin} is {spelled(theirs)}, but the model's is {spelled(ours)}: "
             "the results are for the model's. `simulate` solves the file's own"
         )
     elif not all(_are_alike(a, b, grid) for a, b in pairs):
-        _warn(f"the cells of {stack.path} have other sizes than the model's, which are used")
+        _warn(f"the cells of {origin} have other sizes than the model's, which are used")
+
+
+def _said(source: FieldStack | Record, ndim: int) -> tuple[str, Facts, str]:
+    """Its origin, its facts, and its directions along the axes of a grid of this rank."""
+    if isinstance(source, Record):
+        origin, block = source.origin, source.values.shape[1:] if source.axes == "xyz" else None
+    else:
+        origin, block = str(source.path), source.stored.block
+    facts = source if isinstance(source, Record) else source.facts()
+    return origin, facts, plane_of(block) if block and ndim == 2 else "xyz"[:ndim]
+
+
+def _extent(facts: Facts, axis: str, centring: str) -> float | list[float]:
+    """As a config gives it: the whole, or the size of each cell if they are uneven."""
+    sizes = facts.sizes[axis]
+    if np.ptp(sizes) > 1e-9 * sizes.max():
+        return sizes.tolist()
+    return float(f"{facts.lengths(axis, centring).sum():.10g}")
 
 
 def _are_alike(theirs: np.ndarray, ours: np.ndarray, grid: Grid) -> bool:
     if grid.on_nodes or theirs.shape != ours.shape:
-        return bool(np.ptp(theirs) == 0)
+        return bool(np.allclose(theirs[1:-1], theirs[1:2], rtol=1e-3, atol=0))
     return np.allclose(theirs, ours, rtol=1e-3, atol=0)
 
 
@@ -172,7 +220,7 @@ def _wells_taken(
 def _axes(record: Record, request: Request, has_wells: bool) -> str:
     """The file's directions along the grid's columns, rows and layers."""
     shape = record.values.shape[1:]
-    if not record.axes or request.volume:
+    if record.axes != "xyz" or request.volume:
         return "xyz"[: len(shape)]
     plane = plane_of(shape)
     if plane != "xy":  # a well's index needs the size of its cells across the section too
@@ -181,23 +229,21 @@ def _axes(record: Record, request: Request, has_wells: bool) -> str:
 
 
 def _sizes(
-    record: Record, request: Request, axes: str, shape: tuple[int, ...], config: ConfigDict
+    record: Record, request: Request, axes: str, centring: str, config: ConfigDict
 ) -> dict[str, Any]:
     if len(request.size) > len(axes):
         raise PcdlError(f"{record.origin} is read as a plane, so give --size=WIDTH,HEIGHT")
     settings: dict[str, Any] = {}
     for i, (axis, name) in enumerate(zip(axes, EXTENTS, strict=False)):
-        sizes = record.sizes.get(axis)
-        if i < len(request.size):
-            settings[f"grid.{name}"] = request.size[i]
-        if sizes is not None and len(sizes) == shape[-1 - i]:
-            total = settings.get(f"grid.{name}", float(sizes.sum()))
-            is_even = np.ptp(sizes) <= 1e-9 * sizes.max()
-            settings[f"grid.{name}"] = (
-                total if is_even else (sizes * (total / sizes.sum())).tolist()
-            )
+        extent = _extent(record, axis, centring) if axis in record.sizes else None
+        if i < len(request.size):  # uneven cells keep their proportions
+            shares = np.divide(extent, np.sum(extent)) if isinstance(extent, list) else np.ones(())
+            extent = (shares * request.size[i]).tolist()
+        settings |= {} if extent is None else {f"grid.{name}": extent}
     unknown = [name for name in EXTENTS[: len(axes)] if f"grid.{name}" not in settings]
-    if record.centring and any(np.array_equal(config.grid[name], 1) for name in unknown):
+    if (record.centring or record.sizes) and any(
+        np.array_equal(config.grid[name], 1) for name in unknown
+    ):
         _warn(
             f"{record.origin} gives no {' or '.join(unknown)}, so 1 is used: give "
             f"--size={','.join(EXTENTS[: len(axes)]).upper()}"

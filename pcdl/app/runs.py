@@ -3,8 +3,8 @@
 import math
 import os
 import warnings
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from pcdl.app import folder as run_folder
+from pcdl.app import records
 from pcdl.app.config.configs import flatten, from_flat, get_config
 from pcdl.app.config.functions import FUNCTIONS, Given, is_record, with_functions
 from pcdl.app.config.keys import SOBEL_LOSSES
@@ -22,8 +23,10 @@ from pcdl.arrays import devices
 from pcdl.arrays.checks import as_stack
 from pcdl.arrays.stacks import take
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
-from pcdl.io.files import read_several
+from pcdl.io.files import open_inputs, read_several
 from pcdl.io.formats.options import ReadOptions
+from pcdl.io.record import Record
+from pcdl.physics.grid import Grid
 from pcdl.physics.scaling import with_scales
 from pcdl.surrogate import Surrogate
 
@@ -48,17 +51,44 @@ def train(
         config: A config, or the name of one.
         workdir: The run's folder.
         overwrite: Start again, in place of the run that it holds.
-        inputs: Train on this stack of K, or dict of stacked inputs, as on `inputs.file`.
+        inputs: Train on this stack of K, dict of stacked inputs or record, as on `inputs.file`.
     """
+    settings = fitted(_config(config), Path(workdir), overwrite, inputs)
+    return train_as_given(settings, Path(workdir), overwrite, inputs)
+
+
+def fitted(
+    config: ConfigDict, folder: Path, overwrite: bool, inputs: Any = None, kept: Iterable[str] = ()
+) -> ConfigDict:
+    """With the sizes, centring and inactive cells of its inputs, but for the keys to be `kept`."""
+    source: Any = records.of_inputs(inputs, 3 if config.grid.layers else 2)
+    # Training opens the file again, and says what is wrong with it or with these settings.
+    with suppress(PcdlError, TypeError), warnings.catch_warnings(action="ignore"):
+        if inputs is None and config.inputs.file:
+            grid = Grid(config.grid.rows, config.grid.columns, layers=config.grid.layers)
+            source = open_inputs(config.inputs.file, ReadOptions(**config.inputs.read), grid)
+    settings = {} if source is None else records.training_grid(source, config)
+    if settings and not overwrite and (folder / run_folder.CONFIG).is_file():
+        begun = run_folder.read_config(folder)  # a run goes on as it began
+        kept = [*kept, *(key for key in settings if np.array_equal(begun[key], config[key]))]
+    return from_flat(flatten(config) | {key: x for key, x in settings.items() if key not in kept})
+
+
+def train_as_given(
+    config: ConfigDict, folder: Path, overwrite: bool, inputs: Any = None
+) -> Surrogate:
     from pcdl.app.stages import Stages, say  # training and figures are slow to import
 
-    config = resolve(_config(config))
+    config = resolve(config)
+    if isinstance(inputs, Record):
+        records.check_domain(inputs, grid := Experiment(config).grid)
+        inputs = records.masked_values(inputs, grid.ndim)
     if inputs is not None:
         if config.inputs.file:
             raise PcdlError("give inputs= or inputs.file, not both")
         config.inputs.kind = Given(Experiment(config).problem.checked(inputs)[0])
     check_training(config)
-    folder, first = Path(workdir), devices.is_first_process()
+    first = devices.is_first_process()
     version = run_folder.FORMAT_VERSION if overwrite else run_folder.version_begun(folder)
     with jax.enable_x64(False):  # so that a run does not depend on the user's setting
         stages = Stages(experiment := Experiment(config), version)
@@ -118,12 +148,21 @@ def simulate(
 
     Args:
         K: One field or a stack, or a dict of several inputs. If the config has `grid.layers`, a
-            field is (layers, rows, columns).
+            field is (layers, rows, columns). Masked cells are inactive. A record from
+            `read_record` is solved on its own grid, with its wells.
         config: A config, or the name of one.
         tolerance: On the relative error in the energy norm. With none, it solves to rounding.
     """
     settings = _config(config)
-    experiment = Experiment(on_grid(settings, _field_shape(K, settings.grid)))
+    if isinstance(K, Record):
+        case = records.case_of(K, settings, records.Request(volume=bool(settings.grid.layers)))
+        own = case.settings | ({"reference.refinement": 1} if case.wells else {})
+        settings = on_grid(from_flat(flatten(settings) | own), case.shape)
+        return case.through_thickness(simulate(case.inputs, settings, tolerance=tolerance))
+    shape = _field_shape(K, settings.grid)
+    if record := records.of_inputs(K, len(shape)):
+        settings = from_flat(flatten(settings) | records.inactive_cells(record, shape, settings))
+    experiment = Experiment(on_grid(settings, shape))
     inputs, single = experiment.problem.checked(K)
     with reporting_errors("solving"):
         return take(experiment.solve(inputs, tolerance), 0 if single else ...)
@@ -186,9 +225,7 @@ def finetune(
         batch = config.training.batch_size  # a multiple of it still divides among the devices
         wanted["training.batch_size"] = batch * math.ceil(LEAST_FINETUNING_BATCH / batch)
         wanted |= TUNED_FINETUNING | dict(overrides or {})
-    return train(
-        from_flat(wanted), workdir, overwrite=overwrite, inputs=None if is_file else inputs
-    )
+    return train_as_given(from_flat(wanted), Path(workdir), overwrite, None if is_file else inputs)
 
 
 def runnable_config(workdir: str | Path, trust: bool, **given: Function | None) -> ConfigDict:

@@ -29,7 +29,9 @@ def as_inputs(
             )
         k = as_stack(given, "K", len(shapes), convert=check_values)
         if check_values:
-            check_coefficients(masked(k, active, 1), "K")
+            used = masked(k, active, 1)
+            _check_unmasked(given, used, "K")
+            check_coefficients(used, "K")
         return k, np.ndim(given) == len(shapes)
     if not isinstance(given, Mapping) or set(given) != set(shapes):
         found = ", ".join(map(str, given)) if isinstance(given, Mapping) else "one array"
@@ -44,7 +46,8 @@ def as_inputs(
                 f"all alike on a first axis; not {found}"
             )
         if check_values:
-            check_finite(masked(x, active, 1), name)
+            _check_unmasked(given[name], used := masked(x, active, 1), name)
+            check_finite(used, name)
     return {name: x.reshape(-1, *shapes[name]) for name, x in arrays.items()}, not leading
 
 
@@ -69,8 +72,24 @@ def as_stack(values: ArrayLike, name: str, ndim: int = 2, convert: bool = True) 
     return array.reshape(-1, *array.shape[-ndim:])
 
 
+def has_mask(values: Any) -> bool:
+    """Whether any cell is masked, in an array or in a list of them."""
+    arrays = values if isinstance(values, list | tuple) else [values]
+    return any(isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x) for x in arrays)
+
+
+def _check_unmasked(given: Any, used: Stack, name: str) -> None:
+    if has_mask(given) and (lacking := np.isnan(used)).any():
+        raise PcdlError(
+            f"{name} is masked where the grid is active: {describe(used, lacking, None)}. Masked "
+            "cells are inactive, so the grid needs the same ones as grid.active"
+        )
+
+
 def _numbers(values: Any, name: str, convert: bool) -> Any:
     try:
+        if has_mask(values) and (whole := np.ma.array(values)).dtype.kind in "iuf":
+            values = np.where(whole.mask, np.nan, whole.data)  # np.asarray would drop the mask
         array = np.asarray(values) if convert or not hasattr(values, "dtype") else values
     except ValueError:
         array = np.asarray(None)

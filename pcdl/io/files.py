@@ -8,7 +8,7 @@ leaves open is settled by `ReadOptions` or refused with the name of the flag, ne
 import importlib
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -39,7 +39,7 @@ from pcdl.io.formats.stored import (
     check_size,
     reporting_read_errors,
 )
-from pcdl.io.record import Facts, Record
+from pcdl.io.record import Record
 
 if TYPE_CHECKING:  # it would bring in JAX
     from pcdl.physics.grid import Grid
@@ -103,7 +103,7 @@ def record_of(
     arrays = list_arrays(path, options)
     named = directions(arrays, options)
     some = arrays[min(named.values()) if named else choose(arrays, options.key, path)]
-    facts = facts_of(path, some, options)
+    facts = some.facts(path, options.axes)
     is_placed = (facts.centring or facts.sizes) and not some.is_turned_by(options.axes)
     block = some.block if is_placed else None
     if block and not volume:  # nothing flows along an axis of one cell, but into a well
@@ -206,6 +206,7 @@ def read_pairs(
     fields: Sequence[str],
     shapes: Any = None,
     grid: "Grid | None" = None,
+    check_domain: Callable[[FieldStack], None] = lambda _: None,
 ) -> tuple[Any, dict[str, Fields]]:
     """Inputs, and the solutions for as many of `fields` as the file holds.
 
@@ -226,6 +227,7 @@ def read_pairs(
     others = {name: stored for name, stored in arrays.items() if name not in (*fields, WELL_RATES)}
     key = choose_scalar(others or arrays, options, path)
     K = open_stack(path, key, arrays, options, check_coefficients, grid)
+    check_domain(K)
     solutions, rank = {}, 3 if "d" in K.axes else 2
     if not has_rates or {*fields, PAIRS.get(key, "output")} & set(arrays):
         for field, (name, channel) in locate_solutions(arrays, key, fields, path, rank).items():
@@ -242,8 +244,8 @@ def read_solution(
     """An array that is laid out as the inputs `K` are. Options for K's values do not apply."""
     options, rank = K.options, len(stored.shape)
     usual = {3: "dhw", 4: "ndhw", 5: "ncdhw"} if "d" in K.axes else {4: "nchw"}
-    axes = options.axes or stored.axes or K.axes
-    axes = axes if len(axes) == rank and stored.shape != K.shape[1:] else usual.get(rank)
+    own = options.axes or stored.axes or K.axes
+    axes = own if len(own) == rank and stored.shape != K.shape[1:] else usual.get(rank)
     shape = K.shape[1:] if rank < 4 and options.shape else None
     plain = ReadOptions(
         shape=shape, layer=options.layer, column=channel, axes=axes, max_bytes=options.max_bytes
@@ -288,15 +290,6 @@ def is_deck(path: Path) -> bool:
     check_readable(path)
     with reporting_read_errors(path):
         return detect.family_of(path) == "eclipse"
-
-
-def facts_of(path: Path, stored: Stored, options: ReadOptions) -> Facts:
-    """What a file says of an array. Sizes and wells are lost if --axes turns its cells."""
-    with reporting_read_errors(path):
-        facts = stored.describe()
-    if stored.is_turned_by(options.axes):
-        return replace(facts, sizes={}, wells={}, left_out=facts.left_out + tuple(facts.wells))
-    return facts
 
 
 def open_chosen(path: Path, options: ReadOptions, check: Check, grid: "Grid | None") -> FieldStack:

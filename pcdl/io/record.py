@@ -41,6 +41,13 @@ class Facts:
     viscosity: float | None = None  # of water, in cP
     left_out: tuple[str, ...] = ()  # what changes the flow, but has no place here
 
+    def lengths(self, axis: str, centring: str) -> Float[np.ndarray, " point"]:
+        """The share of the domain that each value stands for, if values sit as `centring` says."""
+        lengths = np.array(self.sizes[axis])
+        if centring == "node" and self.centring != "cell":  # the outer points are on the sides
+            lengths[[0, -1]] /= 2
+        return lengths
+
     def of_layer(self, layer: int) -> Self:
         """Those of one layer on its own."""
         sizes = {a: d[layer : layer + 1] if a == "z" else d for a, d in self.sizes.items()}
@@ -59,7 +66,10 @@ class Facts:
 
 @dataclass(frozen=True, kw_only=True)
 class Record(Facts):
-    """A file's fields of K, with all that it says about them."""
+    """A file's fields of K, with all that it says about them.
+
+    With `axes` of "xyz", `values` is (count, layers, rows, columns), however thin the grid is.
+    """
 
     origin: str
     values: Float[np.ndarray, "n *point"]  # NaN where there are no data

@@ -1,9 +1,17 @@
-"""`simulate` and `inspect` on decks and volumes."""
+"""What follows from a file's record, in each command."""
 
 import json
+import re
 
+import h5py
 import numpy as np
 import pytest
+
+import pcdl
+from pcdl.app import runs
+from pcdl.app.config.resolve import resolve
+from pcdl.app.experiment import Experiment
+from pcdl.app.log import Log
 
 GRID = "DIMENS\n{} {} {} /\nEQUALS\nDX 10 /\nDY 20 /\nDZ 5 /\nPERMX 100 /\nPERMZ 10 /\n/\n"
 WELLS = """PROPS
@@ -138,3 +146,107 @@ def test_the_egg_deck_gives_the_rates_of_opm_flow(simulate, shared):
     np.testing.assert_allclose(rates, expected["well_rates"][0], rtol=2e-4)
     np.testing.assert_allclose(arrays["pressure"][0], expected["pressure"][0], atol=2e-3)
     assert "gravity" in errors and errors.count("warning") == 1 and ";" not in errors
+
+
+K = 10 * np.arange(1, 5)[:, None] + np.arange(1, 7) + 0.5
+ACROSS = "--flow=x", "--refinement=1"
+
+
+@pytest.mark.parametrize(
+    ("name", "flow", "warning"),
+    [
+        ("esri_dx_dy.asc", 3.85298562, ""),
+        ("geotiff_bigendian_lzw.tif --config=cglow_kle100", 3.85298562, ""),
+        ("xyk_y_fastest.csv", 19.26163837, ""),
+        ("xy_labelled.csv --size=300,40", 3.85298562, ""),
+        ("modflow_factor.txt --size=300,40", 3.85298562e-3, ""),
+        ("modflow_factor.txt", 28.897392e-3, "--size"),
+        ("barrier_1e-15.txt --centring=cell", 6e-15, "contrast"),
+        ("contrast_1e20.txt --centring=cell", 33.0270686, "contrast"),
+    ],
+)
+def test_other_files_give_their_known_flows(simulate, fixtures, name, flow, warning):
+    name, *flags = name.split()
+    summary, errors, _ = simulate(fixtures / "files" / name, *ACROSS, *flags)
+    assert warning in errors and bool(warning) == bool(errors)
+    tolerance = 1e-2 if "size" in warning else 1e-6
+    assert summary["total_flow"] == [pytest.approx(flow, rel=tolerance, abs=0)]
+
+
+def test_cell_centres_reproduce_pdebench(simulate, fixtures):
+    path = fixtures / "files/pdebench_cell_centres.h5"
+    _, errors, arrays = simulate(path, "--config=darcy_benchmark", "--refinement=1")
+    with h5py.File(path) as file:
+        np.testing.assert_allclose(arrays["pressure"], file["tensor"][:, 0], rtol=1e-4)
+    assert not errors
+
+
+def test_coordinates_of_nodes_span_the_domain_and_doubt_is_settled_by_a_flag(simulate, tmp_path):
+    path = tmp_path / "k.npz"
+    for start, flags, centring, width in [
+        (0, (), "node", 250),
+        (0, ("--centring=cell",), "cell", 300),
+        (7, ("--centring=node",), "node", 250),
+        (7, (), "cell", 300),
+    ]:
+        np.savez(path, K=K, x=start + 50 * np.arange(6), y=start + 10 * np.arange(4))
+        summary, errors, _ = simulate(path, *ACROSS, *flags)
+        assert (summary["grid"]["centring"], summary["grid"]["width"]) == (centring, width)
+        assert ("--centring" in errors) == (start == 7 and not flags)
+
+
+def test_no_data_is_the_same_from_a_file_a_record_and_a_masked_array(simulate, fixtures):
+    path = fixtures / "files/geotiff_nodata.tif"
+    summary, errors, arrays = simulate(path, *ACROSS)
+    assert summary["grid"]["active_cells"] == 22 and not errors
+    config = pcdl.get_config(None, {"reference.refinement": 1})
+    np.testing.assert_allclose(
+        pcdl.simulate(pcdl.read_record(path), config)["pressure"], arrays["pressure"]
+    )
+    config.grid.update(width=300.0, height=40.0)
+    masked = np.ma.masked_less(1e-15 * K, 13e-15)
+    for given in (masked[None], [masked]):
+        found = pcdl.simulate(given, config)
+        np.testing.assert_allclose(found["pressure"], arrays["pressure"])
+        np.testing.assert_allclose(found["total_flow"], 1e-15 * arrays["total_flow"])
+
+
+def test_a_model_refuses_no_data_in_its_active_cells(pretrained, command, tmp_path):
+    k = np.ones((32, 32))
+    with pytest.raises(pcdl.PcdlError, match="masked where the grid is active"):
+        pretrained.predict(np.ma.array(k, mask=np.eye(32)))
+    header = "ncols 32\nnrows 32\ncellsize 1\nNODATA_value 2"
+    np.savetxt(tmp_path / "k.asc", k + np.eye(32), header=header, comments="")
+    files = f"--input={tmp_path / 'k.asc'}", f"--output={tmp_path / 'o.npz'}"
+    status, _, errors = command("predict", "--workdir=cglow_kle100", *files)
+    assert status == 1 and "NODATA_value" in errors and "32 x 32, but the model's" in errors
+
+
+def test_training_fills_in_the_grid_that_its_inputs_give(tiny, tmp_path):
+    path, active = tmp_path / "k.h5", np.arange(64).reshape(8, 8) > 2
+    with h5py.File(path, "w") as file:
+        file["K"] = np.where(active, 1e-15, 1e30) * np.ones((40, 1, 1))
+        file["K"].attrs["_FillValue"] = 1e30
+        file["x"], file["y"] = 25 + 50 * np.arange(8), 5 + 10 * np.arange(8)
+
+    def fitted(changes, inputs=None, kept=()):
+        return Experiment(resolve(runs.fitted(tiny(changes), tmp_path, False, inputs, kept)))
+
+    for experiment in (fitted({"inputs.file": path}), fitted({}, pcdl.read_record(path))):
+        grid = experiment.grid
+        assert (grid.width, grid.height, grid.centring) == (400, 80, "cell")
+        np.testing.assert_array_equal(grid.active, active)
+    np.testing.assert_array_equal(fitted({"inputs.file": path}).data.batches(0), 1e-15)
+    masked = np.ma.array(np.ones((2, 8, 8)), mask=[~active] * 2)
+    np.testing.assert_array_equal(fitted({}, masked).grid.active, active)
+    with pytest.warns(pcdl.PcdlWarning, match="400 x 80, but the model's is 5 x 1"):
+        fitted({"inputs.file": path, "grid.width": 5.0}, kept=["grid.height"]).data.validation()
+
+
+def test_text_in_the_log_begins_no_formula(tmp_path):
+    log = Log(tmp_path, 0)
+    log.append({"step": 1, "=1+1": -2.0, "error_a;=A1\r@B": 3.0})
+    log.save()
+    log.close()
+    header, values = (tmp_path / "log.csv").read_text().splitlines()
+    assert not any(cell[0] in "=+-@" for cell in re.split("[,;]", header)) and values == "1,-2,3"

@@ -23,7 +23,7 @@ from pcdl.arrays.stacks import Inputs, take
 from pcdl.errors import PcdlError
 from pcdl.io import files, writers
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.record import plane_of
+from pcdl.io.readings import read_readings
 from pcdl.physics.grid import Grid
 from pcdl.priors.prior import generator
 from pcdl.surrogate import Surrogate
@@ -35,7 +35,9 @@ PROPAGATED = 10_000
 def train(flags: Namespace) -> None:
     file, variant = split_name(flags.config)
     default = Path("runs", "_".join(filter(None, [Path(file).stem, variant])))
-    runs.train(_config(flags), flags.workdir or default, overwrite=flags.overwrite)
+    folder = flags.workdir or default
+    config = runs.fitted(_config(flags), folder, flags.overwrite, kept=flags.overrides)
+    runs.train_as_given(config, folder, flags.overwrite)
 
 
 def predict(flags: Namespace) -> None:
@@ -55,7 +57,10 @@ def evaluate(flags: Namespace) -> None:
     surrogate = _load(flags)
     problem, options = surrogate.model.problem, _read_options(flags)
     wanted = (*surrogate.fields, *[files.WELL_RATES] * bool(getattr(problem.law, "wells", ())))
-    k, solutions = files.read_pairs(flags.input, options, wanted, problem.shapes, surrogate.grid)
+    check = functools.partial(records.check_domain, grid=surrogate.grid)
+    k, solutions = files.read_pairs(
+        flags.input, options, wanted, problem.shapes, surrogate.grid, check
+    )
     scores = surrogate.evaluate(k, solutions, spread=flags.spread)
     _print({name: score for name, score in scores.items() if name != "reliability"})
 
@@ -74,12 +79,12 @@ def inspect(flags: Namespace) -> None:
     record = files.record_of(flags.input, options)
     k, block = record.values, record.values.shape[1:]
     summary: dict[str, Any] = {}
-    if record.axes:
+    if record.axes == "xyz":
         summary["cells"] = dict(zip("xyz", reversed(block), strict=True))
         if "d" not in (options.axes or ""):  # as `read` gives them
-            k = k[0] if plane_of(block) == "xy" else k.reshape(1, block[0], -1)
+            k = records.masked_values(record, 2)
     counts = dict(zip(("columns", "rows", "layers"), k.shape[:0:-1], strict=False))
-    fields = np.ma.masked_invalid(k.reshape(len(k), -1), copy=False)
+    fields = np.ma.masked_invalid(k.reshape(len(k), -1))
     ranges = {name: getattr(fields, name)(1).tolist() for name in ("min", "mean", "max")}
     summary |= {
         "centring": record.centring,
@@ -148,15 +153,10 @@ def propagate(flags: Namespace) -> None:
 def invert(flags: Namespace) -> None:
     from pcdl.app.report import figures
 
-    table, surrogate = files.read_table(flags.input), _load(flags)
+    surrogate = _load(flags)
     grid = surrogate.grid
-    if table.shape[1] != grid.ndim + 1:
-        raise PcdlError(
-            f"{flags.input} must have the columns {', '.join('xyz'[: grid.ndim])} and reading, not "
-            f"{table.shape[1]}"
-        )
+    points, readings = read_readings(flags.input, _read_options(flags), grid.ndim)
     writers.check_output(flags.output, grid)
-    points, readings = table[:, :-1], table[:, -1]
     result = surrogate.invert(
         points, readings, flags.noise, key=flags.seed, samples=flags.samples, solver=flags.solver
     )
@@ -214,7 +214,9 @@ def _config(flags: Namespace) -> ConfigDict:
 
 
 def _read_options(flags: Namespace) -> ReadOptions:
-    return ReadOptions(**{name: getattr(flags, name) for name in vars(ReadOptions())})
+    return ReadOptions(
+        **{name: x for name, x in vars(flags).items() if name in vars(files.DEFAULTS)}
+    )
 
 
 def _open_inputs(flags: Namespace, surrogate: Surrogate) -> Inputs:
@@ -235,8 +237,7 @@ def _active_point(grid: Grid, fractions: Sequence[float]) -> tuple[float, ...]:
 
 
 def _load(flags: Namespace) -> Surrogate:
-    max_bytes = ReadOptions(max_bytes=getattr(flags, "max_bytes", ReadOptions.max_bytes)).max_bytes
-    return runs.load(flags.workdir, trust=flags.trust, max_bytes=max_bytes)
+    return runs.load(flags.workdir, trust=flags.trust, max_bytes=_read_options(flags).max_bytes)
 
 
 def _numbers(text: str, form: str, counts: Sequence[int] = (), kind: type = float) -> list[Any]:

@@ -52,6 +52,10 @@ FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "betas": ("The values of beta, separated by commas.", {"default": "50,100,150,200,250"}),
     "seeds": ("How many runs to make of each setting.", {"type": int, "default": 1}),
 }
+READING = {
+    option.name: (option.metadata["help"], {"default": option.default})
+    for option in dataclasses.fields(ReadOptions)
+}
 
 # Each command's help and flags. "!" marks those required; "files" stands for the reading flags.
 COMMANDS = {
@@ -83,7 +87,7 @@ COMMANDS = {
     ),
     "invert": (
         "Infer K from a table of x, y (and z, in a volume) and noisy pressure.",
-        "workdir! input! output! noise! samples seed solver trust",
+        "workdir! input! output! noise! samples seed solver trust key column decimal max_bytes",
     ),
     "export": ("Write a run as a serialised jax.export function.", "workdir! output! trust"),
     "study-data": (
@@ -131,14 +135,12 @@ def make_parser() -> argparse.ArgumentParser:
         )
         for word in flags.removesuffix(" files").split():
             flag = word.rstrip("!")
-            explanation, options = FLAGS[flag]
+            explanation, options = (FLAGS | READING)[flag]
             command.add_argument(f"--{flag}", required=word != flag, help=explanation, **options)
         if flags.endswith(" files"):
             group = command.add_argument_group("reading files")
-            for option in dataclasses.fields(ReadOptions):
-                group.add_argument(
-                    f"--{option.name}", default=option.default, help=option.metadata["help"]
-                )
+            for flag, (explanation, options) in READING.items():
+                group.add_argument(f"--{flag}", help=explanation, **options)
     return parser
 
 

@@ -1,11 +1,13 @@
 """`simulate`: from a file and flags to a config, its solution, and the summary that is printed."""
 
 import math
+import warnings
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from ml_collections import ConfigDict
 
 from pcdl.app import records, runs
@@ -14,12 +16,14 @@ from pcdl.app.config.keys import BUILT_IN
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.arrays.checks import shapes_in
+from pcdl.errors import PcdlWarning
 from pcdl.io import files, writers
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.record import Record
 from pcdl.physics.grid import Grid
 
 REFINED_POINTS = 2**20  # the most that it refines to unless it is asked for more
+SLACK = 1e-6  # of the largest rate or pressure, by which a well may pass its limit
 
 
 def simulate(
@@ -45,9 +49,9 @@ def simulate(
         n: result[n].tolist() for n in ("total_flow", "effective_permeability") if n in result
     }
     if "well_rates" in result:
-        summary |= records.well_report(record, list(config.physics.wells), result)
+        summary |= _well_report(record, list(config.physics.wells), result)
     if record and case.wells and not any(key.startswith("physics.wells") for key in overrides):
-        records.check_limits(record, case, result)
+        _check_limits(record, case, result)
     return writers.named_inputs(case.inputs, result) | result, grid, summary
 
 
@@ -69,8 +73,47 @@ def _read(
     if config.grid.active is not None:
         active = Experiment(resolve(config)).grid.active
     record = files.record_of(flags.input, options, volume or flags.flow == "z", active)
-    request = records.Request(size, flags.centring, flags.flow, volume, layered=bool(options.key))
+    centring = flags.overrides.get("grid.centring", flags.centring)
+    request = records.Request(size, centring, flags.flow, volume, layered=bool(options.key))
     return record, records.case_of(record, config, request)
+
+
+def _well_report(
+    record: Record | None, names: Sequence[str], result: Mapping[str, np.ndarray]
+) -> dict[str, Any]:
+    """Each well's rates and pressures for each input, with their units."""
+
+    def by_name(values: Float[np.ndarray, "n well"]) -> dict[str, list[float]]:
+        return dict(zip(names, values.T.tolist(), strict=True))
+
+    units, viscosity = (record.units, record.viscosity) if record else (None, None)
+    product = f"mD {units.length} {units.pressure}" if units else "K x length x pressure"
+    report = {
+        "well_rates": by_name(result["well_rates"]),
+        "well_rates_unit": f"{product}, for unit viscosity; injection is positive",
+        "well_pressures": by_name(result["well_pressures"]),
+    }
+    if units and viscosity:
+        report["water_rates"] = by_name(result["well_rates"] * units.darcy / viscosity)
+        report["water_rates_unit"] = f"{units.rate} in the reservoir, at {viscosity:g} cP"
+    return report
+
+
+def _check_limits(record: Record, case: records.Case, result: Mapping[str, np.ndarray]) -> None:
+    """A simulator would put a well that passes a limit on another control, or shut it."""
+    passed: set[str] = set()
+    for key, limits in (("well_rates", "rate_range"), ("well_pressures", "pressure_range")):
+        values, ranges = result[key], np.array([getattr(w, limits) for w in case.wells.values()])
+        slack = SLACK * np.nanmax(abs(values), initial=0)
+        outside = (values < ranges[:, 0] - slack) | (values > ranges[:, 1] + slack)
+        passed.update(np.array(list(case.wells))[outside.any(0)].tolist())
+    if passed:
+        warnings.warn(
+            f"{record.origin}: the limits of {', '.join(sorted(passed))} are not applied: a rate "
+            "or pressure passes its limit, or the flow is reversed",
+            PcdlWarning,
+            stacklevel=2,
+        )
 
 
 def _affordable(config: ConfigDict, shape: tuple[int, ...]) -> int:

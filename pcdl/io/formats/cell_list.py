@@ -21,7 +21,7 @@ def placed(table: Table) -> dict[str, Stored]:
         return {}
     options, columns = table.options, value_columns(table, roles)
     for keys in ("xyz", "ijk"):  # a skewed grid can still be placed by its indices
-        levels = {}
+        levels: dict[str, Levels] = {}
         for axis, key, other in zip("xyz", keys, "ijk", strict=True):
             key = other if (axis == "z" and other in roles) or key not in roles else key
             levels |= {axis: levels_of(table, roles[key], key in "ijk")} if key in roles else {}
@@ -41,8 +41,9 @@ def placed(table: Table) -> dict[str, Stored]:
             f"{' x '.join(str(n) for n in shape if n > 1)}. If it is not cut short or scattered, "
             "and the others are inactive, give --nodata=nan"
         )
-    zero = np.zeros(len(table.rows), int)
-    cells = np.ravel_multi_index([levels[a][1] if a in levels else zero for a in "zyx"], shape)
+    cells = np.zeros(len(table.rows), int)
+    for axis, size in zip("zyx", shape, strict=True):
+        cells = cells * size + (levels[axis][1] if axis in levels else 0)
     fields = field_of_each(table, roles, cells, math.prod(shape))
     count = int(fields.max()) + 1
     check_size((len(columns) + 1, count, *shape), table.origin, options.max_bytes // 2)

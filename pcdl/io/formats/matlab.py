@@ -80,7 +80,8 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
             return hdf5.list_arrays(path, options, from_matlab=True)
         if preamble[126:] not in (b"IM", b"MI"):
             raise ValueError("it does not begin as a MAT-file does")
-        arrays, start = {}, PREAMBLE
+        arrays: dict[str, Stored] = {}
+        start = PREAMBLE
         while start < path.stat().st_size:
             variable = Variable(file, start, "<" if preamble.endswith(b"IM") else ">")
             arrays |= dict(walk(path, variable, "", options.max_bytes))

@@ -4,9 +4,10 @@ import io
 import math
 import struct
 import zipfile
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import IO, Literal, NamedTuple
+from typing import IO, Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.lib import format as npy_format
@@ -43,7 +44,8 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
                 with archive.open(member) as stream:
                     header = read_header(stream)
                 plain = member.compress_type == zipfile.ZIP_STORED
-                load = partial(map_member if plain else inflate_member, path, member, header)
+                read: Callable[..., Any] = map_member if plain else inflate_member
+                load = partial(read, path, member, header)
                 name = member.filename.removesuffix(".npy")
                 arrays[name] = Stored(header.shape, header.dtype, load, streams=plain)
     return arrays

@@ -26,7 +26,8 @@ def begins(lines: list[str]) -> bool:
 def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
     lines = text.read_lines(path, options.max_bytes)
     starts = [i for i, line in enumerate(lines) if line[1:].startswith(" name:")]
-    arrays, prefixes = {}, []  # one prefix for each member of a struct that is still to come
+    arrays: dict[str, Stored] = {}
+    prefixes: list[str] = []  # one for each member of a struct that is still to come
     for start, end in itertools.pairwise([*starts, len(lines)]):
         entries = filter(None, map(ENTRY.fullmatch, lines[start:end]))
         header = {entry[1]: entry[2] for entry in entries}

@@ -69,7 +69,7 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
             f"{values.size} are found" + (": is it cut short?" * (values.size < rows * columns))
         )
     mark = SURFER_BLANK if is_surfer else math.nan if is_word else number("null", default=-9999)
-    sizes = {}
+    sizes: dict[str, np.ndarray] = {}
     for axis, count, low, high in (("x", columns, "west", "east"), ("y", rows, "south", "north")):
         span = abs(number(high) - number(low)) / max(1, count - is_surfer)
         size = number(f"d{axis}", f"{axis}dim", "cellsize", default=span)

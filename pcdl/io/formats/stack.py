@@ -15,6 +15,7 @@ from pcdl.io.formats import values
 from pcdl.io.formats.layout import arrange
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored, check_size, pick_column, reporting_read_errors
+from pcdl.io.record import Facts
 
 Check = Callable[[np.ndarray, str, np.ndarray], object]  # fields, their origin, their numbers
 
@@ -96,6 +97,9 @@ class FieldStack:
                 "NaN where it has none. pcdl.read_record gives them, for grid.active"
             )
         return fields
+
+    def facts(self) -> Facts:
+        return self.declared.facts(self.path, self.options.axes)
 
     def spare_bytes(self, count: int) -> int:
         """What reading this many fields leaves of the limit."""

@@ -92,6 +92,14 @@ class Stored:
         value = self.attributes.get(attribute, "")
         return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
+    def facts(self, path: Path, axes: str | None) -> Facts:
+        """Sizes and wells are lost if --axes turns the cells."""
+        with reporting_read_errors(path):
+            facts = self.describe()
+        if self.is_turned_by(axes):
+            return replace(facts, sizes={}, wells={}, left_out=facts.left_out + tuple(facts.wells))
+        return facts
+
     def is_turned_by(self, axes: str | None) -> bool:
         """Whether --axes puts the rows or columns elsewhere than the file does."""
         own = (self.axes or "hw")[::-1]

@@ -30,7 +30,12 @@ GEOGRAPHIC = 2  # a GeoTIFF's model type
 def opened(path: Path) -> Iterator[tuple[Any, list[Any]]]:
     """The file, and its pages of full size. tifffile only logs some damage, and reads on."""
     faults: list[logging.LogRecord] = []
-    note, logger = faults.append, logging.getLogger("tifffile")
+    logger = logging.getLogger("tifffile")
+
+    def note(fault: logging.LogRecord) -> bool:
+        faults.append(fault)
+        return False
+
     logger.addFilter(note)
     try:
         with tifffile.TiffFile(os.fspath(path)) as file:
@@ -65,7 +70,7 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
         return {"": replace(picture, describe=lambda: facts)}
 
     bands -= has_alpha
-    shape = (count * first.imagedepth, bands, height, width)
+    shape: tuple[int, ...] = (count * first.imagedepth, bands, height, width)
     are_fields = shape[0] == 1 < bands and options.column is None and options.layer is not None
     shape = shape[1:] if shape[0] == 1 else shape if bands > 1 else (shape[0], height, width)
     axes = "nchw" if len(shape) == 4 else "chw" if bands > 1 and not are_fields else "nhw"
