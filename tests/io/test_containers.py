@@ -178,6 +178,14 @@ def test_a_tiffs_own_mask(tmp_path, check):
     check(tmp_path / "k.tif", HOLED)
 
 
+def test_pages_that_run_in_a_circle(tmp_path, write):
+    tifffile.imwrite(tmp_path / "k.tif", K, byteorder="<")
+    raw = bytearray((tmp_path / "k.tif").read_bytes())
+    raw[10 + 12 * raw[8]] = 8  # the next page is the first
+    with pytest.raises(PcdlError, match="damaged"):
+        pcdl.read(write("k.tif", bytes(raw)))
+
+
 def test_any_number_of_facies(tmp_path, check):
     codes, values = np.arange(24, dtype="u1").reshape(4, 6) % 3, (1e-15, 7e-13, 2e-14)
     expected = np.take(values, codes)

@@ -13,6 +13,8 @@ from pcdl.io.formats.table import Table
 
 Levels = tuple[Float[np.ndarray, " level"], Int[np.ndarray, " line"]]  # and each line's level
 
+MOST_COLUMNS = 1000
+
 
 def placed(table: Table) -> dict[str, Stored]:
     """The chosen column, or K in each direction; nothing, if the table is no list of cells."""
@@ -75,10 +77,12 @@ def placed(table: Table) -> dict[str, Stored]:
 
 def find_roles(table: Table) -> dict[str, int]:
     """The columns that place the cells, by role."""
+    if table.width > MOST_COLUMNS:
+        return {}
     header = [] if labels.are_letters(table.names) else table.names
     roles = {names.role(name): i for i, name in reversed(list(enumerate(header)))}
     roles = {role: i for role, i in roles.items() if role and table.is_numeric(i)}
-    numeric = [i for i in range(table.width) if table.is_numeric(i)] if table.width < 99 else []
+    numeric = [i for i in range(table.width) if table.is_numeric(i)]
     rest = [i for i in numeric if i not in roles.values()]
     ks = [i for i in rest if header and header[i].lower() == "k"]
     has_other = any(names.is_permeability(header[i]) for i in rest if ks and i != ks[0])

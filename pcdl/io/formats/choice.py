@@ -135,7 +135,7 @@ def are_equal(
     path: Path, arrays: Mapping[str, Stored], first: str, second: str, options: ReadOptions
 ) -> bool:
     a, b = (load_whole(path, name, arrays[name], options) for name in (first, second))
-    return np.array_equal(a, b, equal_nan=True)
+    return a.shape == b.shape and bool(np.all((a == b) | (np.isnan(a) & np.isnan(b))))
 
 
 def load_whole(path: Path, name: str, stored: Stored, options: ReadOptions) -> np.ndarray:
@@ -145,4 +145,4 @@ def load_whole(path: Path, name: str, stored: Stored, options: ReadOptions) -> n
     needed = (8 + stored.dtype.itemsize + 12 * bool(stored.marker)) * stored.size + stored.scratch
     check_size((needed,), origin, options.max_bytes, item_bytes=1)
     with reporting_read_errors(path):
-        return np.array(stored.whole(), float)
+        return np.require(stored.whole(), float, "W")

@@ -81,7 +81,8 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
     def store(values: np.ndarray) -> Stored:
         values = np.ma.array(values, mask=inactive) if marker else values
         stored = Stored.of_block(values) if values.ndim == 3 else Stored.of(values)
-        return replace(stored, marker=marker, unapplied=ignored, describe=rest)
+        others = sum(array.nbytes for array in arrays.values()) - values.nbytes + 3 * values.size
+        return replace(stored, scratch=others, marker=marker, unapplied=ignored, describe=rest)
 
     return {name: store(values) for name, values in arrays.items()}
 

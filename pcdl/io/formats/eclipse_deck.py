@@ -15,7 +15,7 @@ import numpy as np
 
 from pcdl.errors import PcdlError
 from pcdl.io.formats import text
-from pcdl.io.formats.eclipse_syntax import Source
+from pcdl.io.formats.eclipse_syntax import CELL_BYTES, Source
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import check_size
 
@@ -71,6 +71,10 @@ class Deck:
         self.section, self.files_read, self.finished = "", 0, False
         self.run(path, parents=())
 
+    @property
+    def held_bytes(self) -> int:
+        return sum(values.nbytes for values in self.arrays.values())
+
     def run(self, path: Path, parents: tuple[Path, ...]) -> None:
         source, parents = Source(path, self.max_bytes), (*parents, path.resolve())
         keywords = source.keywords()
@@ -94,7 +98,7 @@ class Deck:
         self.seen.add(keyword)
         if keyword in self.wanted:
             with self.following(keyword):
-                self.assign(keyword, source.values(), source.place)
+                self.assign(keyword, source.values(self.held_bytes), source.place)
         elif keyword in ("DIMENS", "SPECGRID"):
             self.set_dimensions(source.items(), source.place)
         elif keyword == "BOX":
@@ -188,7 +192,7 @@ class Deck:
             size = math.prod(self.shape) if self.shape else size
             if not size:
                 raise PcdlError(f"{place}: this needs DIMENS, or --shape=LAYERS,ROWS,COLUMNS")
-            check_size((len(self.arrays) + 1, size), place, self.max_bytes)
+            check_size((self.held_bytes + CELL_BYTES * size,), place, self.max_bytes, item_bytes=1)
             self.arrays[name] = np.full(size, 1.0 if name in ONE_BY_DEFAULT else np.nan)
         if box and name in self.unknown:  # it may not have the grid's size
             raise unsupported(place)

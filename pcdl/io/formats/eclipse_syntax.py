@@ -14,6 +14,7 @@ from pcdl.io.formats.stored import check_size
 # A comment, a quoted string, a word, or the slash that ends a record. Only a path holds slashes.
 TOKEN = re.compile(r"""--.*|'[^']*'|"[^"]*"|(?:[^\s/-]|-(?!-))+|/""")
 PATH_TOKEN = re.compile(r"""--.*|'[^']*'|"[^"]*"|(?:[^\s/-]|-(?!-)|(?<=\S)/(?=[\w.]))+|/""")
+CELL_BYTES = 20  # for a new array: its values as read, its own, and masks
 REPEAT = re.compile(r"([1-9][0-9]{0,99})?\*(.*)")
 
 
@@ -73,16 +74,16 @@ class Source:
         """Short records, up to the empty one that ends the keyword."""
         return iter(lambda: self.items(paths), [])
 
-    def values(self) -> Float[np.ndarray, " cell"]:
-        """A record of numbers, with NaN for a default."""
+    def values(self, held: int) -> Float[np.ndarray, " cell"]:
+        """A record of numbers, with NaN for a default. `held` bytes of the limit are in use."""
         if not are_values(self.pending):  # a remark, such as "in mD / layer"
             self.pending = []
         words = self.record()
-        repeats = {i: split_repeat(word) for i, word in enumerate(words) if "*" in word}
-        total = len(words) + sum(count - 1 for count, _ in repeats.values())
-        check_size((total,), self.place, self.max_bytes)
-        counts = np.ones(len(words), int)
-        for i, (count, value) in repeats.items():
+        counts, total = np.ones(len(words), int), len(words)
+        for i in (i for i, word in enumerate(words) if "*" in word):
+            count, value = split_repeat(words[i])
+            total += count - 1
+            check_size((held + CELL_BYTES * total,), self.place, self.max_bytes, item_bytes=1)
             counts[i], words[i] = count, value or "nan"
         return np.repeat(text.to_numbers(words, lambda i: f"{self.place}, item {i + 1}"), counts)
 

@@ -81,7 +81,7 @@ def value_columns(found: Table) -> list[int]:
     columns: list[int] = []
     for i, name in enumerate(header):
         is_odd = is_series and labels.stem(name) != usual
-        if i not in numeric:
+        if not found.is_numeric(i):
             is_note = is_odd or (name and (labels.is_label(name) or NOTES.search(name)))
             is_value = is_series and not is_odd
             columns += [i] if is_value or (not is_note and is_meant(found, i, numeric)) else []

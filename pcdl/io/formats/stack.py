@@ -148,7 +148,8 @@ class FieldStack:
         self, numbers: Int[np.ndarray, " n"], layers: range, held: int
     ) -> Iterator[tuple[tuple[Any, ...], np.ndarray]]:
         """Parts small enough to convert beside `held` fields, each with its place in the result."""
-        most = np.clip(self.spare_bytes(held) // 100, LEAST_PIECE, MOST_PIECE)
+        spare = max(self.spare_bytes(held), self.options.max_bytes // 16)  # tiny pieces are slow
+        most = min(max(spare // 64, LEAST_PIECE), MOST_PIECE)
         height, line = self.sizes["h"], self.sizes["w"] * max(1, len(layers))
         count, rows = max(1, most // (height * line)), max(1, most // line)
         order = [self.axes.index(axis) for axis in "ncdhw" if axis in self.axes]

@@ -23,11 +23,12 @@ from pcdl.io.formats.stored import Stored, check_size
 from pcdl.io.record import Facts
 
 SCALING = re.compile(r'<Item(?=[^>]*role="(scale|offset)")(?=[^>]*sample="(\d+)")[^>]*>([^<]+)<')
+PAGE_BYTES = 4096  # of memory, for its tags
 GEOGRAPHIC = 2  # a GeoTIFF's model type
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[tuple[Any, list[Any]]]:
+def opened(path: Path, max_bytes: int) -> Iterator[tuple[Any, list[Any]]]:
     """The file, and its pages of full size. tifffile only logs some damage, and reads on."""
     faults: list[logging.LogRecord] = []
     logger = logging.getLogger("tifffile")
@@ -39,8 +40,13 @@ def opened(path: Path) -> Iterator[tuple[Any, list[Any]]]:
     logger.addFilter(note)
     try:
         with tifffile.TiffFile(os.fspath(path)) as file:
-            pages = [page.aspage() for page in file.pages]
-            yield file, [page for page in pages if not page.is_reduced]
+            pages = {}
+            for page in file.pages:
+                if page.offset in pages:
+                    raise ValueError("its pages run in a circle")
+                pages[page.offset] = page.aspage()
+                check_size((len(pages),), path, max_bytes, PAGE_BYTES)
+            yield file, [page for page in pages.values() if not page.is_reduced]
     finally:
         logger.removeFilter(note)
     if grave := [fault for fault in faults if fault.levelno >= logging.ERROR]:
@@ -48,7 +54,7 @@ def opened(path: Path) -> Iterator[tuple[Any, list[Any]]]:
 
 
 def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
-    with opened(path) as (file, pages):
+    with opened(path, options.max_bytes) as (file, pages):
         images = [page for page in pages if not page.is_mask]
         first, has_mask = images[0], len(images) < len(pages)
         if any((page.shape, page.dtype) != (first.shape, first.dtype) for page in images):
@@ -80,10 +86,11 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
     stored = Stored(
         shape,
         first.dtype,
-        partial(load, path, shape, has_alpha),
+        partial(load, path, shape, has_alpha, options.max_bytes),
         axes=axes,
-        # The bytes that are read, and a strip or tile as it is expanded.
-        scratch=3 * math.prod(first.chunks) * first.dtype.itemsize + 2 * math.prod(shape),
+        # A strip or tile, as it is read and as it is expanded; and any mask.
+        scratch=(0 if first.is_contiguous else 2 * math.prod(first.chunks) * first.dtype.itemsize)
+        + 2 * math.prod(shape) * (has_mask or has_alpha),
         decode=coding(tags, bands, options, path),
         marker=marker,
         describe=lambda: facts,
@@ -91,7 +98,7 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
     if is_data or options.values:
         return {"": stored}
     if first.dtype.itemsize > 1:  # wide whole numbers are K, unless they are a few shades
-        check_size(shape, path, options.max_bytes - stored.scratch, 3 * first.dtype.itemsize)
+        check_size(shape, path, options.max_bytes, 3 * first.dtype.itemsize)
     is_picture = first.dtype.itemsize == 1 or len(np.unique(stored.load())) <= 4
     return {"": replace(stored, is_picture=is_picture)}
 
@@ -125,8 +132,8 @@ def coding(tags: dict[str, Any], bands: int, options: ReadOptions, path: Path) -
     return Coding(marks, scale=scale, offset=offset)
 
 
-def load(path: Path, shape: tuple[int, ...], has_alpha: bool) -> np.ndarray:
-    with opened(path) as (file, pages):
+def load(path: Path, shape: tuple[int, ...], has_alpha: bool, max_bytes: int) -> np.ndarray:
+    with opened(path, max_bytes) as (file, pages):
         images = [page for page in pages if not page.is_mask]
         first = images[0]
         for page in pages:
