@@ -19,7 +19,7 @@ from jaxtyping import Bool, Float
 from pcdl.arrays.checks import check_coefficients, check_finite
 from pcdl.arrays.stacks import count
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.io.formats import coordinates, detect, grid_table
+from pcdl.io.formats import coordinates, detect, grid_table, masks
 from pcdl.io.formats.choice import (
     PAIRS,
     are_equal,
@@ -48,7 +48,7 @@ Fields = Float[np.ndarray, "n *point"]
 
 DEFAULTS = ReadOptions()
 WELL_RATES = "well_rates"
-MASK_NAMES = ("active", "actnum", "mask")
+MASK_NAMES = (*masks.ACTIVE_NAMES, "mask")
 MASK_VALUES = (0, 1, 2, 3, 255, 65535)  # ACTNUM goes up to 3; the last two are white
 
 
@@ -283,7 +283,9 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
             return grid_table.list_arrays(path, options, is_workbook=True)
         # Imported on demand: h5py, SciPy and Pillow would each slow every command's start.
         arrays = importlib.import_module(f"pcdl.io.formats.{family}").list_arrays(path, options)
-        return arrays if len(arrays) == 1 and "" in arrays else coordinates.located(arrays, options)
+        if "" in arrays or family in ("eclipse", "grid_table", "gslib"):
+            return arrays
+        return masks.with_masks(coordinates.located(arrays, options), options.max_bytes)
 
 
 def is_deck(path: Path) -> bool:

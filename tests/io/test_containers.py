@@ -130,6 +130,17 @@ def test_among_candidates_it_asks(tmp_path, arrays, message, options):
     np.testing.assert_array_equal(pcdl.read(tmp_path / "k.mat", **options)[-1], K[:, :4])
 
 
+def test_masks_saved_beside_an_array(tmp_path, check):
+    path = tmp_path / "k.npz"
+    np.savez(path, data=K, mask=K < 13)
+    check(path, HOLED)
+    np.savez(path, K=np.nan_to_num(VOLUME * HOLED / K), active=K > 13)
+    check(path, VOLUME * HOLED / K)
+    np.savez(path, K=K, mask=K > 13)
+    with pytest.warns(PcdlWarning, match="without its array 'mask'"):
+        pcdl.read(path, key="K")
+
+
 def test_our_own_results_are_read_back_whatever_their_count(tmp_path):
     k = np.arange(1.0, 97).reshape(4, 4, 6)
     np.savez(tmp_path / "k.npz", input=k, pressure=-k, total_flow=np.ones(4))
@@ -206,6 +217,10 @@ def test_values_that_were_never_written(tmp_path, check):
         file.create_dataset("k", K.shape, "f4", chunks=(1, 6))[:3] = K[:3]
     with pytest.raises(PcdlError, match="never written"):
         pcdl.read(tmp_path / "k.h5", log="e")
+    with h5py.File(tmp_path / "k.h5", "w") as file:
+        file.create_dataset("k", K.shape, "f4", chunks=(1, 2), fillvalue=1e20)[K > 13] = K[K > 13]
+        file.attrs.update(dx=50, dy=10)
+    check(tmp_path / "k.h5", HOLED, (50, 10))
     save_netcdf(tmp_path / "k.nc", np.nan_to_num(HOLED, nan=9.96921e36), dict.fromkeys("yx"), {})
     check(tmp_path / "k.nc", HOLED)
 

@@ -56,6 +56,7 @@ def cells(form, values=K):
         "Layer 36\n" + lines("{k}") + "\nSource: the survey\n",
         "Layer of the model\n" + lines("{k}", mark=" "),
         "row,c1,c2,c3,c4\n-,mD,mD,mD,mD\n" + lines("{n},{k}"),
+        "line,A,B,C,D\n" + lines("{n},{k}"),
         "3 4\n" + lines("{k}", mark=" "),
         "1.5 7 3.25\n4\n9 2.5 8\n6.5\n5.5 12 10\n11\n",
         '"K\n(mD)",b,c,d\n'.replace("K", "a") + lines("{k}"),
@@ -87,6 +88,7 @@ def test_labels_and_notes_are_not_values(write, check, text):
         "x_m\ty_m\tz_m\tnote\tperm\n" + cells("{x}\t{y}\t3\t\t{k}"),
         "points\n3\nX\nY\nperm\n" + cells("{x} {y} {k}"),
         "rock\n1 4 3 1 25 5 .5 50 10 1 1\nperm\n" + lines("{k}", mark="\n"),
+        "4 25.0 50.0 3 5.0 10.0 1 0.5 1.0\n1\nperm\n" + lines("{k}", mark=" "),
         "4 3 1 50 10 1 0 0 0\n1\nperm\n" + lines("{k}", mark="\n"),
         "4 3 1 0.0 0.0 0.0 50 10 1\n1\nperm\n" + lines("{k}", mark="\n"),
         "north: 30\nsouth: 0\neast: 200\nwest: 0\nrows: 3\ncols: 4\n" + lines("{k}", mark=" "),
@@ -112,6 +114,8 @@ def test_other_lists_of_cells(write, check):
     check(
         write("k.csv", "real,x,y,k\n" + cells("{n},{x},{y},{k}", VOLUME)), VOLUME, (50, 10), "cell"
     )
+    numbered = "".join(f"{i + 1},{K.flat[i]}\n" for i in reversed(range(12)))
+    check(write("k.csv", "cell,perm\n" + numbered), K, shape=(3, 4), column="perm")
     section = write("k.csv", "x,depth,k\n" + cells("{x},{y},{k}"))
     np.testing.assert_array_equal(pcdl.read(section), [K])
     assert list(pcdl.read_record(section).sizes) == ["x", "z"]
@@ -154,6 +158,7 @@ def test_the_flag_that_an_error_names_settles_it(write, text, message, options, 
     [
         ("25,75,125,175,225\n" + lines("{k},1"), "labels the columns.*--shape=3,5"),
         (lines("{n},{k}", np.r_[K, K]), "labels the rows.*--shape=6,4"),
+        (lines("{y},{k}", np.r_[K, K]), "labels the rows"),
         ("NODATA -1\n" + lines("{k}"), "line 1 is taken for a title"),
         ("c1,c2,c3,c4,mean\n" + lines("{k},3"), "'mean'.*left out"),
         (lines("{k},,1"), "column 4 is empty"),
@@ -180,7 +185,15 @@ def test_a_shape_leaves_out_bare_labels(write, check):
 
 @pytest.mark.parametrize(
     "first",
-    ["1.5 2 x", "K = 1.5 2 3 4", "[1.5 2.5 3.5 4.5]", "1.5;2.5;3.5;4.5", "1.5 2"],
+    [
+        "1.5 2 x",
+        "K = 1.5 2 3 4",
+        "[1.5 2.5 3.5 4.5]",
+        "1.5;2.5;3.5;4.5",
+        "1.5 2",
+        "? ? ? 4.5",
+        "- - - -",
+    ],
 )
 def test_a_line_that_holds_data_is_never_a_title(write, first):
     with pytest.raises(PcdlError, match="line 1"):

@@ -62,7 +62,7 @@ def choose(arrays: Mapping[str, Stored], key: str | None, path: Path) -> str:
 
 def candidates(arrays: Mapping[str, Stored]) -> Mapping[str, Stored]:
     """Grids; and what else may be K, by its name or by having a value for each of their cells."""
-    free = {name: stored for name, stored in arrays.items() if not stored.is_coordinate} or arrays
+    free = {name: stored for name, stored in arrays.items() if not stored.is_auxiliary} or arrays
     grids = {name: stored for name, stored in free.items() if is_grid(stored)}
     if known := {name: stored for name, stored in grids.items() if name in PAIRS}:
         return known

@@ -34,6 +34,11 @@ def is_even(line: Line) -> bool:
     return bool(np.all(abs(line - even) <= ROUNDING * abs(step) + np.spacing(abs(line).max())))
 
 
+def is_from_origin(line: Line) -> bool:
+    """Whether it counts as indices, nodes and the centres of cells do."""
+    return is_even(line) and np.isclose(line.min() / abs(line[1] - line[0]), [0, 0.5, 1]).any()
+
+
 def spacing(line: Line) -> tuple[Line, Centring, bool]:
     """The size that each point stands for, where the points sit, and whether that is exact."""
     rising = np.sort(line).astype(float)
@@ -103,7 +108,7 @@ def located(arrays: Mapping[str, Stored], options: ReadOptions) -> dict[str, Sto
     found = {}
     for name, stored in arrays.items():
         if name in lines or name.rpartition("/")[2] in attached:
-            stored = replace(stored, is_coordinate=True)
+            stored = replace(stored, is_auxiliary=True)
         elif stored.is_numeric and not stored.axes and sum(n > 1 for n in stored.shape) > 1:
             stored = place(stored, small, lines, options)
         found[name] = stored

@@ -21,6 +21,7 @@ def list_arrays(path: Path, options: ReadOptions, is_workbook: bool = False) -> 
     found = table.read(path, options, is_workbook)
     if cells := cell_list.placed(found):
         return cells
+    found = in_order(found)
     if options.column is not None:
         column = pick_column(found.width, found.names, options.column, found.origin)
         return {"": Stored.of(found.numbers([column]))}
@@ -42,7 +43,7 @@ def with_bare_labels(found: Table) -> Table:
         return found
     is_numbered = labels.is_numbering(top) and not labels.is_numbering(rows[1].cells)
     if len(top) > 4 and (
-        is_numbered or (counts_from_origin(line) and not counts_from_origin(below))
+        is_numbered or (coordinates.is_from_origin(line) and not coordinates.is_from_origin(below))
     ):
         if top[0] == "0" and labels.is_numbering(top) and np.any(below % 1):  # as pandas writes
             found.warn(f"line {rows[0].line} is taken to number the columns; if not, give --shape")
@@ -52,9 +53,11 @@ def with_bare_labels(found: Table) -> Table:
             f"--shape={len(rows) - 1},{len(top)}"
         )
     first, second = labels.positions(side), labels.positions(found.column(1))
-    if (len(side) > 3 and counts_from_origin(first) and not coordinates.is_even(second)) or (
-        labels.is_numbering(side, 4) and np.any(second % 1)
-    ):
+    is_placed = coordinates.is_from_origin(first) and not coordinates.is_from_origin(second)
+    if len(side) > 2 and side[0] == "0" and labels.is_numbering(side) and np.any(second % 1):
+        found.warn("the first column is taken to number the rows; if not, give --shape")
+        return replace(found, names=["", *["c"] * (len(top) - 1)])
+    if len(side) > 3 and is_placed:
         found.warn(
             "the first column is read as data; if it labels the rows, give "
             f"--shape={len(rows)},{len(top) - 1}"
@@ -62,11 +65,13 @@ def with_bare_labels(found: Table) -> Table:
     return found
 
 
-def counts_from_origin(line: np.ndarray) -> bool:
-    """As indices, nodes and the centres of cells do."""
-    if not coordinates.is_even(line):
-        return False
-    return bool(np.isclose(line.min() / abs(line[1] - line[0]), [0, 0.5, 1]).any())
+def in_order(found: Table) -> Table:
+    """Lines that a named column numbers are put in its order."""
+    for i, name in enumerate(found.names[:3]):
+        cells = found.column(i) if re.fullmatch(r"id|idx|index|cell|node", name.lower()) else []
+        if cells and all(map(str.isdecimal, cells)) and labels.is_numbering(sorted(cells, key=int)):
+            return replace(found, rows=sorted(found.rows, key=lambda row: int(row.cells[i])))
+    return found
 
 
 def value_columns(found: Table) -> list[int]:
@@ -85,11 +90,22 @@ def value_columns(found: Table) -> list[int]:
             is_note = is_odd or (name and (labels.is_label(name) or NOTES.search(name)))
             is_value = is_series and not is_odd
             columns += [i] if is_value or (not is_note and is_meant(found, i, numeric)) else []
-        elif is_header and not columns and i != numeric[-1] and labels.is_label(name):
+        elif (
+            is_header
+            and not columns
+            and i != numeric[-1]
+            and (
+                labels.is_label(name)
+                or (
+                    labels.is_numbering(found.column(i), 3)
+                    and (is_odd or labels.are_letters(header[i + 1 :]))
+                )
+            )
+        ):
             continue
         elif not is_odd:
             columns.append(i)
-        elif columns or not counts_from_origin(labels.positions(found.column(i))):
+        elif columns or not coordinates.is_from_origin(labels.positions(found.column(i))):
             found.warn(f"the column {name!r} is not named as the others are, so it is left out")
     return columns
 

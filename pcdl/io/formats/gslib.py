@@ -62,6 +62,8 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
     numbered = itertools.islice(enumerate(lines, 1), last + 1, None)
     is_listed = len(names) > 1 and lines[min(last + 1, len(lines) - 1)].count(",") == len(names) - 1
     rows = delimited.split(numbered, delimited.MIXED if is_listed else " ", path, options.max_bytes)
+    if len(names) == 1 and rows and len(rows[0].cells) > 1:  # one variable, wrapped
+        rows = [text.Row(line, [cell]) for line, cells in rows for cell in cells]
     if not rows:
         raise PcdlError(f"{path} has a header but no values")
     if uneven := next((row for row in rows if len(row.cells) != len(names)), None):
@@ -81,6 +83,11 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
 def as_grid(
     values: np.ndarray, title: str, counts: str, options: ReadOptions, path: Path
 ) -> Stored:
+    counts = (
+        by_quantity(counts.split()[1:], values.size)
+        or by_quantity(title.split(), values.size)
+        or counts
+    )
     on_count = re.match(rf"\s*\d+\s+{DIMENSIONS}(?![.\d])", counts)
     stated = on_count or re.fullmatch(rf"\s*{DIMENSIONS}(?:\s+[-+.\deE]+)*\s*", title)
     found = stated or re.search(rf"\b{DIMENSIONS}(?!\.?\w)", title)
@@ -101,6 +108,17 @@ def as_grid(
             f"has {values.size} values: it is cut short, or needs --shape"
         )
     return Stored.of(values)
+
+
+def by_quantity(words: list[str], size: int) -> str:
+    """The usual line, from a grid that is given axis by axis, as in GSLIB's parameter files."""
+
+    def fit(counts: list[str]) -> bool:
+        return all(map(str.isdecimal, counts)) and math.prod(map(int, counts)) == size
+
+    if len(words) != 9 or not all(map(NUMBER.fullmatch, words)) or fit(words[:3]):
+        return ""
+    return " ".join(["1", *words[::3], *words[1::3], *words[2::3]]) if fit(words[::3]) else ""
 
 
 def geometry(numbers: list[float], counts: tuple[int, ...], is_gslib: bool) -> Facts:

@@ -1,5 +1,6 @@
 """HDF5 and NetCDF 4. Data sets stay on disk, and nothing that points outside is followed."""
 
+import itertools
 import math
 import os
 from functools import partial
@@ -21,7 +22,7 @@ BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 
 
 def list_arrays(path: Path, options: ReadOptions, from_matlab: bool = False) -> dict[str, Stored]:
-    arrays = {}
+    arrays: dict[str, Stored] = {}
 
     def note(name: str, item: Any) -> None:
         if not isinstance(item, h5py.Dataset) or item.shape is None or name[0] == "#":
@@ -38,6 +39,11 @@ def list_arrays(path: Path, options: ReadOptions, from_matlab: bool = False) -> 
         load = partial(Lazy, partial(read, path, name, is_reversed, []))
         stored = Stored(shape, dtype, load, streams=True, scratch=chunk)
         attributes = {key: item.attrs[key] for key in item.attrs if key.casefold() in ATTRIBUTES}
+        if stored.is_numeric and not -99 < item.fillvalue < 1e15:  # else it may be a background
+            attributes.setdefault("_FillValue", item.fillvalue)
+        for owner, key in itertools.product((item, item.file), ("dx", "dy", "dz")):
+            if key in owner.attrs:
+                arrays.setdefault(key, Stored.of(np.asarray(owner.attrs[key])))
         is_netcdf = "_NCProperties" in item.file.attrs
         arrays[name] = stored.with_attributes(attributes, dimensions(item), is_netcdf)
 

@@ -67,8 +67,6 @@ def has_top_labels(rows: Sequence[Row], shape: tuple[int, ...] | None) -> bool:
     if not all(len(line) > 2 and coordinates.is_even(line) for line in (top, side)):
         return False
     # Values that rise evenly, with one missing in the corner, would look the same.
-    below, beside = positions(rows[1].cells[1:]), positions([row.cells[1] for row in rows[1:]])
-    return not all(
-        len(a) == len(b) and np.allclose(np.diff(a), np.diff(b), atol=0)
-        for a, b in ((top, below), (side, beside))
-    )
+    below = positions(rows[1].cells[1:])
+    is_ramp = len(below) == len(top) and np.allclose(np.diff(below), np.diff(top), atol=0)
+    return not is_ramp or (coordinates.is_from_origin(top) and coordinates.is_from_origin(side))

@@ -43,7 +43,7 @@ class Stored:
     axes: str | None = None  # where the format settles them
     block: tuple[int, ...] | None = None  # layers, rows and columns, where the format gives them
     is_picture: bool = False  # shades, which mean nothing until they are given values of K
-    is_coordinate: bool = False  # it places another array
+    is_auxiliary: bool = False  # it places or masks another array
     dimensions: tuple[tuple[str, str], ...] = ()  # the name of each, and of its coordinates
     attributes: Mapping[str, Any] = field(default_factory=dict)
     unapplied: tuple[str, ...] = ()  # what changes the flow besides these values

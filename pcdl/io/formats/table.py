@@ -138,7 +138,9 @@ def find_data(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     numeric = [i for i, cell in enumerate(model) if is_numeric(cell)]
     if any(extent(row.cells) == extent(model) and is_faulty(row.cells) for row in rows[end:]):
         end = len(rows)
-    start = next((i for i in range(end) if holds_data(rows[i].cells, numeric, len(model))), end)
+    start = next(
+        (i for i in range(end) if holds_data(rows[i].cells, numeric, len(model), not i)), end
+    )
     return rows[:start], rows[start:end]
 
 
@@ -155,13 +157,16 @@ def is_faulty(cells: list[str]) -> bool:
     return not any(re.search(r"[^\W\d]{3}", cell) for cell in cells)
 
 
-def holds_data(cells: list[str], numeric: list[int], width: int) -> bool:
+def holds_data(cells: list[str], numeric: list[int], width: int, is_first: bool) -> bool:
     """The data have numbers in the `numeric` columns. A row with a fault is still data."""
     filled = [cell for cell in cells if cell]
     count, line = count_numbers(filled), " ".join(filled)
     is_aligned = numeric and numeric[-1] < len(cells) and extent(cells) <= width
     if is_aligned and 2 * count_numbers([cells[i] for i in numeric]) >= len(numeric):
         return not (len(filled) == 2 <= len(numeric) and filled[0].endswith(":"))
+    has_words = re.search(r"[^\W\deE]", line)
+    if is_aligned and not has_words and (count or (is_first and set(filled) <= set("-?*."))):
+        return True
     if is_numeric(filled[0]) and (
         2 * count > len(filled) or count >= max(len(numeric), len(filled) / 2)
     ):
