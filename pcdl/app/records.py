@@ -18,8 +18,8 @@ from pcdl.app.config.keys import ENERGIES, SOBEL_LOSSES
 from pcdl.arrays.checks import as_stack, has_mask
 from pcdl.arrays.stacks import Inputs, spelled
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.io.fields.stack import FieldStack
 from pcdl.io.files import read_mask
-from pcdl.io.formats.stack import FieldStack
 from pcdl.io.record import Facts, Record, Well, plane_of
 from pcdl.physics.grid import Grid
 

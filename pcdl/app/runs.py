@@ -61,6 +61,8 @@ def fitted(
     config: ConfigDict, folder: Path, overwrite: bool, inputs: Any = None, kept: Iterable[str] = ()
 ) -> ConfigDict:
     """With the sizes, centring and inactive cells of its inputs, but for the keys to be `kept`."""
+    from pcdl.app.stages import say
+
     source: Any = records.of_inputs(inputs, 3 if config.grid.layers else 2)
     # Training opens the file again, and says what is wrong with it or with these settings.
     with suppress(PcdlError, TypeError), warnings.catch_warnings(action="ignore"):
@@ -71,7 +73,10 @@ def fitted(
     if settings and not overwrite and (folder / run_folder.CONFIG).is_file():
         begun = run_folder.read_config(folder)  # a run goes on as it began
         kept = [*kept, *(key for key in settings if np.array_equal(begun[key], config[key]))]
-    return from_flat(flatten(config) | {key: x for key, x in settings.items() if key not in kept})
+    settings = {key: value for key, value in settings.items() if key not in kept}
+    if settings:
+        say(f"taken from the inputs: {', '.join(settings)}")
+    return from_flat(flatten(config) | settings)
 
 
 def train_as_given(

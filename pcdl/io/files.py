@@ -19,8 +19,8 @@ from jaxtyping import Bool, Float
 from pcdl.arrays.checks import check_coefficients, check_finite
 from pcdl.arrays.stacks import count
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.io.formats import coordinates, detect, grid_table, masks
-from pcdl.io.formats.choice import (
+from pcdl.io.fields import masks
+from pcdl.io.fields.choice import (
     PAIRS,
     are_equal,
     candidates,
@@ -30,8 +30,9 @@ from pcdl.io.formats.choice import (
     load_whole,
     with_known_axes,
 )
+from pcdl.io.fields.stack import Check, FieldStack
+from pcdl.io.formats import coordinates, detect
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.formats.stack import Check, FieldStack
 from pcdl.io.formats.stored import (
     FIELD_NAMES,
     Stored,
@@ -39,6 +40,7 @@ from pcdl.io.formats.stored import (
     check_size,
     reporting_read_errors,
 )
+from pcdl.io.formats.tables import grid_table
 from pcdl.io.record import Record
 
 if TYPE_CHECKING:  # it would bring in JAX
@@ -63,7 +65,7 @@ def read(path: str | Path, **options: Any) -> Fields:
 def read_record(path: str | Path, **options: Any) -> Record:
     """K from a file, with its inactive cells, cell sizes, centring and wells where it gives them.
 
-    `options` are those of `read`. `simulate`, `train` and `finetune` take the record as K.
+    `options` are those of `read`. `simulate`, `train` and `finetune` take the record for K.
     """
     return record_of(path, named_options(options))
 
@@ -279,11 +281,11 @@ def read_rates(
 def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
     path, family = detect.opened(path, options)
     with reporting_read_errors(path):
-        if family == "xlsx":
-            return grid_table.list_arrays(path, options, is_workbook=True)
+        if family in ("table", "xlsx"):
+            return grid_table.list_arrays(path, options, is_workbook=family == "xlsx")
         # Imported on demand: h5py, SciPy and Pillow would each slow every command's start.
         arrays = importlib.import_module(f"pcdl.io.formats.{family}").list_arrays(path, options)
-        if "" in arrays or family in ("eclipse", "grid_table", "gslib"):
+        if "" in arrays or family in ("eclipse", "gslib"):
             return arrays
         return masks.with_masks(coordinates.located(arrays, options), options.max_bytes)
 

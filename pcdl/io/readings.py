@@ -8,9 +8,10 @@ from jaxtyping import Float
 
 from pcdl.arrays.checks import check_finite
 from pcdl.errors import PcdlError
-from pcdl.io.formats import detect, labels, names, table
+from pcdl.io.formats import detect, names
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import pick_column, reporting_read_errors
+from pcdl.io.formats.tables import labels, table
 
 READING = re.compile(r"p|h|press(ure)?|heads?|readings?|values?|obs(erved|ervation)?")
 
@@ -20,7 +21,7 @@ def read_readings(
 ) -> tuple[Float[np.ndarray, "reading axis"], Float[np.ndarray, " reading"]]:
     """The points, as x, y and in a volume z; and what is read at each."""
     path, family = detect.opened(path, options)
-    if family not in ("grid_table", "xlsx"):
+    if family not in ("table", "xlsx"):
         raise PcdlError(f"{path} is no table of readings: save it as CSV or .xlsx")
     with reporting_read_errors(path):
         found = table.read(path, options, family == "xlsx")

@@ -41,7 +41,7 @@ BINARY_SUFFIXES = {
     "xlsx": ".xlsx .xlsm",
 }
 TEXT_SUFFIXES = {
-    "grid_table": ".csv .tsv",
+    "table": ".csv .tsv",
     "eclipse": ".grdecl .inc",
     "gslib": ".gslib .sgems .geoeas",
     "": ".txt .dat .data .out .prn .asc",
@@ -74,7 +74,7 @@ class Unzipped:
 
 
 def opened(path: Path, options: ReadOptions) -> tuple[Path, str]:
-    """Where the content lies, and the module of `formats` that reads it."""
+    """Where the content lies, and the name of its format."""
     check_readable(path)
     with reporting_read_errors(path):
         family = family_of(path)
@@ -95,7 +95,7 @@ def family_of(path: Path) -> str:
             raise PcdlError(f"cannot read {path}: it is {what}")
     content = text.decode(start)
     if "\0" in content:
-        found = named(suffix, BINARY_SUFFIXES) or ("grid_table" if is_text_suffix(suffix) else None)
+        found = named(suffix, BINARY_SUFFIXES) or ("table" if is_text_suffix(suffix) else None)
     else:
         found = family_of_text(text.split_lines(content), suffix)
     if found is None:
@@ -122,7 +122,7 @@ def family_of_text(lines: list[str], suffix: str) -> str | None:
         if module.begins(lines):
             return module.__name__.rpartition(".")[2]
     is_ended = any(line.rstrip().endswith("/") for line in lines)
-    if eclipse.begins(lines) and (by_suffix != "grid_table" or is_ended):
+    if eclipse.begins(lines) and (by_suffix != "table" or is_ended):
         return "eclipse"
     has_words = any(line.lstrip()[:1].isalpha() or "--" in line for line in lines)
     if by_suffix == "eclipse" and has_words:
@@ -130,7 +130,7 @@ def family_of_text(lines: list[str], suffix: str) -> str | None:
     if gslib.begins(lines) or (by_suffix == "gslib" and has_words):
         return "gslib"
     has_numbers = re.search(r"\d[\s,;|\"]+[-+.]?\d", "\n".join(lines))
-    return "grid_table" if has_numbers or is_text_suffix(suffix) else None
+    return "table" if has_numbers or is_text_suffix(suffix) else None
 
 
 def named(suffix: str, families: dict[str, str]) -> str | None:

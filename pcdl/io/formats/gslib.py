@@ -13,11 +13,12 @@ from pathlib import Path
 import numpy as np
 
 from pcdl.errors import PcdlError
-from pcdl.io.formats import cell_list, delimited, text
+from pcdl.io.formats import text
 from pcdl.io.formats.coding import Coding
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored, pick_column
-from pcdl.io.formats.table import Table
+from pcdl.io.formats.tables import cell_list, delimited
+from pcdl.io.formats.tables.table import Table
 from pcdl.io.record import Facts
 
 DIMENSIONS = r"([1-9]\d{0,17})(?:\s+|\s*x\s*)([1-9]\d{0,17})(?:(?:\s+|\s*x\s*)([1-9]\d{0,17}))?"

@@ -10,9 +10,10 @@ from pathlib import Path
 import numpy as np
 
 from pcdl.errors import PcdlError
-from pcdl.io.formats import delimited, table, text
+from pcdl.io.formats import text
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored, check_size
+from pcdl.io.formats.tables import delimited, table
 from pcdl.io.record import Facts
 
 NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[ED][-+]?\d+)?"

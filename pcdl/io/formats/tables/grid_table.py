@@ -9,10 +9,11 @@ from pathlib import Path
 import numpy as np
 
 from pcdl.errors import PcdlError
-from pcdl.io.formats import cell_list, coordinates, labels, names, table
+from pcdl.io.formats import coordinates, names
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored, pick_column
-from pcdl.io.formats.table import Table
+from pcdl.io.formats.tables import cell_list, labels, table
+from pcdl.io.formats.tables.table import Table
 
 NOTES = re.compile(r"note|comment|remark|descr|date|unit", re.IGNORECASE)
 

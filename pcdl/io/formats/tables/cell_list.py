@@ -7,9 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pcdl.errors import PcdlError
-from pcdl.io.formats import coordinates, labels, names
+from pcdl.io.formats import coordinates, names
 from pcdl.io.formats.stored import Stored, check_size, pick_column
-from pcdl.io.formats.table import Table
+from pcdl.io.formats.tables import labels
+from pcdl.io.formats.tables.table import Table
 
 Levels = tuple[Float[np.ndarray, " level"], Int[np.ndarray, " line"]]  # and each line's level
 
@@ -100,7 +101,8 @@ def find_roles(table: Table) -> dict[str, int]:
     if len(directions) > 1 and len(numeric) > 2 and not is_grid:
         return roles
     is_long = 2 < len(numeric) <= min(10, len(table.rows) - 2) and len(table.rows) > 5
-    return unnamed_roles(table, numeric) if is_long else {}
+    is_field = table.options.shape == (len(table.rows), len(numeric))
+    return unnamed_roles(table, numeric) if is_long and not is_field else {}
 
 
 def unnamed_roles(table: Table, numeric: list[int]) -> dict[str, int]:

@@ -15,8 +15,9 @@ import numpy as np
 from jaxtyping import Float
 
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.io.formats import delimited, labels, names, text
+from pcdl.io.formats import names, text
 from pcdl.io.formats.options import ReadOptions
+from pcdl.io.formats.tables import delimited, labels
 from pcdl.io.formats.text import MISSING, Row
 
 SETTING = re.compile(r"(no.?data|factor|multiplier|cell.?size|\bd[xy]\b)\w*[\s:=]+[-+.]?\d", re.I)
@@ -86,7 +87,7 @@ class Table:
 
 def read(path: Path, options: ReadOptions, is_workbook: bool = False) -> Table:
     if is_workbook:
-        from pcdl.io.formats import xlsx
+        from pcdl.io.formats.tables import xlsx
 
         (origin, rows), delimiter = xlsx.read_rows(path, options), ""
         comments = [row for row in rows if row.cells[0].startswith("# ")]

@@ -11,8 +11,8 @@ from jaxtyping import Bool, Float, Int
 
 from pcdl.arrays.checks import check_coefficients, describe
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.io.formats import values
-from pcdl.io.formats.layout import arrange
+from pcdl.io.fields import values
+from pcdl.io.fields.layout import arrange
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored, check_size, pick_column, reporting_read_errors
 from pcdl.io.record import Facts

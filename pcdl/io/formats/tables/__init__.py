@@ -1,0 +1,1 @@
+"""Tables, as delimited text or as sheets: grids, lists of values and lists of cells."""
