@@ -36,7 +36,7 @@ def is_even(line: Line) -> bool:
 
 def is_from_origin(line: Line) -> bool:
     """Whether it counts as indices, nodes and the centres of cells do."""
-    return is_even(line) and np.isclose(line.min() / abs(line[1] - line[0]), [0, 0.5, 1]).any()
+    return is_even(line) and any(np.isclose(line.min() / abs(line[1] - line[0]), [0, 0.5, 1]))
 
 
 def spacing(line: Line) -> tuple[Line, Centring, bool]:
