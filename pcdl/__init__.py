@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from pcdl.app.report.plot import plot
     from pcdl.app.runs import finetune, load, simulate, train
     from pcdl.errors import PcdlError, PcdlWarning
-    from pcdl.io.files import read
+    from pcdl.io.files import read, read_record
     from pcdl.physics.grid import Grid
     from pcdl.physics.problem import Problem
     from pcdl.physics.transient import Transient
@@ -37,6 +37,7 @@ __all__ = [
     "plot",
     "priors",
     "read",
+    "read_record",
     "recipes",
     "simulate",
     "solve",
@@ -54,6 +55,7 @@ _HOMES = {
     "get_config": "app.config.configs",
     "plot": "app.report.plot",
     "read": "io.files",
+    "read_record": "io.files",
     **dict.fromkeys(("Solution", "solve"), "solvers.solve"),
     **dict.fromkeys(("finetune", "load", "simulate", "train"), "app.runs"),
 }
