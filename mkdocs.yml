@@ -9,6 +9,7 @@ nav:
   - own-physics.md
   - solver.md
   - reservoirs.md
+  - time.md
   - own-data.md
   - file-formats.md
   - uncertainty.md

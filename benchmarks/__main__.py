@@ -17,6 +17,8 @@ NAMES = (
     "egg",
     "egg_learned",
     "spe10",
+    "transient",
+    "transient_race",
     "growth",
     "memory",
     "fno",

@@ -73,9 +73,9 @@ def measure_command(cache: Path, *words: Any) -> Cost:
     return Cost(time.perf_counter() - start, usage.ru_maxrss / 1024)
 
 
-def trained(overrides: Mapping[str, Any]) -> tuple[pcdl.Surrogate, float]:
+def trained(overrides: Mapping[str, Any], name: str | None = None) -> tuple[pcdl.Surrogate, float]:
     """An uncalibrated surrogate, and the seconds that it took, compilation included."""
-    start, stages = time.perf_counter(), staged(None, overrides)
+    start, stages = time.perf_counter(), staged(name, overrides)
     with tempfile.TemporaryDirectory() as folder:
         return stages.train(Path(folder)), time.perf_counter() - start
 

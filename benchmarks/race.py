@@ -51,7 +51,7 @@ def compare(size: int, law: str) -> dict[str, Any]:
     surrogate, training_seconds = trained(settings | recipe)
     problem = Experiment(resolve(pcdl.get_config(None, settings))).problem
     k = jnp.asarray(surrogate.draw_inputs(FIELDS[size]))
-    predict = _compiled(lambda k: surrogate.apply(k)["pressure"], 16, library_sums=True)
+    predict = compiled(lambda k: surrogate.apply(k)["pressure"], 16, library_sums=True)
     prediction, lift = predict(k), np.broadcast_to(1 - problem.grid.x, k.shape).astype("float32")
     solve = _solver(problem, 1)
     exact = solve(k, lift, tolerance=1e-4)
@@ -90,24 +90,31 @@ def _solver(problem: pcdl.Problem, factor: int) -> Callable[..., np.ndarray]:
     """On a grid `factor` times coarser: K by geometric means, and the answer interpolated back."""
     size = problem.grid.shape[0] // factor
     coarse = replace(problem, grid=replace(problem.grid, rows=size, columns=size))
-    places = (np.arange(size * factor) + 0.5) / factor - 0.5
-    left, eye = np.clip(np.floor(places).astype(int), 0, size - 2), np.eye(size)
-    weights = eye[left].T + (eye[left + 1] - eye[left]).T * (places - left)
-
-    def pooled(field: Any) -> Any:
-        return field.reshape(size, factor, size, factor).mean((1, 3))
 
     def solve(k: Any, guess: Any, tolerance: Any) -> Any:
         if factor == 1:
             return pcdl.solve(coarse, k, guess=guess, tolerance=tolerance)["pressure"]
-        k = jnp.exp(pooled(jnp.log(k)))
-        found = pcdl.solve(coarse, k, guess=pooled(guess), tolerance=tolerance)
-        return transform(found["pressure"], {-2: weights, -1: weights})
+        k = jnp.exp(pooled(jnp.log(k), factor))
+        found = pcdl.solve(coarse, k, guess=pooled(guess, factor), tolerance=tolerance)
+        return interpolated(found["pressure"], factor)
 
-    return _compiled(solve, min(16, 2**15 // size**2), library_sums=False)
+    return compiled(solve, min(16, 2**15 // size**2), library_sums=False)
 
 
-def _compiled(function: Any, group: int, library_sums: bool) -> Callable[..., np.ndarray]:
+def pooled(field: Any, factor: int) -> Any:
+    return field.reshape(-1, factor, len(field) // factor, factor).mean((1, 3))
+
+
+def interpolated(fields: Any, factor: int) -> Any:
+    """Linearly, from square grids of cells to finer ones."""
+    size = fields.shape[-1]
+    places = (np.arange(size * factor) + 0.5) / factor - 0.5
+    left, eye = np.clip(np.floor(places).astype(int), 0, size - 2), np.eye(size)
+    weights = eye[left].T + (eye[left + 1] - eye[left]).T * (places - left)
+    return transform(fields, {-2: weights, -1: weights}) if factor > 1 else fields
+
+
+def compiled(function: Any, group: int, library_sums: bool) -> Callable[..., np.ndarray]:
     @functools.partial(jax.jit, compiler_options=devices.compiler_options(library_sums))
     def mapped(*stacks: Any, **shared: Any) -> Any:
         return jax.lax.map(lambda one: function(*one, **shared), stacks, batch_size=group)

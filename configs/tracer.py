@@ -17,6 +17,7 @@ def get_config() -> ConfigDict:
             "time.rate": "tracer",
             "time.prepare": "darcy_flow",
             "time.times": tuple(np.arange(1, 17) / 16),
+            "model.unet.widths": (48, 48, 64),
             "time.limits": (0.0, 1.0),
         },
     )

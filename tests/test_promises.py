@@ -39,7 +39,7 @@ def signature(function):
 
 def public_interface():
     functions = {name: getattr(pcdl, name) for name in pcdl.__all__}
-    for name in ("physics", "priors", "models", "models.bijectors", "training"):
+    for name in ("physics", "equations", "priors", "models", "models.bijectors", "training"):
         module = importlib.import_module(f"pcdl.{name}")
         functions |= {f"{name}.{member}": getattr(module, member) for member in module.__all__}
     for owner, names in MEMBERS.items():

@@ -3,17 +3,22 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from pcdl.app import batches
+from pcdl.app import batches, records
 from pcdl.arrays.checks import as_inputs, shapes_in
 from pcdl.arrays.resample import resample
 from pcdl.arrays.stacks import Inputs, Stacks, count, spelled, take
 from pcdl.errors import PcdlError
+from pcdl.io import files
+from pcdl.io.formats.options import ReadOptions
 from pcdl.physics.grid import Grid
+from pcdl.physics.problem import Problem
+from pcdl.physics.transient import Transient
 from pcdl.priors.prior import Prior, generator
 
 Pairs = tuple[Inputs, Stacks]
@@ -21,6 +26,24 @@ Pairs = tuple[Inputs, Stacks]
 HELD_OUT = 16  # validation and test each take at most one in this many of the stored inputs
 TEST_SEED = 0  # the same test inputs for every seed
 EXAMPLES = 256  # of several inputs, from which their scales are measured
+
+
+def read_solved(path: str | Path, options: ReadOptions, problem: Problem) -> Pairs:
+    """Inputs, and as many of the problem's outputs as the file holds."""
+    grid, shapes = problem.own_grid, problem.shapes
+    if not isinstance(problem, Transient):
+        check = functools.partial(records.check_domain, grid=grid)
+        return files.read_pairs(path, options, problem.output_names, shapes, grid, check)
+    held = files.list_arrays(Path(path), options)
+    wanted = {name: shape for name, shape in problem.output_shapes.items() if name in held}
+    if "times" in held:
+        times = files.read_several(path, options, {"times": ()})["times"]
+        if len(times) != len(problem.times) or not np.allclose(times, problem.times, 1e-5, 0):
+            raise PcdlError(f"{path} holds other times than the model's: solve for those")
+    solutions = files.read_several(path, options, wanted or problem.output_shapes)
+    if isinstance(shapes, dict):
+        return files.read_several(path, options, shapes), solutions
+    return files.open_inputs(path, options, grid)[:], solutions
 
 
 class Deferred(Prior):

@@ -18,10 +18,10 @@ from pcdl import models, priors
 from pcdl.app import records
 from pcdl.app.config.functions import Given
 from pcdl.app.config.resolve import make_problem
-from pcdl.app.data import Data, Deferred, Pairs
+from pcdl.app.data import Data, Deferred, Pairs, read_solved
 from pcdl.arrays.stacks import Inputs, Stacks, take
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.io.files import open_inputs, read_inputs, read_pairs
+from pcdl.io.files import open_inputs, read_inputs
 from pcdl.io.formats.options import ReadOptions
 from pcdl.models.flow import Model, glow_channels
 from pcdl.models.glow import widen_only
@@ -198,10 +198,9 @@ class Experiment:
         return inputs, solutions
 
     def _pairs(self, path: str, problem: Problem) -> Pairs:
-        inputs, solutions = read_pairs(
-            path, self.reading, problem.output_names, problem.shapes, self.grid
-        )
-        self.data.check_shape(max((x.shape for x in solutions.values()), key=len), path)
+        inputs, solutions = read_solved(path, self.reading, problem)
+        if not problem.leading:
+            self.data.check_shape(max((x.shape for x in solutions.values()), key=len), path)
         return inputs, solutions
 
     @functools.cached_property

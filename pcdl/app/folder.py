@@ -35,7 +35,16 @@ FORMAT_VERSION = 2
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
 CONFIG, WEIGHTS, MODEL, METRICS = "config.json", "weights.npz", "model.json", "metrics.json"
 CHECKPOINTS, REPORT = "checkpoints", "report.html"
-FIGURES = ("training", "prediction", "samples", "reliability", "inputs", "wells")
+FIGURES = (
+    "training",
+    "prediction",
+    "samples",
+    "reliability",
+    "inputs",
+    "wells",
+    "curves",
+    "animation",
+)
 # In the order of deletion, so that a half-cleared folder is never taken for a finished run.
 CONTENTS = (
     *(METRICS, MODEL, WEIGHTS, REPORT, CHECKPOINTS, CSV_NAME, EVENTS_NAME),

@@ -149,9 +149,9 @@ class Stages:
         others = take(self.others, 0)
         wells = list(getattr(surrogate.model.problem.law, "wells", ()))
         half = {name: half_width(LEVEL) * x for name, x in std.items()}
-        return Example(
-            surrogate.grid, take(inputs, 0), reference, mean, std, samples, others, wells, half
-        )
+        times = getattr(surrogate.model.problem, "times", ())
+        fields = reference, mean, std, samples, others
+        return Example(surrogate.grid, take(inputs, 0), *fields, wells, half, times)
 
     def _summary(self) -> list[str]:
         experiment, grid = self.experiment, self.surrogate.grid

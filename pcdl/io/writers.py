@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
+from xml.sax.saxutils import quoteattr
 
 import numpy as np
 from jaxtyping import Float
@@ -13,11 +14,12 @@ from jaxtyping import Float
 from pcdl.errors import PcdlError
 from pcdl.io.formats import vtk
 from pcdl.io.formats.stored import FIELD_NAMES
-from pcdl.io.storage import atomic, check_writable
+from pcdl.io.storage import atomic, check_writable, write_text
 
 if TYPE_CHECKING:  # it would bring in JAX
     from pcdl.physics.grid import Grid
 
+SERIES = ".pvd"
 MAT_LIMIT = 2**31  # MATLAB's bytes per variable, before version 7.3
 
 
@@ -27,12 +29,31 @@ def write_arrays(path: str | Path, arrays: Mapping[str, Any], grid: "Grid | None
     check_output(path, grid)
     suffix = path.suffix.lower()
     arrays = {name: np.asarray(array) for name, array in arrays.items()}
+    if suffix == SERIES:
+        return write_series(path, arrays, grid)  # type: ignore[arg-type]
     # Given an open file, no library adds a suffix of its own.
     with atomic(path) as scratch, scratch.open("wb+") as file:
         if suffix in VTK_WRITERS:
             VTK_WRITERS[suffix](file, arrays, grid)
         else:
             ARRAY_WRITERS[suffix](file, arrays)
+
+
+def write_series(path: Path, arrays: Mapping[str, np.ndarray], grid: "Grid") -> None:
+    """A VTK file for each of the `times`, and last the collection that lists them."""
+    if "times" not in arrays:
+        raise PcdlError(
+            f"{SERIES} is a time series, and this problem is steady: write .vti instead"
+        )
+    rank = max(x.ndim for x in arrays.values() if x.shape[-grid.ndim :] == grid.shape)
+    entries = []
+    for index, time in enumerate(arrays["times"]):
+        part = path.with_name(f"{path.stem}_{index}{'.vti' if vtk.spacing(grid) else '.vtr'}")
+        now = {n: x.take(index, -1 - grid.ndim) if x.ndim == rank else x for n, x in arrays.items()}
+        write_arrays(part, now, grid)
+        entries.append(f'<DataSet timestep="{time:.17g}" file={quoteattr(part.name)}/>\n')
+    head = '<?xml version="1.0"?>\n<VTKFile type="Collection" version="1.0">\n<Collection>\n'
+    write_text(path, f"{head}{''.join(entries)}</Collection>\n</VTKFile>\n")
 
 
 def write_pairs(
@@ -43,9 +64,9 @@ def write_pairs(
 ) -> None:
     """Write `input` (N, 1, ...), `output` (N, C, ...), the names of its channels, and the wells'.
 
-    Several inputs get one array for each name instead, and so does VTK, which is for viewing.
+    Several inputs get one array for each name instead, and so do times, and VTK.
     """
-    if isinstance(K, Mapping) or Path(path).suffix.lower() in VTK_WRITERS:
+    if isinstance(K, Mapping) or "times" in fields or Path(path).suffix.lower() in VTK_WRITERS:
         arrays = named_inputs(K, fields) | dict(fields)
     else:
         names = [name for name, values in fields.items() if values.shape == K.shape]
@@ -66,7 +87,7 @@ def named_inputs(K: Any, results: Mapping[str, Any]) -> dict[str, Any]:
 def check_output(path: str | Path, grid: "Grid | None" = None) -> None:
     """Refuse a destination before the work that would fill it."""
     path = Path(path)
-    known = [*ARRAY_WRITERS, *VTK_WRITERS]
+    known = [*ARRAY_WRITERS, *VTK_WRITERS, SERIES]
     if path.suffix.lower() not in known:
         raise PcdlError(f"cannot write {path}: its suffix must be one of {', '.join(known)}")
     if path.suffix.lower() == ".vti" and grid and not vtk.spacing(grid):

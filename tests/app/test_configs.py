@@ -4,8 +4,7 @@ import pytest
 
 import pcdl
 from pcdl.app.config.configs import SHIPPED, parse_value
-from pcdl.app.config.functions import describe, import_file
-from pcdl.app.config.functions import as_json
+from pcdl.app.config.functions import as_json, describe, import_file
 from pcdl.app.config.resolve import check_training, resolve
 
 NAMES = [

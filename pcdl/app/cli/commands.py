@@ -17,6 +17,7 @@ from pcdl.app import records, runs
 from pcdl.app.cli import process, simulation
 from pcdl.app.config.configs import get_config, parse_value, split_name
 from pcdl.app.config.resolve import resolve
+from pcdl.app.data import read_solved
 from pcdl.app.experiment import Experiment
 from pcdl.arrays import devices
 from pcdl.arrays.stacks import Inputs, take
@@ -27,6 +28,7 @@ from pcdl.io.readings import read_readings
 from pcdl.physics.grid import Grid
 from pcdl.priors.prior import generator
 from pcdl.surrogate import Surrogate
+from pcdl.uq.results import with_times
 
 GENERATED = 64
 PROPAGATED = 10_000
@@ -55,12 +57,7 @@ def predict(flags: Namespace) -> None:
 
 def evaluate(flags: Namespace) -> None:
     surrogate = _load(flags)
-    problem, options = surrogate.model.problem, _read_options(flags)
-    wanted = (*surrogate.fields, *[files.WELL_RATES] * bool(getattr(problem.law, "wells", ())))
-    check = functools.partial(records.check_domain, grid=surrogate.grid)
-    k, solutions = files.read_pairs(
-        flags.input, options, wanted, problem.shapes, surrogate.grid, check
-    )
+    k, solutions = read_solved(flags.input, _read_options(flags), surrogate.model.problem)
     scores = surrogate.evaluate(k, solutions, spread=flags.spread)
     _print({name: score for name, score in scores.items() if name != "reliability"})
 
@@ -106,7 +103,7 @@ def generate(flags: Namespace) -> None:
     writers.check_output(flags.output, experiment.grid)
     k = experiment.prior("test").draw(generator(config.seed, "draw"), count)
     fields = {name: x for name, x in experiment.solve(k).items() if x.ndim > 1}
-    writers.write_pairs(flags.output, k, fields, experiment.grid)
+    writers.write_pairs(flags.output, k, with_times(fields, experiment.problem), experiment.grid)
 
 
 def finetune(flags: Namespace) -> None:

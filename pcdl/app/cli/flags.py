@@ -16,7 +16,10 @@ FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "config": ("A config file or a shipped config's name, with an optional :variant.", {}),
     "workdir": ("The run's folder.", {"type": Path}),
     "input": ("The file to read.", {"type": Path}),
-    "output": ("Where to write. Arrays go to .npz, .h5, .mat, .vti, .vtr or .vtk.", {"type": Path}),
+    "output": (
+        "Where to write. Arrays go to .npz, .h5, .mat, .vti, .vtr, .vtk or .pvd.",
+        {"type": Path},
+    ),
     "overwrite": ("Delete the run that the folder holds, and start again.", SWITCH),
     "trust": (
         "Import the run's own energy, network and prior, which executes their files.",

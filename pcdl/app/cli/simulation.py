@@ -117,7 +117,7 @@ def _check_limits(record: Record, case: records.Case, result: Mapping[str, np.nd
 
 
 def _affordable(config: ConfigDict, shape: tuple[int, ...]) -> int:
-    if config.physics.wells:  # a well belongs to the cells that it was placed in
+    if config.physics.wells or np.size(config.time.times):  # neither is refined
         return 1
     most = int((REFINED_POINTS / math.prod(shape)) ** (1 / len(shape)) + 1e-9)
     return min(config.reference.refinement, max(1, most))

@@ -24,8 +24,16 @@ def plot(
 ) -> Figure:
     """The input at `index`, and each field of `predict` or `simulate`, beside any `reference`.
 
-    `aspect` is the domain's height over its width. Of a volume it shows the middle layer.
+    `aspect` is the domain's height over its width. It shows a volume's middle layer, and the last
+    of any times.
     """
+
+    def at_the_end(results: Mapping[str, Any]) -> Mapping[str, Any]:
+        rank = max(map(np.ndim, results.values()), default=0)
+        if "times" not in results:
+            return results
+        axis = -4 if rank > 4 else -3
+        return {n: np.take(x, -1, axis) for n, x in results.items() if np.ndim(x) == rank}
 
     def images(results: Mapping[str, Any]) -> dict[str, np.ndarray]:
         fields = {n: np.asarray(x) for n, x in results.items() if np.ndim(x) >= ndim}
@@ -34,6 +42,7 @@ def plot(
     def planes(fields: Any) -> Any:
         return each(lambda x: x[len(x) // 2] if x.ndim > 2 else x, fields)
 
+    prediction, reference = at_the_end(prediction), at_the_end(reference or {})
     given = K if isinstance(K, Mapping) else {"input": K}
     ndim = 3 if "flux_z" in prediction or max(map(np.ndim, prediction.values())) > 3 else 2
     stack = {

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from pcdl.app.report import figures, slices
+from pcdl.app.report import figures, history, slices
 from pcdl.app.report.page import Section, write_page
 from pcdl.arrays.stacks import Inputs
 from pcdl.physics.grid import Grid
@@ -38,6 +38,7 @@ class Example:
     others: dict[str, Image]
     wells: Sequence[str] = ()
     half_widths: Mapping[str, np.ndarray] | None = None  # of the 90% intervals
+    times: Sequence[float] = ()
 
 
 def write_report(
@@ -53,7 +54,7 @@ def write_report(
         return [folder / f"{name}.png"]
 
     def planes(fields: Any) -> Any:
-        return slices.planes(fields, example.grid)
+        return slices.planes(fields, example.grid, example.times)
 
     aspect, k = slices.aspect(example.grid), planes(example.k)
     tests = {"test": scores, **scores["distributions"]}
@@ -70,6 +71,18 @@ def write_report(
             saved("prediction", panels),
         )
     ]
+    if example.times:
+        parts = example.reference, example.mean, example.half_widths or {}
+        chart, name = history.curves(example.times, example.grid, *parts), next(iter(example.mean))
+        films = [np.where(example.grid.inside, x[name], np.nan) for x in parts[:2] if name in x]
+        films = [x[:, x.shape[1] // 2] if x.ndim > 3 else x for x in films]
+        history.save_animation(films, aspect, folder / "animation.png")
+        text = (
+            f"The same test input. The animation shows {name}: the reference, then the prediction."
+        )
+        sections.append(
+            Section("Time", text, None, [*saved("curves", chart), folder / "animation.png"])
+        )
     if example.wells:
         rates = [
             (part or {}).get("well_rates")

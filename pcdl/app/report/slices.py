@@ -1,6 +1,6 @@
 """Fields of any rank, as the images that figures draw."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,10 +13,11 @@ def aspect(grid: Grid) -> float:
     return grid.extent(Y) / grid.extent(X)
 
 
-def planes(fields: Any, grid: Grid) -> Any:
+def planes(fields: Any, grid: Grid, times: Sequence[float] = ()) -> Any:
     """A volume's middle layer and, for the first field, its first layer and a section too.
 
-    Inactive cells become NaN. Outputs for each well are left out, and scalars stay.
+    Inactive cells become NaN. Outputs for each well are left out, and scalars stay. Over
+    `times`, the first field is shown at three of them and the others at the last.
     """
     named = fields if isinstance(fields, Mapping) else {"input": fields}
     images: dict[str, Any] = {}
@@ -25,6 +26,11 @@ def planes(fields: Any, grid: Grid) -> Any:
             images |= {} if np.ndim(values) else {name: values}
             continue
         values = np.where(grid.inside, values, np.nan)
+        if times and values.ndim > grid.ndim:
+            for i in [len(times) // 4, len(times) // 2] * (number == 0) + [-1]:
+                snapshot = values[i, values.shape[1] // 2] if grid.ndim == 3 else values[i]
+                images[f"{name} at {times[i]:.3g}"] = snapshot
+            continue
         if grid.ndim == 2:
             images[name] = values
             continue

@@ -44,7 +44,9 @@ def draw(
     grid: Grid,
     stem: Path,
 ) -> None:
-    """Save <stem>_mean.png, <stem>_variance.png and <stem>_densities.png."""
+    """Save <stem>_mean.png, <stem>_variance.png and <stem>_densities.png, at any last time."""
+    if "times" in arrays:
+        arrays = {n: x[:, -1] if n.endswith("_points") else x[-1] for n, x in arrays.items()}
     fields = tuple(name for name in fields if arrays[f"{name}_mean"].shape == grid.shape)
 
     def by_field(pattern: str) -> dict[str, np.ndarray]:
