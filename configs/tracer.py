@@ -18,6 +18,7 @@ def get_config() -> ConfigDict:
             "time.prepare": "darcy_flow",
             "time.times": tuple(np.arange(1, 17) / 16),
             "model.unet.widths": (48, 48, 64),
+            "training.steps": 3000,
             "time.limits": (0.0, 1.0),
         },
     )

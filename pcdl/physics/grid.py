@@ -322,7 +322,7 @@ class Grid:
                 f"{mask.dtype} of shape {mask.shape}"
             )
         if not mask.any() or (self.on_nodes and not mask.all()):
-            raise PcdlError('a grid with inactive cells needs the centring "cell", and one active')
+            raise PcdlError('inactive cells need the centring "cell", and one that is active')
         return None if mask.all() else mask.astype(bool)
 
     def _open(self, axis: int) -> Bool[np.ndarray, "*edge"]:

@@ -48,13 +48,17 @@ class Poisson:
         gain = 1 / (stiffness * self._true_eigenvalues + shift)
         return _filter(load, self._modes, gain, self._modes) * self.free
 
-    def diffuse(self, loads: Any, stiffness: Any, bands: Float[Any, "level 3"]) -> Any:
-        """From zero, the x with M bands[n] . x[n - 2 : n + 1] + stiffness L x[n] = loads[n]."""
+    def diffuse(self, loads: Any, stiffness: Any, speed: Any, bands: Float[Any, "level 3"]) -> Any:
+        """From zero, the x with M bands[n] . x[n - 2 : n + 1] + stiffness L x[n] = loads[n].
+
+        Each mode also fades at the rate at which a flow of this `speed` would carry it off.
+        """
+        fading = stiffness * self._true_eigenvalues + speed * self.eigenvalues**0.5
 
         def advance(earlier: tuple, level: tuple) -> tuple[tuple, Field]:
             load, (oldest, older, own) = level
             x = load - oldest * earlier[0] - older * earlier[1]
-            x /= own + stiffness * self._true_eigenvalues
+            x /= own + fading
             return (earlier[1], x), x
 
         with jax.default_matmul_precision("highest"):

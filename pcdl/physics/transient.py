@@ -1,5 +1,6 @@
 """An initial value problem, whose unknowns are the fields at many time levels."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
@@ -89,13 +90,8 @@ class Transient(Problem):
                 raise PcdlError(f"limits {self.limits} leave out the start or a side's value")
 
     def total(self, values: History, inputs: Inputs) -> Float[Array, ""]:
-        """Half the mean square of the error that the implicit steps' residuals suggest.
-
-        Its gradient is that estimate, with no derivative taken through the equations.
-        """
-        fixed = lax.stop_gradient(values)
-        error = self._rough_error(fixed, self.completed(inputs))
-        return jnp.mean(error**2 / 2 + error * (values - fixed))
+        """Half the mean square of the error that the implicit steps' residuals suggest."""
+        return jnp.mean(self._rough_error(values, self.completed(inputs)) ** 2) / 2
 
     def residual(self, values: History, inputs: Inputs) -> History:
         """That of each level's BDF2 step: zero at the solution of the steps."""
@@ -229,12 +225,23 @@ class Transient(Problem):
         That undoes their conditioning, and lets an early residual count at every later level.
         """
         residuals, bands = self.step_residuals(values, own), timing.bdf2_bands(self.levels)
-        stiffness, storage = self.conductivities(values.mean(0), own), self.uniform_storage(own)
+        typical, storage = lax.stop_gradient(values).mean(0), self.uniform_storage(own)
+        stiffness, speed = self.conductivities(typical, own), self._speed(typical, own)
         parts = [
-            poisson.diffuse(residuals[..., i], stiffness[i], storage[i] * bands)
+            poisson.diffuse(residuals[..., i], stiffness[i], speed, storage[i] * bands)
             for i, poisson in enumerate(self.space.poissons)
         ]
         return jnp.stack(parts, -1)
+
+    def _speed(self, state: Values, own: Inputs) -> Float[Array, ""]:
+        """That of a flow whose operator is as far from symmetric as the equations' is."""
+        grid, free = self.grid, self.space.free
+        bump = math.prod(np.sin(np.pi * grid.coordinate(a) / grid.extent(a)) for a in grid.axes)
+        bump = jnp.asarray(bump[..., None] * free, state.dtype)  # type: ignore[index]
+        jacobian = jax.linearize(lambda x: self.outflow(x, own), state)[1]
+        skew = (jacobian(bump) - jax.linear_transpose(jacobian, bump)(bump)[0]) * free / 2
+        wavenumber = np.pi * math.hypot(*(1 / grid.extent(axis) for axis in grid.axes))
+        return jnp.abs(skew).sum() / (wavenumber * jnp.sum(bump * grid.volumes()[..., None]))
 
     @cached_property
     def _prepared(self) -> Callable[[Inputs], dict[str, Array]]:
