@@ -56,6 +56,7 @@ def cells(form, values=K):
         "Layer 36\n" + lines("{k}") + "\nSource: the survey\n",
         "Layer of the model\n" + lines("{k}", mark=" "),
         "row,c1,c2,c3,c4\n-,mD,mD,mD,mD\n" + lines("{n},{k}"),
+        "north,middle,south,far\n" + lines("{k}"),
         "line,A,B,C,D\n" + lines("{n},{k}"),
         "3 4\n" + lines("{k}", mark=" "),
         "1.5 7 3.25\n4\n9 2.5 8\n6.5\n5.5 12 10\n11\n",

@@ -80,7 +80,8 @@ def find_delimiter(lines: list[str], decimal: str | None, path: Path) -> str:
     bare = (re.sub(r'"[-+.]?\d[^"]*"', "0.0", line) for line in bare)
     bare = (re.sub(r'"[^"]*"', "text", line) for line in bare)
     sample = list(itertools.islice(filter(holds_numbers, bare), 100))
-    sample = sample[: len(sample) // 2 + 1]  # the rest may be titles
+    plain = [line for line in sample if not re.search(r"[^\W\deEdD]", line)] or sample
+    sample = sample[: (len(sample) + 1) // 2]  # the rest may be titles
     for delimiter in ";|\t,":
         if 2 * sum(delimiter in line.strip(" ") for line in sample) <= len(sample):
             continue
@@ -99,7 +100,7 @@ def find_delimiter(lines: list[str], decimal: str | None, path: Path) -> str:
         is_one = re.compile(r"[-+]?[\d.]*,\d+([eEdD][-+]?\d+)?|[-+]?\d+(,\d{3})+(\.\d*)?")
         are_numbers = all(is_one.fullmatch(w) and not re.search(r"\.\d{0,2},", w) for w in words)
         return SPACE if are_numbers else MIXED
-    if all(re.fullmatch(r"\s*[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?\s*", line) for line in sample):
+    if all(re.fullmatch(r"\s*[-+]?\d+(,\d+([eEdD][-+]?\d+)?)?\s*", line) for line in plain):
         if decimal is None:
             example = next(line.strip() for line in reversed(sample) if "," in line)
             raise PcdlError(

@@ -22,7 +22,8 @@ def list_arrays(path: Path, options: ReadOptions, is_workbook: bool = False) -> 
     found = table.read(path, options, is_workbook)
     if cells := cell_list.placed(found):
         return cells
-    found = in_order(found)
+    if options.column is not None or found.width == 2:
+        found = in_order(found)
     if options.column is not None:
         column = pick_column(found.width, found.names, options.column, found.origin)
         return {"": Stored.of(found.numbers([column]))}
@@ -81,9 +82,6 @@ def value_columns(found: Table) -> list[int]:
     numeric = [i for i in range(found.width) if found.is_numeric(i)]
     usual, count = collections.Counter(labels.stem(header[i]) for i in numeric).most_common(1)[0]
     is_series = "0" in usual and count > max(1, len(numeric) - 4)  # such as c1, c2, c3
-    # Among spaces, a title may have as many words as there are columns.
-    is_header = " " not in found.delimiter or is_series or not header[0]
-    is_header = bool(found.names) and (is_header or labels.is_numbering(found.column(0)))
     columns: list[int] = []
     for i, name in enumerate(header):
         is_odd = is_series and labels.stem(name) != usual
@@ -91,24 +89,27 @@ def value_columns(found: Table) -> list[int]:
             is_note = is_odd or (name and (labels.is_label(name) or NOTES.search(name)))
             is_value = is_series and not is_odd
             columns += [i] if is_value or (not is_note and is_meant(found, i, numeric)) else []
-        elif (
-            is_header
-            and not columns
-            and i != numeric[-1]
-            and (
-                labels.is_label(name)
-                or (
-                    labels.is_numbering(found.column(i), 3)
-                    and (is_odd or labels.are_letters(header[i + 1 :]))
-                )
-            )
-        ):
+        elif found.names and not columns and i != numeric[-1] and labels_rows(found, i, is_odd):
             continue
         elif not is_odd:
             columns.append(i)
         elif columns or not coordinates.is_from_origin(labels.positions(found.column(i))):
             found.warn(f"the column {name!r} is not named as the others are, so it is left out")
     return columns
+
+
+def labels_rows(found: Table, index: int, is_odd: bool) -> bool:
+    """Whether a first column says which row each is. A name alone may be a title's, or a site's."""
+    name, cells = found.names[index], found.column(index)
+    if found.options.shape == (len(cells), found.width):
+        return False
+    stands_out = is_odd or not name or labels.are_letters(found.names[index + 1 :])
+    if not labels.is_label(name):
+        return stands_out and labels.is_numbering(cells, 3)
+    line = labels.positions(cells)
+    is_regular = len(line) > 2 + (" " in found.delimiter) and coordinates.is_even(line)
+    is_named = " " not in found.delimiter and names.role(name) not in ("x", "y")
+    return stands_out or is_regular or is_named or len(labels.corner_roles(name)) > 1
 
 
 def is_meant(found: Table, index: int, numeric: list[int]) -> bool:
@@ -130,8 +131,10 @@ def as_grid(found: Table) -> Stored:
     header = [found.names[i] for i in columns] if found.names else []
     quantities = [n for n in header if names.is_permeability(n) or names.is_other_property(n)]
     is_list = len({labels.stem(name) for name in header}) > 1 and not labels.are_letters(header)
+    is_list &= found.options.shape != (len(found.rows), len(columns))
     # A title may have as many words as there are columns.
-    if is_list and quantities and (" " not in found.delimiter or len(quantities) > 1):
+    is_title = " " in found.delimiter or any(re.search(r"\s\d", name) for name in header)
+    if is_list and len(quantities) > is_title:
         raise PcdlError(
             f"{found.origin} lists {', '.join(header)} by row: choose one with --column, and give "
             "--shape=ROWS,COLUMNS"

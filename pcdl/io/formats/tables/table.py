@@ -238,7 +238,9 @@ def find_header(headings: list[Row], table: Table) -> list[str]:
         cells = [cell.strip(",") for cell in cells[: extent(cells)]]
         is_short = len(cells) == table.width - 1 > 0 and cells[0] and table.is_numeric(-1)
         is_index = labels.is_numbering(table.column(0), 3) or not table.is_numeric(0)
-        if is_short and (is_index or {"x", "y"} <= set(map(names.role, cells))):
+        if is_short and (
+            is_index or (len(cells) > 2 and {"x", "y"} <= set(map(names.role, cells)))
+        ):
             cells = ["", *cells]  # R names no column for its row names
         cells += [""] * (table.width - len(cells))
         unnamed = [i for i in numeric if not cells[i]]  # only an index may be
