@@ -121,7 +121,7 @@ def test_a_flow_across_the_sides_leaves_the_wells_out_and_says_so(simulate):
 def test_three_sizes_make_an_array_a_volume(simulate, tmp_path):
     kz = np.broadcast_to([[[1.0]], [[3.0]]], (2, 3, 4))
     np.savez(tmp_path / "k.npz", kx=7 * kz, kz=kz)
-    flags = "--centring=cell", "--size=4,3,8", "--flow=z", "--tolerance=1e-6"
+    flags = "--centring=cell", "--size=4,3,8", "--flow=z"
     summary, _, _ = simulate(tmp_path / "k.npz", *flags)
     assert summary["total_flow"] == [pytest.approx(1.5 * 12 / 8, rel=1e-5)]
 
