@@ -13,6 +13,9 @@ from pcdl.app.experiment import Experiment
 from pcdl.app.stages import Stages
 
 ROOT = Path(__file__).parents[1]
+# They would compile every plain `jax.jit` three times slower.
+os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false " + os.environ.get("XLA_FLAGS", "")
+
 SHARED = ROOT.parent / "shared" / "data"
 
 # The smallest run that goes through every stage.
@@ -37,6 +40,7 @@ def compilation_cache(tmp_path_factory):
     settings = {
         "jax_compilation_cache_dir": str((base.parent if "popen" in base.name else base) / "jax"),
         "jax_persistent_cache_min_compile_time_secs": 0.02,
+        "jax_disable_most_optimizations": True,  # tiny problems spend their time compiling
     }
     with pytest.MonkeyPatch.context() as patch:
         for name, value in settings.items():

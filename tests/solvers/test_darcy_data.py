@@ -78,5 +78,5 @@ def test_spe10_model_1_effective_permeability(shared, boundaries, expected):
 def test_spe10_layer_outflow(shared, refinement, expected):
     table = np.loadtxt(shared / "reservoir" / "spe10_model2_layer36.csv.gz", delimiter=",")
     grid = Grid(220, 60, 1200.0, 2200.0, "cell", ALONG_Y)
-    inflow = solve(table[:, 0].reshape(220, 60), grid, refinement=refinement)
+    inflow = solve(table[:, 0].reshape(220, 60), grid, refinement, tolerance=9e-5)
     assert -inflow["inflow_bottom"] == pytest.approx(expected, rel=1e-6)
