@@ -68,7 +68,7 @@ def compare(size: int) -> dict[str, Any]:
 def march(times: np.ndarray, total: int, factor: int, k: Any, most: Any) -> Any:
     k = jnp.exp(pooled(jnp.log(k), factor))
     grid = pcdl.Grid(
-        *k.shape, centring="cell", boundaries={"pressure": {"left": 2.0, "right": 0.5}}
+        len(k), len(k), centring="cell", boundaries={"pressure": {"left": 2.0, "right": 0.5}}
     )
     network, _ = darcy_energy.network(None, k, grid).unfixed(grid, "pressure")
     fed = (

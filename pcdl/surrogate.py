@@ -121,9 +121,13 @@ class Surrogate:
             times: For a transient problem, others than those trained on, up to the last.
         """
         if times is not None:
-            options = {"level": level, "simultaneous": simultaneous, "tolerance": tolerance}
+            options: dict[str, Any] = {
+                "level": level,
+                "simultaneous": simultaneous,
+                "tolerance": tolerance,
+            }
             options |= {"spread": spread, "resample": resample, "mean_only": mean_only}
-            return self._at(times).predict(K, **options)  # type: ignore[arg-type]
+            return self._at(times).predict(K, **options)
         stack, single = self._run.inputs(K, resample)
         if mean_only:
             if level is not None or tolerance is not None:

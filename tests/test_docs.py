@@ -30,7 +30,8 @@ def shrunk(tmp_path, monkeypatch, tiny):
 
     def train_small(config, workdir, **options):
         small = tiny({"model.flow": config.model.flow})
-        small.physics = config.physics
+        small.physics, small.time = config.physics, config.time
+        small.grid.centring = config.grid.centring
         if config.inputs.file or options:
             small.grid, small.inputs = config.grid, config.inputs
         small.inputs.kind, small.model.network = config.inputs.kind, config.model.network

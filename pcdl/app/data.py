@@ -12,7 +12,7 @@ import numpy as np
 from pcdl.app import batches, records
 from pcdl.arrays.checks import as_inputs, shapes_in
 from pcdl.arrays.resample import resample
-from pcdl.arrays.stacks import Inputs, Stacks, count, spelled, take
+from pcdl.arrays.stacks import Inputs, Stacks, chunks, count, joined, masked, spelled, take
 from pcdl.errors import PcdlError
 from pcdl.io import files
 from pcdl.io.formats.options import ReadOptions
@@ -23,7 +23,8 @@ from pcdl.priors.prior import Prior, generator
 
 Pairs = tuple[Inputs, Stacks]
 
-HELD_OUT = 16  # validation and test each take at most one in this many of the stored inputs
+TEST_SHARE = 1 / 16  # of the stored inputs, at most
+COMPARED = 2**26  # the most stored values that are searched for test inputs
 TEST_SEED = 0  # the same test inputs for every seed
 EXAMPLES = 256  # of several inputs, from which their scales are measured
 
@@ -70,6 +71,7 @@ class Data:
     symmetry: str
     training_count: int  # 0 for fresh draws, or all that are stored; 1 is one problem to solve
     validation_count: int
+    validation_share: float  # of the stored inputs, at most
     test_count: int
 
     def __post_init__(self) -> None:
@@ -104,7 +106,20 @@ class Data:
         return lambda step: jax.tree.map(lambda stack: stack[indices(step)], pairs)
 
     def validation(self) -> Inputs:
-        return self.take("validation", self.validation_count)
+        """Drawn one by one: those of a Latin hypercube are not exchangeable with a new input."""
+        if self.stored is not None:
+            return self.take("validation", self.validation_count)
+        prior, rng = self.prior("validation"), generator(self.seed, "validation")
+        drawn = (self._draw(prior, rng, 1) for _ in range(self.validation_count))
+        return joined(drawn, self.validation_count)
+
+    def count_seen(self, inputs: Inputs) -> int:
+        """How many of these are among the stored inputs that train or calibrate."""
+        if self.stored is None or count(self.stored) * self.grid.x.size > COMPARED:
+            return 0
+        used = np.arange(self._splits["validation"].stop)
+        seen = {x for part in chunks(used, 256) for x in _digests(self._read(part), self.grid)}
+        return sum(digest in seen for digest in _digests(inputs, self.grid))
 
     def test(self) -> Inputs:
         """For a single solve, that is its one input."""
@@ -148,9 +163,10 @@ class Data:
     @functools.cached_property
     def _splits(self) -> dict[str, range]:
         total = count(self.stored)
-        most = max(2, total // HELD_OUT)
-        validation = min(self.validation_count, most)
-        test = 0 if self.training_count == 1 else min(self.test_count, most)
+        validation = min(self.validation_count, max(2, int(total * self.validation_share)))
+        test = (
+            0 if self.training_count == 1 else min(self.test_count, max(2, int(total * TEST_SHARE)))
+        )
         train = total - validation - test
         if train < max(1, self.training_count):
             raise PcdlError(
@@ -163,3 +179,9 @@ class Data:
             "validation": range(train, train + validation),
             "test": range(train + validation, total),
         }
+
+
+def _digests(inputs: Inputs, grid: Grid) -> list[int]:
+    entries = jax.tree.leaves(masked(inputs, grid.active, 0))
+    table = np.hstack([np.reshape(x, (len(x), -1)) for x in entries]).astype(np.float32)
+    return [hash(row.tobytes()) for row in table]

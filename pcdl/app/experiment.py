@@ -1,11 +1,13 @@
 """The one place where a config is read. A recipe is a choice of parts, not a code path."""
 
+import filecmp
 import functools
 import math
 import pickle
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import flax.linen as nn
@@ -52,6 +54,7 @@ class Experiment:
         self.log_every, self.log_error = training.log_every, training.log_error
         self.checkpoint_seconds = training.checkpoint_seconds
         self.label_free = not training.label_weight
+        self.validation_share = config.uncertainty.validation_share
         self.calibrated = bool(config.uncertainty.validation_count)
         self.rescale, self.probabilistic = physics.rescale, config.model.flow
         self._kle = functools.cache(functools.partial(priors.kle, self.grid))
@@ -100,12 +103,27 @@ class Experiment:
             symmetry=inputs.augment,
             training_count=inputs.count,
             validation_count=config.uncertainty.validation_count,
+            validation_share=self.validation_share,
             test_count=0 if config.evaluation.file else config.evaluation.count,
         )
 
     def test_pairs(self, problem: Problem) -> Pairs | None:
         """Those of `evaluation.file`."""
-        return self._pairs(path, problem) if (path := self.config.evaluation.file) else None
+        if not (path := self.config.evaluation.file):
+            return None
+        pairs = self._pairs(path, problem)
+        self.warn_if_seen(path, self.data.count_seen(pairs[0]))
+        return pairs
+
+    def warn_if_seen(self, path: str | Path, repeated: int = 0) -> None:
+        """Of a file that is to be scored, if the run learns from it or from `repeated` inputs."""
+        used = (Path(x) for x in (self.config.inputs.file, self.config.training.label_file) if x)
+        if repeated or any(x.is_file() and filecmp.cmp(x, path, shallow=False) for x in used):
+            message = (
+                f"{path} holds {repeated or 'the'} inputs that this run trains or calibrates on, "
+                "so its scores flatter the model: score it on other inputs"
+            )
+            warnings.warn(message, PcdlWarning, stacklevel=2)
 
     def other_inputs(self, problem: Problem) -> dict[str, Inputs]:
         """A distribution that the problem cannot take is no reason to refuse the run."""

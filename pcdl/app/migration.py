@@ -15,6 +15,7 @@ from pcdl.physics.problem import Problem
 from pcdl.physics.scaling import lowest_values, measure, with_scales
 from pcdl.physics.units import Scales, Unit
 
+VALIDATION_SHARE = 1 / 16  # of a file; a resumed run must hold out what it did
 SIZES = ("coefficient", "amplitude", "stiffness")  # all that version 1 saved
 
 

@@ -32,6 +32,8 @@ class Stages:
 
     def __init__(self, experiment: Experiment, version: int = run_folder.FORMAT_VERSION) -> None:
         self.experiment, self._start = experiment, None
+        if version == 1:
+            experiment.validation_share = migration.VALIDATION_SHARE
         if experiment.start_from:
             source = run_folder.locate(experiment.start_from)
             self._start, scales, _ = run_folder.read_model(source, experiment.reading.max_bytes)

@@ -104,7 +104,9 @@ def compiler_options(library_sums: bool = True) -> dict[str, Any]:
         return {}
     options = {
         # These two compile three times faster, to code that is no slower.
-        "xla_backend_optimization_level": int(not jax.config.read("jax_disable_most_optimizations")),
+        "xla_backend_optimization_level": int(
+            not jax.config.read("jax_disable_most_optimizations")
+        ),
         "xla_cpu_use_fusion_emitters": False,
         # This pass removes optimisation barriers before the fusion that they should stop.
         "xla_disable_hlo_passes": "cse_barrier_expander",

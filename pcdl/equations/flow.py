@@ -17,11 +17,11 @@ def aquifer(fields: Fields, inputs: Inputs, grid: Grid) -> Field:
     if isinstance(inputs, Mapping):
         k, source = inputs["K"], inputs.get("source", 0.0)
     squared = grid.with_values(lambda _, __, c: c.value**2 / 2 if isinstance(c, Dirichlet) else 0.0)
-    rate = source
+    rate = source * jnp.ones(grid.shape)
     for axis in grid.axes:
         flux = grid.edge_mean(k, axis) * squared.edge_gradient(
             fields["head"] ** 2 / 2, axis, "head"
         )
         flux = padded(flux, axis, *[int(grid.on_nodes)] * 2)  # nodes have no outer edges
         rate += jnp.diff(flux, axis=axis) / lying(grid.lengths(axis), axis)
-    return rate  # type: ignore[return-value]
+    return rate

@@ -322,7 +322,7 @@ class Grid:
                 f"{mask.dtype} of shape {mask.shape}"
             )
         if not mask.any() or (self.on_nodes and not mask.all()):
-            raise PcdlError('inactive cells need the centring "cell", and one that is active')
+            raise PcdlError('inactive cells need the centring "cell", and an active one')
         return None if mask.all() else mask.astype(bool)
 
     def _open(self, axis: int) -> Bool[np.ndarray, "*edge"]:

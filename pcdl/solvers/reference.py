@@ -136,7 +136,7 @@ class Reference:
         def one(inputs: Inputs, guess: Any) -> Stacks:
             start = guess and self.problem.stacked(guess)
             found = self._method(self.problem, inputs, start, tolerance, MOST_ITERATIONS)
-            return self._results(found.values, inputs) | {ERROR: found.error}  # type: ignore[return-value]
+            return self._results(found.values, inputs) | {ERROR: found.error}
 
         if self._group == 1:
             return take(one(take(inputs, 0), guess and take(guess, 0)), None)

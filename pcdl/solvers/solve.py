@@ -127,7 +127,7 @@ def _compiled(problem: Problem) -> Any:
 
         def one(inputs: Inputs, start: Values | None) -> tuple[dict[str, Array], Scalar, Scalar]:
             found = method(problem, inputs, start, tolerance, most)
-            return problem.outputs(found.values, inputs), *found[1:]
+            return problem.outputs(found.values, inputs), found.error, found.iterations
 
         if len(level) == 1:  # a batch of one would pay for masking its loops
             results = one(take(inputs, 0), None if start is None else start[0])

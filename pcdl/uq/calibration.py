@@ -61,7 +61,8 @@ class Spread:
             needed = 2 * math.ceil(level / (1 - level))
             raise PcdlError(
                 f"this run can guarantee levels up to {count / (count + 1):.4f}: for {level}, "
-                f"train with uncertainty.validation_count={needed} or more"
+                f"train with uncertainty.validation_count={needed} or more; a file of inputs must "
+                "also be large enough for uncertainty.validation_share to allow that many"
             )
         ranked = self.maxima if simultaneous else self.quantiles
         return ranked[math.ceil(level * (count + 1) / count * len(ranked) - 1e-9) - 1]

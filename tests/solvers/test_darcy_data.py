@@ -35,13 +35,8 @@ def fenics_errors(path, **options):
     return relative_l2(found, expected)
 
 
-def test_refined_solve_matches_fenics(fixtures):
-    errors = fenics_errors(fixtures / "fenics" / "kle100_32.h5", refinement=2)
-    assert (errors < [0.001, 0.015, 0.045]).all()
-
-
-def test_refined_solve_matches_the_whole_fenics_file(shared):
-    errors = fenics_errors(shared / "fenics" / "kle100_32.h5", refinement=2)
+def test_refined_solve_matches_the_whole_fenics_file(fixtures):
+    errors = fenics_errors(fixtures / "fenics" / "kle100_32_all.h5", refinement=2)
     assert (errors < [0.001, 0.015, 0.045]).all()
 
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from pcdl.app import records, runs
+from pcdl.app import folder, records, runs
 from pcdl.app.cli import process, simulation
 from pcdl.app.config.configs import get_config, parse_value, split_name
 from pcdl.app.config.resolve import resolve
@@ -58,6 +58,7 @@ def predict(flags: Namespace) -> None:
 def evaluate(flags: Namespace) -> None:
     surrogate = _load(flags)
     k, solutions = read_solved(flags.input, _read_options(flags), surrogate.model.problem)
+    Experiment(folder.read_config(folder.locate(flags.workdir))).warn_if_seen(flags.input)
     scores = surrogate.evaluate(k, solutions, spread=flags.spread)
     _print({name: score for name, score in scores.items() if name != "reliability"})
 

@@ -55,6 +55,7 @@ def is_distribution(name: Any) -> bool:
 
 POSITIVE = Rule("a positive number", lambda value: is_number(value) and value > 0)
 NOT_NEGATIVE = Rule("a number from 0", lambda value: is_number(value) and value >= 0)
+SHARE = Rule("a number between 0 and 1", lambda value: is_number(value) and 0 < value < 1)
 FLAG = Rule("True or False", lambda value: isinstance(value, bool))
 PATH = Rule("a path", lambda value: isinstance(value, str | PathLike))
 DISTRIBUTION = Rule("kle<terms>, warped, channels or thresholded", is_distribution)
@@ -148,6 +149,7 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "uncertainty.spread": ("residual", one_of("residual", "temperature", "raw")),
     "uncertainty.std": (False, FLAG),
     "uncertainty.validation_count": (256, whole(0)),
+    "uncertainty.validation_share": (0.25, SHARE),
     "reference.refinement": (4, whole(1, 64)),
     "evaluation.count": (128, whole(1)),
     "evaluation.file": ("", PATH),

@@ -72,7 +72,7 @@ def make_problem(config: ConfigDict, grid: Grid) -> Problem:
     if not np.size(time.times):
         return Problem(grid, energy, derived)
     functions = {name: _made(time[name]) for name in ("rate", "prepare")}
-    settings = dict(time) | functions | {"limits": time.limits or None}
+    settings: dict[str, Any] = dict(time) | functions | {"limits": time.limits or None}
     return Transient(grid, None if is_record(time.rate) else energy, derived, **settings)
 
 

@@ -102,8 +102,8 @@ def write_report(
         sections.append(Section("Other inputs", text, table, saved("inputs", gallery)))
     if "spreads" in scores:
         text = (
-            "Coverage and mean width of the 90% intervals, and the reliability curve's mean "
-            "distance from the diagonal. Points that a boundary condition sets are not counted."
+            "Coverage and mean width of the 90% intervals, and the reliability of each kind of "
+            "spread. Points that a boundary condition sets are not counted."
         )
         curves = figures.reliability_diagram(LEVELS, _reliability_curves(tests))
         sections.append(
@@ -149,16 +149,13 @@ def _cases(tests: Mapping[str, Scores]) -> list[tuple[str, str]]:
 
 def _spread_table(tests: Mapping[str, Scores]) -> list[dict[str, Any]]:
     return [
-        {
-            "field": name,
-            "inputs": test,
-            "spread": SPREAD_NAMES[kind],
-            "coverage": scores["coverage_90"][name],
-            "width": scores["width_90"][name],
-            "gap": scores["reliability_gap"][name],
+        {"inputs": test}
+        | {
+            f"{name}: {title}": scores[f"{title}_90"][name]
+            for name in scores["coverage_90"]
+            for title in ("coverage", "width")
         }
-        for test, name in _cases(tests)
-        for kind, scores in tests[test]["spreads"].items()
+        for test, scores in tests.items()
     ]
 
 
