@@ -330,7 +330,7 @@ class Grid:
         return cut(padded, axis, None, -1) & cut(padded, axis, 1, None)
 
     def _compact(self, factor: Callable[[int], np.ndarray]) -> np.ndarray:
-        """`product`, left to broadcast where it is constant: large constants are slow to compile."""
+        """`product`, left to broadcast where it is constant, since large arrays compile slowly."""
         factors = ((factor(axis), axis) for axis in self.axes)
         return math.prod(lying(x if np.ptp(x) else x[:1], axis) for x, axis in factors)  # type: ignore[return-value]
 

@@ -163,13 +163,13 @@ def test_a_long_stack_gives_the_direct_solves_in_order_and_to_the_tolerance():
 
 
 def test_extreme_contrast_is_right_or_is_said():
-    k = np.ones((3, 4, 6))
-    k[0, :, 0], k[1, :, 3], k[2, :, 3] = 1e20, 1e-13, 1e-25
-    solver = Reference(Problem(make_grid(4, 6, centring="cell"), Darcy()))
+    k = np.ones((3, 12, 14))
+    k[0, :, 0], k[1, :, 7], k[2, :, 7] = 1e20, 1e-13, 1e-60
+    solver = Reference(Problem(make_grid(12, 14, centring="cell"), Darcy()))
     with pytest.warns(PcdlWarning, match="lost to rounding: K has a contrast of 1.0e"):
         found = solver(k[:2])["effective_permeability"]
     np.testing.assert_allclose(found, 1 / np.mean(1 / k[:2], (1, 2)), rtol=1e-6)
-    with pytest.raises(PcdlError, match=r"input 2 did not converge.*contrast of 1\.0e\+25"):
+    with pytest.raises(PcdlError, match=r"input 2 did not converge.*contrast of 1\.0e\+60"):
         solver(k)
 
 
