@@ -38,3 +38,16 @@ SINGLE_SOLVE = {
     "training.log_error": True,
     "uncertainty.validation_count": 0,
 }
+
+# A U-Net that gives every time level as a channel, with calibrated standard deviations.
+TRANSIENT = {
+    "grid.centring": "cell",
+    "physics.energy": "none",
+    "model.poisson_head": False,
+    "training.batch_size": 4,
+    "training.steps": 6000,
+    "training.balance": True,
+    "uncertainty.std": True,
+    "uncertainty.validation_count": 128,
+    "evaluation.count": 32,
+}

@@ -1,11 +1,13 @@
 """The one place where a config is read. A recipe is a choice of parts, not a code path."""
 
+import filecmp
 import functools
 import math
 import pickle
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import flax.linen as nn
@@ -17,16 +19,15 @@ from ml_collections import ConfigDict
 from pcdl import models, priors
 from pcdl.app import records
 from pcdl.app.config.functions import Given
-from pcdl.app.config.resolve import make_energy
-from pcdl.app.data import Data, Deferred, Pairs
+from pcdl.app.config.resolve import make_problem
+from pcdl.app.data import Data, Deferred, Pairs, read_solved
 from pcdl.arrays.stacks import Inputs, Stacks, take
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.io.files import open_inputs, read_inputs, read_pairs
+from pcdl.io.files import open_inputs, read_inputs
 from pcdl.io.formats.options import ReadOptions
 from pcdl.models.flow import Model, glow_channels
 from pcdl.models.glow import widen_only
 from pcdl.models.regressor import capped_features
-from pcdl.physics import Darcy
 from pcdl.physics.grid import Grid
 from pcdl.physics.problem import Problem
 from pcdl.priors.facies import split_image
@@ -46,10 +47,7 @@ class Experiment:
     def __init__(self, config: ConfigDict) -> None:
         self.config, physics, training = config, config.physics, config.training
         grid = Grid(**config.grid, boundaries=physics.boundary)
-        derived = physics.derived if callable(physics.derived) else None
-        if physics.derived == "darcy_flux":
-            derived = Darcy(np.array(physics.source), physics.alphas).derived
-        self.problem = Problem(grid, make_energy(physics), derived)
+        self.problem = make_problem(config, grid)
         self.grid = replace(grid, active=self.problem.grid.active)  # less any compartments
         self.reading = ReadOptions(**config.inputs.read)
         self.key = jax.random.key(config.seed)
@@ -57,6 +55,7 @@ class Experiment:
         self.log_every, self.log_error = training.log_every, training.log_error
         self.checkpoint_seconds = training.checkpoint_seconds
         self.label_free = not training.label_weight
+        self.validation_share = config.uncertainty.validation_share
         self.calibrated = bool(config.uncertainty.validation_count)
         self.rescale, self.probabilistic = physics.rescale, config.model.flow
         # The built-in energies have one minimum, however many modes a model is given.
@@ -109,12 +108,27 @@ class Experiment:
             symmetry=inputs.augment,
             training_count=inputs.count,
             validation_count=config.uncertainty.validation_count,
+            validation_share=self.validation_share,
             test_count=0 if config.evaluation.file else config.evaluation.count,
         )
 
     def test_pairs(self, problem: Problem) -> Pairs | None:
         """Those of `evaluation.file`."""
-        return self._pairs(path, problem) if (path := self.config.evaluation.file) else None
+        if not (path := self.config.evaluation.file):
+            return None
+        pairs = self._pairs(path, problem)
+        self.warn_if_seen(path, self.data.count_seen(pairs[0]))
+        return pairs
+
+    def warn_if_seen(self, path: str | Path, repeated: int = 0) -> None:
+        """Of a file that is to be scored, if the run learns from it or from `repeated` inputs."""
+        used = (Path(x) for x in (self.config.inputs.file, self.config.training.label_file) if x)
+        if repeated or any(x.is_file() and filecmp.cmp(x, path, shallow=False) for x in used):
+            message = (
+                f"{path} holds {repeated or 'the'} inputs that this run trains or calibrates on, "
+                "so its scores flatter the model: score it on other inputs"
+            )
+            warnings.warn(message, PcdlWarning, stacklevel=2)
 
     def other_inputs(self, problem: Problem) -> dict[str, Inputs]:
         """A distribution that the problem cannot take is no reason to refuse the run."""
@@ -210,19 +224,21 @@ class Experiment:
         return inputs, solutions
 
     def _pairs(self, path: str, problem: Problem) -> Pairs:
-        inputs, solutions = read_pairs(
-            path, self.reading, problem.output_names, problem.shapes, self.grid
-        )
-        self.data.check_shape(max((x.shape for x in solutions.values()), key=len), path)
+        inputs, solutions = read_solved(path, self.reading, problem)
+        if not problem.leading:
+            self.data.check_shape(max((x.shape for x in solutions.values()), key=len), path)
         return inputs, solutions
 
     @functools.cached_property
     def _reference(self) -> Reference:
         """Built-in physics shares its compiled solver with later experiments."""
         config = self.config
-        if not isinstance(config.physics.energy, str):
+        functions = config.physics.energy, config.physics.derived, *config.time.values()
+        if any(map(callable, functions)):
             return Reference(self.problem)
-        key = pickle.dumps([config[name].to_dict() for name in ("grid", "physics", "reference")])
+        key = pickle.dumps(
+            [config[name].to_dict() for name in ("grid", "physics", "time", "reference")]
+        )
         reference = _SOLVERS.pop(key, None) or Reference(self.problem, config.reference.refinement)
         _SOLVERS[key] = reference
         if len(_SOLVERS) > SOLVERS_KEPT:

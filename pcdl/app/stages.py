@@ -19,7 +19,6 @@ from pcdl.arrays.stacks import Inputs, count, masked, spelled, take
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.io.storage import write_json
 from pcdl.physics.problem import Problem
-from pcdl.physics.scaling import with_scales
 from pcdl.surrogate import Surrogate
 from pcdl.training.objectives import Variables
 from pcdl.uq.metrics import half_width, relative_l2
@@ -33,10 +32,12 @@ class Stages:
 
     def __init__(self, experiment: Experiment, version: int = run_folder.FORMAT_VERSION) -> None:
         self.experiment, self._start = experiment, None
+        if version == 1:
+            experiment.validation_share = migration.VALIDATION_SHARE
         if experiment.start_from:
             source = run_folder.locate(experiment.start_from)
             self._start, scales, _ = run_folder.read_model(source, experiment.reading.max_bytes)
-            problem = with_scales(experiment.problem, scales)
+            problem = experiment.problem.scaled(scales)
         else:
             problem = self._dimensionless(version)
         self.surrogate = experiment.surrogate(problem, {})
@@ -105,7 +106,7 @@ class Stages:
         if problem.law.penalised and not experiment.rescale and not isinstance(examples, dict):
             return problem  # as published: those losses are not the same in other units
         if version == 1:
-            return with_scales(problem, migration.remeasure(problem, examples, experiment.rescale))
+            return problem.scaled(migration.remeasure(problem, examples, experiment.rescale))
         return problem.dimensionless(examples, relative=experiment.rescale)
 
     def _solved(self, inputs: Inputs) -> Pairs:
@@ -152,9 +153,9 @@ class Stages:
         others = take(self.others, 0)
         wells = list(getattr(surrogate.model.problem.law, "wells", ()))
         half = {name: half_width(LEVEL) * x for name, x in std.items()}
-        return Example(
-            surrogate.grid, take(inputs, 0), reference, mean, std, samples, others, wells, half
-        )
+        times = getattr(surrogate.model.problem, "times", ())
+        fields = reference, mean, std, samples, others
+        return Example(surrogate.grid, take(inputs, 0), *fields, wells, half, times)
 
     def _summary(self) -> list[str]:
         experiment, grid = self.experiment, self.surrogate.grid

@@ -35,13 +35,8 @@ def fenics_errors(path, **options):
     return relative_l2(found, expected)
 
 
-def test_refined_solve_matches_fenics(fixtures):
-    errors = fenics_errors(fixtures / "fenics" / "kle100_32.h5", refinement=2)
-    assert (errors < [0.001, 0.015, 0.045]).all()
-
-
-def test_refined_solve_matches_the_whole_fenics_file(shared):
-    errors = fenics_errors(shared / "fenics" / "kle100_32.h5", refinement=2)
+def test_refined_solve_matches_the_whole_fenics_file(fixtures):
+    errors = fenics_errors(fixtures / "fenics" / "kle100_32_all.h5", refinement=2)
     assert (errors < [0.001, 0.015, 0.045]).all()
 
 
@@ -78,5 +73,5 @@ def test_spe10_model_1_effective_permeability(shared, boundaries, expected):
 def test_spe10_layer_outflow(shared, refinement, expected):
     table = np.loadtxt(shared / "reservoir" / "spe10_model2_layer36.csv.gz", delimiter=",")
     grid = Grid(220, 60, 1200.0, 2200.0, "cell", ALONG_Y)
-    inflow = solve(table[:, 0].reshape(220, 60), grid, refinement=refinement)
+    inflow = solve(table[:, 0].reshape(220, 60), grid, refinement, tolerance=9e-5)
     assert -inflow["inflow_bottom"] == pytest.approx(expected, rel=1e-6)

@@ -13,20 +13,22 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from pcdl.app import records, runs
+from pcdl.app import folder, records, runs
 from pcdl.app.cli import process, simulation
 from pcdl.app.config.configs import get_config, parse_value, split_name
 from pcdl.app.config.resolve import resolve
+from pcdl.app.data import read_solved
 from pcdl.app.experiment import Experiment
 from pcdl.arrays import devices
 from pcdl.arrays.stacks import Inputs, take
 from pcdl.errors import PcdlError
 from pcdl.io import files, writers
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.record import plane_of
+from pcdl.io.readings import read_readings
 from pcdl.physics.grid import Grid
 from pcdl.priors.prior import generator
 from pcdl.surrogate import Surrogate
+from pcdl.uq.results import with_times
 
 GENERATED = 64
 PROPAGATED = 10_000
@@ -35,7 +37,9 @@ PROPAGATED = 10_000
 def train(flags: Namespace) -> None:
     file, variant = split_name(flags.config)
     default = Path("runs", "_".join(filter(None, [Path(file).stem, variant])))
-    runs.train(_config(flags), flags.workdir or default, overwrite=flags.overwrite)
+    folder = flags.workdir or default
+    config = runs.fitted(_config(flags), folder, flags.overwrite, kept=flags.overrides)
+    runs.train_as_given(config, folder, flags.overwrite)
 
 
 def predict(flags: Namespace) -> None:
@@ -53,9 +57,8 @@ def predict(flags: Namespace) -> None:
 
 def evaluate(flags: Namespace) -> None:
     surrogate = _load(flags)
-    problem, options = surrogate.model.problem, _read_options(flags)
-    wanted = (*surrogate.fields, *[files.WELL_RATES] * bool(getattr(problem.law, "wells", ())))
-    k, solutions = files.read_pairs(flags.input, options, wanted, problem.shapes, surrogate.grid)
+    k, solutions = read_solved(flags.input, _read_options(flags), surrogate.model.problem)
+    Experiment(folder.read_config(folder.locate(flags.workdir))).warn_if_seen(flags.input)
     scores = surrogate.evaluate(k, solutions, spread=flags.spread)
     _print({name: score for name, score in scores.items() if name != "reliability"})
 
@@ -71,15 +74,15 @@ def simulate(flags: Namespace) -> None:
 
 def inspect(flags: Namespace) -> None:
     options = _read_options(flags)
-    record = files.read_record(flags.input, options)
+    record = files.record_of(flags.input, options)
     k, block = record.values, record.values.shape[1:]
     summary: dict[str, Any] = {}
-    if record.axes:
+    if record.axes == "xyz":
         summary["cells"] = dict(zip("xyz", reversed(block), strict=True))
         if "d" not in (options.axes or ""):  # as `read` gives them
-            k = k[0] if plane_of(block) == "xy" else k.reshape(1, block[0], -1)
+            k = records.masked_values(record, 2)
     counts = dict(zip(("columns", "rows", "layers"), k.shape[:0:-1], strict=False))
-    fields = np.ma.masked_invalid(k.reshape(len(k), -1), copy=False)
+    fields = np.ma.masked_invalid(k.reshape(len(k), -1))
     ranges = {name: getattr(fields, name)(1).tolist() for name in ("min", "mean", "max")}
     summary |= {
         "centring": record.centring,
@@ -101,7 +104,7 @@ def generate(flags: Namespace) -> None:
     writers.check_output(flags.output, experiment.grid)
     k = experiment.prior("test").draw(generator(config.seed, "draw"), count)
     fields = {name: x for name, x in experiment.solve(k).items() if x.ndim > 1}
-    writers.write_pairs(flags.output, k, fields, experiment.grid)
+    writers.write_pairs(flags.output, k, with_times(fields, experiment.problem), experiment.grid)
 
 
 def finetune(flags: Namespace) -> None:
@@ -148,15 +151,10 @@ def propagate(flags: Namespace) -> None:
 def invert(flags: Namespace) -> None:
     from pcdl.app.report import figures
 
-    table, surrogate = files.read_table(flags.input), _load(flags)
+    surrogate = _load(flags)
     grid = surrogate.grid
-    if table.shape[1] != grid.ndim + 1:
-        raise PcdlError(
-            f"{flags.input} must have the columns {', '.join('xyz'[: grid.ndim])} and reading, not "
-            f"{table.shape[1]}"
-        )
+    points, readings = read_readings(flags.input, _read_options(flags), grid.ndim)
     writers.check_output(flags.output, grid)
-    points, readings = table[:, :-1], table[:, -1]
     result = surrogate.invert(
         points, readings, flags.noise, key=flags.seed, samples=flags.samples, solver=flags.solver
     )
@@ -214,7 +212,9 @@ def _config(flags: Namespace) -> ConfigDict:
 
 
 def _read_options(flags: Namespace) -> ReadOptions:
-    return ReadOptions(**{name: getattr(flags, name) for name in vars(ReadOptions())})
+    return ReadOptions(
+        **{name: x for name, x in vars(flags).items() if name in vars(files.DEFAULTS)}
+    )
 
 
 def _open_inputs(flags: Namespace, surrogate: Surrogate) -> Inputs:
@@ -235,8 +235,7 @@ def _active_point(grid: Grid, fractions: Sequence[float]) -> tuple[float, ...]:
 
 
 def _load(flags: Namespace) -> Surrogate:
-    max_bytes = ReadOptions(max_bytes=getattr(flags, "max_bytes", ReadOptions.max_bytes)).max_bytes
-    return runs.load(flags.workdir, trust=flags.trust, max_bytes=max_bytes)
+    return runs.load(flags.workdir, trust=flags.trust, max_bytes=_read_options(flags).max_bytes)
 
 
 def _numbers(text: str, form: str, counts: Sequence[int] = (), kind: type = float) -> list[Any]:

@@ -55,6 +55,7 @@ def is_distribution(name: Any) -> bool:
 
 POSITIVE = Rule("a positive number", lambda value: is_number(value) and value > 0)
 NOT_NEGATIVE = Rule("a number from 0", lambda value: is_number(value) and value >= 0)
+SHARE = Rule("a number between 0 and 1", lambda value: is_number(value) and 0 < value < 1)
 FLAG = Rule("True or False", lambda value: isinstance(value, bool))
 PATH = Rule("a path", lambda value: isinstance(value, str | PathLike))
 DISTRIBUTION = Rule("kle<terms>, warped, channels or thresholded", is_distribution)
@@ -86,6 +87,13 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "physics.penalty": (10.0, POSITIVE),
     "physics.smoothing": (0.0, NOT_NEGATIVE),
     "physics.rescale": (True, FLAG),
+    "time.times": ((), CHECKED_ELSEWHERE),
+    "time.initial": (0.0, CHECKED_ELSEWHERE),
+    "time.storage": (1.0, CHECKED_ELSEWHERE),
+    "time.rate": (None, CHECKED_ELSEWHERE),
+    "time.prepare": (None, CHECKED_ELSEWHERE),
+    "time.limits": ((), several(Rule("a number", is_number), 0, 2)),
+    "time.substeps": (2, whole(1, 64)),
     "inputs.kind": ("kle", CHECKED_ELSEWHERE),
     "inputs.terms": (100, whole(1)),
     "inputs.length_scale": (0.2, POSITIVE),
@@ -145,6 +153,7 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "uncertainty.spread": ("residual", one_of("residual", "temperature", "raw")),
     "uncertainty.std": (False, FLAG),
     "uncertainty.validation_count": (256, whole(0)),
+    "uncertainty.validation_share": (0.25, SHARE),
     "reference.refinement": (4, whole(1, 64)),
     "evaluation.count": (128, whole(1)),
     "evaluation.file": ("", PATH),
@@ -156,8 +165,10 @@ ENERGIES = ("darcy", *SOBEL_LOSSES)
 SINGLE_SOLVERS = ("decoder", "mlp")  # networks that ignore their input
 # What these keys may name, in place of a user's own code.
 BUILT_IN: dict[str, tuple[str | None, ...]] = {
-    "physics.energy": ENERGIES,
-    "physics.derived": (None, "darcy_flux"),
+    "physics.energy": (*ENERGIES, "none"),
+    "physics.derived": (None, "darcy_flux", "breakthrough"),
+    "time.rate": (None, "aquifer", "tracer"),
+    "time.prepare": (None, "darcy_flow"),
     "inputs.kind": ("kle", "warped", "channels", "thresholded"),
     "model.network": ("unet", "densed", "decoder", "mlp", "none"),
 }

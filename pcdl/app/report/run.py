@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.figure import Figure
 
-from pcdl.app.report import figures, slices
+from pcdl.app.report import figures, history, slices
 from pcdl.app.report.page import Section, write_page
 from pcdl.arrays.stacks import Inputs
 from pcdl.physics.grid import Grid
@@ -38,6 +38,7 @@ class Example:
     others: dict[str, Image]
     wells: Sequence[str] = ()
     half_widths: Mapping[str, np.ndarray] | None = None  # of the 90% intervals
+    times: Sequence[float] = ()
 
 
 def write_report(
@@ -53,7 +54,7 @@ def write_report(
         return [folder / f"{name}.png"]
 
     def planes(fields: Any) -> Any:
-        return slices.planes(fields, example.grid)
+        return slices.planes(fields, example.grid, example.times)
 
     aspect, k = slices.aspect(example.grid), planes(example.k)
     tests = {"test": scores, **scores["distributions"]}
@@ -70,6 +71,18 @@ def write_report(
             saved("prediction", panels),
         )
     ]
+    if example.times:
+        parts = example.reference, example.mean, example.half_widths or {}
+        chart, name = history.curves(example.times, example.grid, *parts), next(iter(example.mean))
+        films = [np.where(example.grid.inside, x[name], np.nan) for x in parts[:2] if name in x]
+        films = [x[:, x.shape[1] // 2] if x.ndim > 3 else x for x in films]
+        history.save_animation(films, aspect, folder / "animation.png")
+        text = (
+            f"The same test input. The animation shows {name}: the reference, then the prediction."
+        )
+        sections.append(
+            Section("Time", text, None, [*saved("curves", chart), folder / "animation.png"])
+        )
     if example.wells:
         rates = [
             (part or {}).get("well_rates")
@@ -89,8 +102,8 @@ def write_report(
         sections.append(Section("Other inputs", text, table, saved("inputs", gallery)))
     if "spreads" in scores:
         text = (
-            "Coverage and mean width of the 90% intervals, and the reliability curve's mean "
-            "distance from the diagonal. Points that a boundary condition sets are not counted."
+            "Coverage and mean width of the 90% intervals, and the reliability of each kind of "
+            "spread. Points that a boundary condition sets are not counted."
         )
         curves = figures.reliability_diagram(LEVELS, _reliability_curves(tests))
         sections.append(
@@ -136,16 +149,13 @@ def _cases(tests: Mapping[str, Scores]) -> list[tuple[str, str]]:
 
 def _spread_table(tests: Mapping[str, Scores]) -> list[dict[str, Any]]:
     return [
-        {
-            "field": name,
-            "inputs": test,
-            "spread": SPREAD_NAMES[kind],
-            "coverage": scores["coverage_90"][name],
-            "width": scores["width_90"][name],
-            "gap": scores["reliability_gap"][name],
+        {"inputs": test}
+        | {
+            f"{name}: {title}": scores[f"{title}_90"][name]
+            for name in scores["coverage_90"]
+            for title in ("coverage", "width")
         }
-        for test, name in _cases(tests)
-        for kind, scores in tests[test]["spreads"].items()
+        for test, scores in tests.items()
     ]
 
 

@@ -15,9 +15,9 @@ import numpy as np
 
 from pcdl.errors import PcdlError
 from pcdl.io.formats import text
-from pcdl.io.formats.eclipse_syntax import Source
+from pcdl.io.formats.eclipse_syntax import CELL_BYTES, Source
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.formats.stored import check_readable, check_size
+from pcdl.io.formats.stored import check_size
 
 PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
 MULTIPLIERS = tuple(f"MULT{axis}{sign}" for axis in "XYZ" for sign in ("", "-"))
@@ -60,7 +60,7 @@ class Deck:
     ) -> None:
         self.path, self.max_bytes, self.later = path, options.max_bytes, later
         self.needed, self.wanted = needed, {*needed, *optional}
-        self.folders = [Path(f).resolve() for f in (path.parent, options.include_root) if f]
+        self.include_root = options.include_root
         self.shape = options.shape if len(options.shape or ()) == 3 else None
         self.box: Box | None = None
         self.arrays: dict[str, np.ndarray] = {}
@@ -70,6 +70,10 @@ class Deck:
         self.unread: list[str] = []  # why parts of the later sections could not be read
         self.section, self.files_read, self.finished = "", 0, False
         self.run(path, parents=())
+
+    @property
+    def held_bytes(self) -> int:
+        return sum(values.nbytes for values in self.arrays.values())
 
     def run(self, path: Path, parents: tuple[Path, ...]) -> None:
         source, parents = Source(path, self.max_bytes), (*parents, path.resolve())
@@ -94,7 +98,7 @@ class Deck:
         self.seen.add(keyword)
         if keyword in self.wanted:
             with self.following(keyword):
-                self.assign(keyword, source.values(), source.place)
+                self.assign(keyword, source.values(self.held_bytes), source.place)
         elif keyword in ("DIMENS", "SPECGRID"):
             self.set_dimensions(source.items(), source.place)
         elif keyword == "BOX":
@@ -145,18 +149,12 @@ class Deck:
     def include(self, source: Source, parents: tuple[Path, ...]) -> None:
         name = "".join(source.items(paths=True)[:1])
         name = re.sub(r"\$(\w+)", lambda alias: self.aliases.get(alias[1], alias[0]), name)
-        path = (self.path.parent / name.replace("\\", "/")).resolve()
-        if not any(path.is_relative_to(folder) for folder in self.folders):
-            raise PcdlError(
-                f"{source.place}: {name} is outside the deck's folder, so it is not opened. To "
-                "allow it, give --include_root=FOLDER with a folder that holds it"
-            )
+        path = text.included(self.path, name, self.include_root, source.place)
         self.files_read += 1
         if path in parents or self.files_read > MOST_FILES:
             raise PcdlError(
                 f"{source.place}: files include themselves, or over {MOST_FILES} others"
             )
-        check_readable(path)
         self.run(path, parents)
 
     def set_dimensions(self, items: list[str], place: str) -> None:
@@ -194,7 +192,7 @@ class Deck:
             size = math.prod(self.shape) if self.shape else size
             if not size:
                 raise PcdlError(f"{place}: this needs DIMENS, or --shape=LAYERS,ROWS,COLUMNS")
-            check_size((len(self.arrays) + 1, size), place, self.max_bytes)
+            check_size((self.held_bytes + CELL_BYTES * size,), place, self.max_bytes, item_bytes=1)
             self.arrays[name] = np.full(size, 1.0 if name in ONE_BY_DEFAULT else np.nan)
         if box and name in self.unknown:  # it may not have the grid's size
             raise unsupported(place)
