@@ -42,12 +42,15 @@ def test_smoothing_clears_the_boltzmann_density_of_checkerboards():
 
 def test_the_shipped_glow_is_accurate_and_has_no_checkerboard(fixtures):
     surrogate = pcdl.load("cglow_kle100:glow")
-    with h5py.File(fixtures / "fenics" / "kle100_32.h5") as file:
+    with h5py.File(fixtures / "fenics" / "kle100_32_all.h5") as file:
         k, exact = file["input"][:, 0], np.moveaxis(file["output"], 1, -1)
-    samples = np.asarray(surrogate.model.problem.stacked(surrogate.sample(k, 0, 8, spread="raw")))
-    errors = np.linalg.norm(samples.mean(0) - exact, axis=(1, 2))
+    stacked = surrogate.model.problem.stacked
+    samples = np.asarray(stacked(surrogate.sample(k, 0, 2, spread="raw")))
+    errors = np.linalg.norm(stacked(surrogate.predict(k, mean_only=True)) - exact, axis=(1, 2))
     assert ((errors / np.linalg.norm(exact, axis=(1, 2))).mean(0)[:2] < (0.006, 0.03)).all()
-    assert (checkerboard(samples) < 1.5 * checkerboard(exact) + 5e-4).all()
+    # Samples of the exact density have 0.0015 in pressure, and 0.28 with no smoothing.
+    assert checkerboard(samples)[0] < 0.002
+    assert checkerboard(samples)[1] < 1.5 * checkerboard(exact)[1]
 
 
 def test_the_shipped_glow_has_the_published_method_and_its_config():
@@ -55,7 +58,7 @@ def test_the_shipped_glow_has_the_published_method_and_its_config():
     for key in ("model.network", "physics.energy", "physics.penalty", "training.beta"):
         assert saved[key] == paper[key]
     current = flatten(resolve(pcdl.get_config("cglow_kle100:glow")))
-    assert {key for key, x in flatten(saved).items() if x != current[key]} <= {"training.steps"}
+    assert flatten(saved) == current
 
 
 def test_the_table_of_recipes_passes_through_the_shipped_configs():

@@ -116,7 +116,7 @@ def load(
     rate: Function | None = None,
     prepare: Function | None = None,
 ) -> Surrogate:
-    """The model of a finished run, or "cglow_kle100" for the one that comes with pcdl.
+    """The model of a finished run, or one that comes with pcdl: "cglow_kle100", or its ":glow".
 
     Loading runs no code from the folder. Pass the run's own code, or let `trust` import it.
 
