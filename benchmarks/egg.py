@@ -14,7 +14,7 @@ from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.uq.metrics import relative_l2
 
-TOLERANCE = 1e-3
+TOLERANCE = 2e-3
 MD_M_BAR = 0.00852702  # in m³/day, at 1 cP
 INJECTORS = [(4, 56), (29, 52), (1, 34), (26, 28), (49, 34), (7, 8), (31, 1), (56, 5)]
 PRODUCERS = [(15, 42), (34, 39), (22, 15), (42, 17)]

@@ -98,7 +98,7 @@ def _solver(problem: pcdl.Problem, factor: int) -> Callable[..., np.ndarray]:
         found = pcdl.solve(coarse, k, guess=pooled(guess, factor), tolerance=tolerance)
         return interpolated(found["pressure"], factor)
 
-    return compiled(solve, min(16, 2**15 // size**2), library_sums=False)
+    return compiled(solve, min(16, 2**14 // size**2), library_sums=False)
 
 
 def pooled(field: Any, factor: int) -> Any:
@@ -117,6 +117,6 @@ def interpolated(fields: Any, factor: int) -> Any:
 def compiled(function: Any, group: int, library_sums: bool) -> Callable[..., np.ndarray]:
     @functools.partial(jax.jit, compiler_options=devices.compiler_options(library_sums))
     def mapped(*stacks: Any, **shared: Any) -> Any:
-        return jax.lax.map(lambda one: function(*one, **shared), stacks, batch_size=group)
+        return jax.lax.map(lambda one: function(*one, **shared), stacks, batch_size=group if group > 1 else None)
 
     return lambda *stacks, **shared: np.asarray(mapped(*stacks, **shared))
