@@ -8,7 +8,7 @@ run: $(VENV)/installed
 	$(BIN)/python run.py --config=configs/cglow_kle100.py $(FLAGS)
 
 test: $(VENV)/installed-dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile
+	$(BIN)/python -m pytest -n 2 --dist worksteal
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

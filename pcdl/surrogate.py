@@ -329,7 +329,8 @@ class Surrogate:
         if tolerance is not None:
             trust["repaired"] = ~(trust["relative_error_bound"] <= tolerance)
             if trust["repaired"].any():
-                trust |= run.repair(stack, mean, trust["repaired"], tolerance)
+                run.repair(stack, mean, trust["repaired"])
+                trust |= run.bounds(stack, mean)
                 analysis = run.analyse(stack, solutions=mean)
         std = self._std(analysis, kind) if self._has_std or widths else {}
         companions = {"std": std if self._has_std else {}} | {

@@ -11,6 +11,7 @@ from pcdl.app import cli
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.app.stages import Stages
+from pcdl.arrays import devices
 
 ROOT = Path(__file__).parents[1]
 # They would compile every plain `jax.jit` three times slower.
@@ -47,6 +48,19 @@ def compilation_cache(tmp_path_factory):
             jax.config.update(name, value)
             patch.setenv(name.upper(), str(value))
         yield
+
+
+@pytest.fixture(scope="module")
+def optimised():
+    """For a module whose programs run for longer than they compile."""
+
+    def turn(on):
+        jax.config.update("jax_disable_most_optimizations", not on)
+        devices.compiler_options.cache_clear()
+
+    turn(True)
+    yield
+    turn(False)
 
 
 @pytest.fixture(scope="session")

@@ -16,6 +16,11 @@ FIELDS = ("pressure", "flux_x", "flux_y")
 DISCRETE = pcdl.get_config(None, {"reference.refinement": 1})
 
 
+@pytest.fixture(scope="module", autouse=True)
+def pretrained(optimised):
+    return pcdl.load("cglow_kle100")
+
+
 @pytest.fixture(scope="module")
 def k(pretrained):
     return pretrained.draw_inputs(8)

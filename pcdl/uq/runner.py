@@ -21,7 +21,6 @@ from pcdl.uq.bounds import bounds
 
 POINTS_ON_HOST = 2**19  # at once
 POINTS_ON_DEVICE = 2**18  # at once, over all samples
-REPAIR_MARGIN = 0.2  # a bound is looser than the solver's own estimate of its error
 
 
 class Runner:
@@ -109,16 +108,11 @@ class Runner:
         fields = self.units.express(cast(mean, float), level)
         return self.units.leave(self._compiled(_bounds, 0, x64=True)(fields, inputs), level)
 
-    def repair(self, stack: Inputs, mean: Stacks, failed: np.ndarray, tolerance: float) -> Stacks:
-        """Solves on from `mean`, in place, where it `failed`. Returns the new bounds."""
-        for aim in (REPAIR_MARGIN * tolerance, None)[tolerance < 1e-5 :]:
-            guess = {"pressure": mean["pressure"][failed]}
-            for name, solved in self.ordered(self._solver(take(stack, failed), aim, guess)).items():
-                mean[name][failed] = solved
-            found = self.bounds(stack, mean)
-            if not (failed := ~(found["relative_error_bound"] <= tolerance)).any():
-                break
-        return found
+    def repair(self, stack: Inputs, mean: Stacks, failed: np.ndarray) -> None:
+        """Solves on from `mean` to rounding, in place, where it `failed`."""
+        solved = self._solver(take(stack, failed), guess={"pressure": mean["pressure"][failed]})
+        for name in mean:
+            mean[name][failed] = solved[name]
 
     def draw(self, stack: Inputs, key: Any, n: int, temperature: float) -> tuple[Stacks, Any]:
         (inputs, level), run = self.enter(stack), self._compiled(prediction.draws, 3, n)

@@ -11,6 +11,8 @@ from pcdl.physics.grid import Grid
 from pcdl.physics.problem import Problem
 from pcdl.solvers.reference import Reference
 
+pytestmark = pytest.mark.usefixtures("optimised")
+
 HIGH, LOW, WALL = Dirichlet(1.0), Dirichlet(0.0), Flux()
 ALONG_X = {"pressure": {"left": HIGH, "right": LOW, "top": WALL, "bottom": WALL}}
 ALONG_Y = {"pressure": {"left": WALL, "right": WALL, "top": HIGH, "bottom": LOW}}
