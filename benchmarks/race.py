@@ -117,6 +117,8 @@ def interpolated(fields: Any, factor: int) -> Any:
 def compiled(function: Any, group: int, library_sums: bool) -> Callable[..., np.ndarray]:
     @functools.partial(jax.jit, compiler_options=devices.compiler_options(library_sums))
     def mapped(*stacks: Any, **shared: Any) -> Any:
-        return jax.lax.map(lambda one: function(*one, **shared), stacks, batch_size=group if group > 1 else None)
+        return jax.lax.map(
+            lambda one: function(*one, **shared), stacks, batch_size=group if group > 1 else None
+        )
 
     return lambda *stacks, **shared: np.asarray(mapped(*stacks, **shared))

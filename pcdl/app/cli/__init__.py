@@ -2,6 +2,7 @@
 
 import atexit
 import gc
+import os
 import sys
 import warnings
 from collections.abc import Sequence
@@ -23,10 +24,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             from pcdl.app.cli import commands
 
             commands.run(arguments)
+            sys.stdout.flush()
     except PcdlError as error:
         return _fail(f"error: {error}", 1)
     except MemoryError as error:
         return _fail(f"error: out of memory: {error}", 1)
+    except BrokenPipeError:  # as after `| head`; Python would meet it again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
     except Interrupted as stop:
         return _fail(str(stop), 128 + stop.signal_number)
     except KeyboardInterrupt:
