@@ -20,7 +20,8 @@ def run() -> list[dict[str, Any]]:
     with tempfile.TemporaryDirectory() as name:
         np.save(f"{name}/channels.npy", seen)
         flags = "--workdir=cglow_kle100", f"--input={name}/channels.npy", f"--output={name}/run"
-        seconds, _ = measure_command(Path(name), "finetune", *flags)
+        held_out = "--config.uncertainty.validation_count=64"
+        seconds, _ = measure_command(Path(name), "finetune", *flags, held_out)
         after = pcdl.load(f"{name}/run")
     rows = []
     for reference, refinement in REFERENCES.items():
