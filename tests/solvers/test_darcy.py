@@ -162,20 +162,18 @@ def test_a_long_stack_gives_the_direct_solves_in_order_and_to_the_tolerance():
         np.testing.assert_allclose(found[name], values, atol=3e-4 * abs(values).max())
 
 
-def test_extreme_contrast_is_right_or_is_said():
+def test_extreme_contrast_is_right_and_its_lost_fluxes_are_said():
     k = np.ones((3, 12, 14))
     k[0, :, 0], k[1, :, 7], k[2, :, 7] = 1e20, 1e-13, 1e-60
     solver = Reference(Problem(make_grid(12, 14, centring="cell"), Darcy()))
     with pytest.warns(PcdlWarning, match="lost to rounding: K has a contrast of 1.0e"):
-        found = solver(k[:2])["effective_permeability"]
-    np.testing.assert_allclose(found, 1 / np.mean(1 / k[:2], (1, 2)), rtol=1e-6)
-    with pytest.raises(PcdlError, match=r"input 2 did not converge.*contrast of 1\.0e\+60"):
-        solver(k)
+        found = solver(k)["effective_permeability"]
+    np.testing.assert_allclose(found, 1 / np.mean(1 / k, (1, 2)), rtol=1e-6)
 
 
 def test_running_out_of_iterations_is_reported(monkeypatch):
     monkeypatch.setattr(reference, "MOST_ITERATIONS", 1)
-    with pytest.raises(PcdlError, match="did not converge"):
+    with pytest.raises(PcdlError, match=r"did not converge.*K has a contrast"):
         solve(rough(2, 4), make_grid(2, 4), alphas=(1.0, 1.0))
 
 
