@@ -115,6 +115,7 @@ def test_notebooks_draw_the_plots_that_they_show(path, shrunk, monkeypatch):
 @pytest.mark.full_size
 def test_notebooks_run_as_they_are(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
+    monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
     notebook = nbformat.read(path, as_version=4)
     saved = plots(notebook)
     NotebookClient(notebook, timeout=900, resources={"metadata": {"path": tmp_path}}).execute()
