@@ -21,8 +21,8 @@ from pcdl.io.storage import write_json
 from pcdl.physics.problem import Problem
 from pcdl.surrogate import Surrogate
 from pcdl.training.objectives import Variables
-from pcdl.uq.metrics import half_width, relative_l2
-from pcdl.uq.scoring import LEVEL, Scores
+from pcdl.uq.metrics import relative_l2
+from pcdl.uq.scoring import Scores
 
 SAMPLES_SHOWN = 8
 
@@ -152,10 +152,9 @@ class Stages:
         reference = {name: solutions[name][0] for name in mean if name in solutions}
         others = take(self.others, 0)
         wells = list(getattr(surrogate.model.problem.law, "wells", ()))
-        half = {name: half_width(LEVEL) * x for name, x in std.items()}
         times = getattr(surrogate.model.problem, "times", ())
         fields = reference, mean, std, samples, others
-        return Example(surrogate.grid, take(inputs, 0), *fields, wells, half, times)
+        return Example(surrogate.grid, take(inputs, 0), *fields, wells, times)
 
     def _summary(self) -> list[str]:
         experiment, grid = self.experiment, self.surrogate.grid

@@ -13,7 +13,8 @@ from pcdl.app.report import figures, history, slices
 from pcdl.app.report.page import Section, write_page
 from pcdl.arrays.stacks import Inputs
 from pcdl.physics.grid import Grid
-from pcdl.uq.metrics import LEVELS
+from pcdl.uq.metrics import LEVELS, half_width
+from pcdl.uq.scoring import LEVEL
 
 Image = Float[np.ndarray, "row column"]
 Scores = Mapping[str, Any]
@@ -37,8 +38,12 @@ class Example:
     samples: dict[str, Float[np.ndarray, "sample row column"]] | None
     others: dict[str, Image]
     wells: Sequence[str] = ()
-    half_widths: Mapping[str, np.ndarray] | None = None  # of the 90% intervals
     times: Sequence[float] = ()
+
+    @property
+    def half_widths(self) -> dict[str, Image]:
+        """Of the 90% intervals."""
+        return {name: half_width(LEVEL) * x for name, x in self.std.items()}
 
 
 def write_report(
@@ -72,7 +77,7 @@ def write_report(
         )
     ]
     if example.times:
-        parts = example.reference, example.mean, example.half_widths or {}
+        parts = example.reference, example.mean, example.half_widths
         chart, name = history.curves(example.times, example.grid, *parts), next(iter(example.mean))
         films = [np.where(example.grid.inside, x[name], np.nan) for x in parts[:2] if name in x]
         films = [x[:, x.shape[1] // 2] if x.ndim > 3 else x for x in films]
@@ -85,7 +90,7 @@ def write_report(
         )
     if example.wells:
         rates = [
-            (part or {}).get("well_rates")
+            part.get("well_rates")
             for part in (example.reference, example.mean, example.half_widths)
         ]
         chart = figures.well_intervals(example.wells, *rates)  # type: ignore[arg-type]
