@@ -10,6 +10,7 @@ from benchmarks.common import Unavailable
 from pcdl.app.cli import process
 
 NAMES = (
+    "main_job",
     "startup",
     "networks",
     "solvers",

@@ -61,10 +61,10 @@ class Cost(NamedTuple):
     megabytes: float  # resident, at the peak
 
 
-def measure_command(cache: Path, *words: Any) -> Cost:
+def measure_command(cache: Path, *words: Any, root: Path = RUN.parent) -> Cost:
     """Run `python run.py ...` on Linux, with its compilation cache in `cache`."""
     env = os.environ | {"XDG_CACHE_HOME": str(cache), "MPLCONFIGDIR": _font_cache()}
-    command, start = [sys.executable, *map(str, (RUN, *words))], time.perf_counter()
+    command, start = [sys.executable, *map(str, (root / RUN.name, *words))], time.perf_counter()
     with subprocess.Popen(command, env=env, stdout=PIPE, stderr=STDOUT, text=True) as process:
         output = process.stdout.read() if process.stdout else ""
         _, status, usage = os.wait4(process.pid, 0)

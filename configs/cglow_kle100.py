@@ -12,7 +12,15 @@ BASE = {
     "evaluation.distributions": ("kle256", "kle512", "warped", "channels"),
 }
 VARIANTS: dict[str, dict] = {
-    "": {},
+    "": {
+        "model.refinement": 2,
+        "model.glow.steps": 1,
+        "training.steps": 4000,
+        "training.balance": True,
+        "training.beta": 1e6,
+        "uncertainty.mean": "centre",
+        "reference.refinement": 6,
+    },
     "quick": {
         "training.steps": 600,
         "training.balance": True,

@@ -51,6 +51,8 @@ class Surrogate:
         samples: How many draws a flow's mean and variance are taken from.
         spread: The kind that it gives by default, once it is calibrated.
         std: Give standard deviations from a `Regressor` too, once it is calibrated.
+        mean: "samples", or "centre" for a flow's sample of zero noise. That is several times
+            faster, and as good where the Glow is a small correction to a mean network.
 
     Attributes:
         grid: The grid, in your units.
@@ -69,16 +71,21 @@ class Surrogate:
         samples: int = 32,
         spread: str = "residual",
         std: bool = False,
+        mean: str = "samples",
     ) -> None:
+        if mean not in ("samples", "centre"):
+            raise PcdlError(f'mean must be "samples" or "centre", not {mean!r}')
         self.model, self.variables, self._problem = model, variables, model.problem
         self.grid, self.fields = model.problem.own_grid, model.problem.output_names
         self.probabilistic = isinstance(model, Flow)
         self.calibration: Calibration | None = None
         self._units, self._given_prior = model.problem.units, prior and as_prior(prior)
-        self._samples, self._default_spread, self._wants_std = samples, spread, std
-        self._run = Runner(model, samples, lambda: self.variables)
+        samples *= self.probabilistic
+        sampling = prediction.Sampling(samples if mean == "samples" else 0, samples)
+        self._default_spread, self._wants_std = spread, std
+        self._run = Runner(model, sampling, lambda: self.variables)
         self._runners: dict[tuple[float, ...], Runner] = {}  # for the latest other times
-        self._pure_moments = jax.jit(functools.partial(prediction.moments, model, samples))
+        self._pure_moments = jax.jit(functools.partial(prediction.moments, model, sampling.mean))
 
     def apply(self, K: Any) -> dict[str, Float[Array, "..."]]:
         """The mean fields as JAX arrays. It works under `jit`, `grad`, `jvp` and `vmap`.
@@ -181,7 +188,7 @@ class Surrogate:
             )
         draws, _ = self._run.draw(stack, _as_key(key), n, float(temperature))
         if kind != "raw":
-            analysis, (inputs, level) = self._run.analyse(stack), self._run.enter(stack)
+            analysis, (inputs, level) = self._run.analyse(stack, [kind]), self._run.enter(stack)
             variances, wanted = (
                 self._run.moments(inputs, MANY_SAMPLES)[1],
                 self._std(analysis, kind),
@@ -201,7 +208,7 @@ class Surrogate:
         (stack, single), kind = self._run.inputs(K), self._spread(spread)
         if not self._has_std:
             return self._run.by_chunk(self._run.mean, stack, single), {}
-        analysis, index = self._run.analyse(stack, seed), 0 if single else ...
+        analysis, index = self._run.analyse(stack, [kind], seed), 0 if single else ...
         return take(cast(analysis.mean(), self._run.dtype), index), take(
             self._std(analysis, kind), index
         )
@@ -229,7 +236,8 @@ class Surrogate:
         if count(stack) < 2:
             raise PcdlError("calibration needs two pairs or more, and some hundred to be good")
         exact = self._run.solutions(solutions, stack, self.fields)
-        self.calibration = scoring.calibrate(self._run.analyse(stack), exact, self._problem.pinned)
+        analysis = self._run.analyse(stack, SPREADS)
+        self.calibration = scoring.calibrate(analysis, exact, self._problem.pinned)
 
     def evaluate(
         self,
@@ -249,8 +257,9 @@ class Surrogate:
         exact = self._run.solutions(solutions, stack)
         if not self._has_std:
             return scoring.accuracy(self._run.by_chunk(self._run.mean, stack), exact)
-        kind, analyses = self._spread(spread), map(self._run.analyse, self._run.chunks(stack))
+        kind = self._spread(spread)
         kinds = SPREADS if all_spreads and self.calibration else [kind]
+        analyses = (self._run.analyse(chunk, kinds) for chunk in self._run.chunks(stack))
         pinned = self._problem.pinned
         scores, spreads = scoring.score(analyses, exact, pinned, self.calibration, kinds)
         return scores | spreads[kind] | ({"spreads": spreads} if all_spreads else {})
@@ -320,14 +329,14 @@ class Surrogate:
         """Write the fields and their `_std`, as a function of a stack of K, for `jax.export`."""
         from pcdl.io.storage import write_bytes  # the core's one way to a file
 
-        how = self.model, self._samples, jax.device_get(self.variables), self.calibration
+        how = self.model, self._run.sampling, jax.device_get(self.variables), self.calibration
         write_bytes(path, export.serialise(*how, self._spread(None) if self._has_std else None))
 
     def _predict(
         self, stack: Inputs, kind: str, widths: Mapping[str, float], tolerance: float | None
     ) -> Arrays:
         run = self._run
-        analysis, dtype = run.analyse(stack), run.dtype if tolerance is None else float
+        analysis, dtype = run.analyse(stack, [kind]), run.dtype if tolerance is None else float
         mean = cast(analysis.mean(), dtype)
         trust = run.bounds(stack, mean)
         if self.calibration:
@@ -337,7 +346,7 @@ class Surrogate:
             if trust["repaired"].any():
                 run.repair(stack, mean, trust["repaired"])
                 trust |= run.bounds(stack, mean)
-                analysis = run.analyse(stack, solutions=mean)
+                analysis = run.analyse(stack, [kind], solutions=mean)
         std = self._std(analysis, kind) if self._has_std or widths else {}
         companions = {"std": std if self._has_std else {}} | {
             end: {name: mean[name] + sign * width * std[name] for name, width in widths.items()}
@@ -357,7 +366,7 @@ class Surrogate:
         times, other = checked_times(times, problem.times[-1]), copy.copy(self)
         if times not in self._runners:
             model = self.model.clone(problem=replace(problem, shown=times))
-            self._runners = {times: Runner(model, self._samples, lambda: self.variables)}
+            self._runners = {times: Runner(model, self._run.sampling, lambda: self.variables)}
         other._run, other._problem = self._runners[times], self._runners[times].problem
         return other
 

@@ -21,7 +21,7 @@ from pcdl.app import records
 from pcdl.app.config.functions import Given
 from pcdl.app.config.resolve import make_problem
 from pcdl.app.data import Data, Deferred, Pairs, read_solved
-from pcdl.arrays.stacks import Inputs, Stacks, take
+from pcdl.arrays.stacks import Inputs, Stacks, count, take
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.io.files import open_inputs, read_inputs
 from pcdl.io.formats.options import ReadOptions
@@ -66,6 +66,9 @@ class Experiment:
         self, inputs: Inputs, tolerance: float | None = None, guess: Stacks | None = None
     ) -> Stacks:
         return self._reference(inputs, tolerance, guess)
+
+    def solve_to_score(self, inputs: Inputs, guess: Stacks | None) -> Stacks:
+        return self.solve(inputs, self._reference.tolerance_for(count(inputs)), guess)
 
     def prior(self, split: str = "train", name: str = "") -> priors.Prior:
         """The config's own, or that `name`: kle<terms>, warped, channels or thresholded."""
@@ -146,11 +149,7 @@ class Experiment:
     def surrogate(self, problem: Problem, variables: Any) -> Surrogate:
         """For the dimensionless `problem`."""
         uncertainty, prior = self.config.uncertainty, Deferred(lambda: self.prior("test"))
-        options = {
-            "samples": uncertainty.samples,
-            "spread": uncertainty.spread,
-            "std": uncertainty.std,
-        }
+        options = {name: uncertainty[name] for name in ("samples", "spread", "std", "mean")}
         return Surrogate(self._model(problem), variables, prior=prior, **options)
 
     def trainer(self, model: Model) -> tuple[Any, Callable[[int], Any]]:

@@ -112,7 +112,7 @@ class Stages:
     def _solved(self, inputs: Inputs) -> Pairs:
         """Of several minima, the reference is the one that the solver finds from the prediction."""
         guess = self.experiment.several_minima and self.surrogate.predict(inputs, mean_only=True)
-        return inputs, self.experiment.solve(inputs, guess=guess or None)
+        return inputs, self.experiment.solve_to_score(inputs, guess or None)
 
     def _errors(self, variables: Variables) -> Row:
         """The paper's curves of test error. They are only logged."""

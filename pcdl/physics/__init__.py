@@ -6,6 +6,7 @@ classes here are such functions, which also tell a `Problem` what else they offe
 
 from pcdl.physics.darcy import Darcy, darcy_energy
 from pcdl.physics.losses import MixedResidual, MixedVariational, PrimalResidual, PrimalVariational
+from pcdl.physics.refined import RefinedDarcy
 from pcdl.physics.sobel_filter import sobel
 
 __all__ = [
@@ -14,6 +15,7 @@ __all__ = [
     "MixedVariational",
     "PrimalResidual",
     "PrimalVariational",
+    "RefinedDarcy",
     "darcy_energy",
     "sobel",
 ]

@@ -15,7 +15,7 @@ from pcdl.arrays.checks import AXES
 from pcdl.arrays.stacks import Inputs
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.physics import flow_law
-from pcdl.physics.boundary import ENDS, LETTERS, Dirichlet, Flux, X, Y, at_positions
+from pcdl.physics.boundary import ENDS, LETTERS, Dirichlet, Flux, X, Y, along, at_positions
 from pcdl.physics.flow_law import LINEAR, Alphas
 from pcdl.physics.grid import Edges, Field, Grid, lying, midpoints, repeat_ends
 from pcdl.physics.law import Energy, Fields, Law
@@ -204,17 +204,26 @@ class Darcy(Law):
         wells, index = self.perforations(inputs, grid)
         return Network(edges, wells.scatter(index * ~wells.has_rate[:, None]))
 
+    def load(self, network: Network, inputs: Inputs, grid: Grid) -> Any:
+        """What the source and the sides feed each point at a level of zero, through `network`."""
+        load = self.read(inputs)[1] * grid.volumes()
+        for side in grid.sides:
+            given = grid.boundaries["pressure"][side.name]
+            if isinstance(given, Dirichlet):
+                fed = network.edges[side.axis][side.index] * given.value
+            else:
+                fed = grid.areas(side.axis) * grid.inside[side.index] * given.value
+            on_side = lying(np.eye(grid.shape[side.axis])[side.end], side.axis)
+            load = load + on_side * fed[along(side.axis, None)]
+        return load
+
     def uniform(self, grid: Grid, k: float) -> Float[np.ndarray, "*point"] | None:
         """Each well's rate is shared out by its index, which is near enough for a start."""
         if (grid.active is None and not self.wells) or grid.input_names:
             return None
         medium = np.full(grid.shape, k)
         network, _ = self.network(None, medium, grid).unfixed(grid, "pressure")
-        load = self.source * grid.volumes()
-        for side, value in grid.conditions("pressure", Dirichlet):
-            load[side.index] += network.edges[side.axis][side.index] * value
-        for side, inflow in grid.conditions("pressure", Flux):
-            load[side.index] += grid.areas(side.axis) * grid.inside[side.index] * inflow
+        load = self.load(network, medium, grid)
         if self.wells:
             wells, index = self.perforations(medium, grid)
             load += wells.scatter(index * (wells.pressure + wells.rate / index.sum(1))[:, None])

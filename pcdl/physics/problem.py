@@ -21,7 +21,7 @@ from pcdl.arrays.stacks import Inputs, masked, take
 from pcdl.errors import PcdlError
 from pcdl.physics.boundary import LETTERS, Flux
 from pcdl.physics.grid import Field, Grid
-from pcdl.physics.law import Derived, Energy, Law
+from pcdl.physics.law import Derived, Energy, Fields, Law
 from pcdl.physics.space import Space, Values
 from pcdl.physics.units import Scales, Units
 
@@ -80,12 +80,7 @@ class Problem:
         # GPUs default to a shorter mantissa in matrix products, which a user's energy may hold.
         with jax.default_matmul_precision("highest"):
             total = self.energy(fields, inputs, self.grid.bind(inputs))
-        for name in self.space.names:
-            for side, inflow in sides.conditions(name, Flux):
-                if not isinstance(inflow, float) or inflow:
-                    areas = sides.areas(side.axis) * sides.inside[side.index]
-                    total -= jnp.sum(inflow * areas * fields[name][side.index])
-        return self.weight * total
+        return self.weight * (total - side_work(fields, sides))
 
     def residual(self, values: Values, inputs: Inputs) -> Values:
         """The gradient of `total` in the free unknowns: zero at the solution."""
@@ -240,3 +235,13 @@ class Problem:
         """Its size in the norm dual to the Laplacian's, which goes with the error in the slope."""
         residual = self.residual(values, inputs)
         return jnp.sqrt(jnp.abs(jnp.vdot(residual, self.space.solve(residual))))
+
+
+def side_work(fields: Fields, grid: Grid) -> Any:
+    """Of the fluxes that are given on the sides of a bound grid."""
+    return sum(
+        jnp.sum(inflow * grid.areas(side.axis) * grid.inside[side.index] * fields[name][side.index])
+        for name in grid.boundaries
+        for side, inflow in grid.conditions(name, Flux)
+        if not isinstance(inflow, float) or inflow
+    )

@@ -21,9 +21,9 @@ from pcdl.arrays import devices
 from pcdl.arrays.stacks import Inputs, Stacks, cast, count, take
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.physics.darcy import Darcy
+from pcdl.physics.flows import flows
 from pcdl.physics.problem import Problem
 from pcdl.physics.refinement import Refinement
-from pcdl.solvers.flows import flows
 from pcdl.solvers.newton import MOST_ITERATIONS
 from pcdl.solvers.solve import check_tolerance, method_for
 
@@ -84,6 +84,16 @@ class Reference:
         self._report(inputs, errors, tolerance, 0 if tolerance else imbalance)
         return results
 
+    def tolerance_for(self, total: int) -> float | None:
+        """The quickest for so many inputs, of those that a refined grid's own error dwarfs."""
+        return (
+            SINGLE_PRECISION if self.refinement.factor > 1 and not self._is_small(total) else None
+        )
+
+    def _is_small(self, total: int) -> bool:
+        linear = self.darcy and self.darcy.quadratic
+        return bool(linear and total * _direct().cost(self.problem.grid) <= SMALL_JOB)
+
     def _attempts(self, total: int, tolerance: float | None) -> list[Attempt]:
         double, single = (
             functools.partial(self._multigrid, dtype, tolerance) for dtype in (float, np.float32)
@@ -93,10 +103,9 @@ class Reference:
         attempts: list[Attempt] = [single, double] if loose else [double]
         if not (self.darcy and self.darcy.quadratic):
             return attempts
-        cost = _direct().cost(self.problem.grid)
-        if tolerance is None and total * cost <= SMALL_JOB:
+        if tolerance is None and self._is_small(total):
             return [self._factorised, *attempts]
-        return attempts + [self._factorised] * (cost <= LARGEST_DIRECT)
+        return attempts + [self._factorised] * (_direct().cost(self.problem.grid) <= LARGEST_DIRECT)
 
     def _multigrid(self, dtype: Any, tolerance: Any, stack: Inputs, guess: Stacks | None) -> Stacks:
         total, size = count(stack), self._group * (GROUPS if self._group > 1 else 1)

@@ -15,7 +15,11 @@ from pcdl.uq.results import with_companions
 
 
 def serialise(
-    model: Model, samples: int, variables: Any, calibration: Calibration | None, kind: str | None
+    model: Model,
+    sampling: prediction.Sampling,
+    variables: Any,
+    calibration: Calibration | None,
+    kind: str | None,
 ) -> bytearray:
     """The function takes a float32 stack of any length, and checks nothing.
 
@@ -24,8 +28,11 @@ def serialise(
     problem = model.problem
 
     def predict(one: Inputs) -> Any:
-        inputs, level = problem.units.enter(take(one, None))
-        mean, variance = prediction.moments(model, samples, variables, jax.random.key(0), inputs)
+        (inputs, level), key = problem.units.enter(take(one, None)), jax.random.key(0)
+        mean, variance = sampling.moments(
+            lambda samples: prediction.moments(model, samples, variables, key, inputs),
+            [kind] if kind else [],
+        )
         maps, _ = prediction.signs_of_error(model, variables, mean, variance, inputs)
         analysis = Analysis(mean, maps, {}, problem.units, level)  # type: ignore[arg-type]
         stds = analysis.std(calibration, kind) if kind else {}

@@ -1,7 +1,8 @@
 """A model's predictions, as pure functions of a batch of dimensionless inputs."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,17 +17,32 @@ FieldBatch = dict[str, Float[Array, "batch *point"]]
 Draws = tuple[dict[str, Float[Array, "batch sample *point"]], Float[Array, "batch sample"]]
 
 
+class Sampling(NamedTuple):
+    """How many of a flow's draws give its mean, and how many its own variance."""
+
+    mean: int
+    variance: int
+
+    def moments(self, of: Callable[[int], tuple], kinds: Sequence[str]) -> tuple:
+        """From `of(samples)`, with no draws that these kinds of spread can do without."""
+        mean, variance = of(self.mean)
+        if self.variance != self.mean and set(kinds) - {"residual"}:
+            _, variance = of(self.variance)
+        return mean, variance
+
+
 def moments(
     model: Model, samples: int, variables: Any, key: PRNGKeyArray, inputs: Inputs
 ) -> tuple[FieldBatch, FieldBatch]:
     """The mean and variance of each output; for a flow, those of `samples` draws.
 
     All inputs share one set of noise, so a prediction does not depend on its place in a batch.
-    A deterministic model has no variance; it gets a fixed shape for calibration to scale.
+    With no samples a flow gives its centre. That has no variance, like a deterministic model; it
+    gets a fixed shape for calibration to scale.
     """
     problem, space = model.problem, model.problem.space
-    if not isinstance(model, Flow):
-        mean = jax.vmap(problem.outputs)(model.apply(variables, inputs), inputs)
+    if not (samples and isinstance(model, Flow)):
+        mean = jax.vmap(problem.outputs)(model.apply(variables, inputs, method="centre"), inputs)
         shapes = {poisson.name: poisson.variance for poisson in space.poissons}
         return mean, {name: jnp.ones_like(x) * shapes.get(name, 1.0) for name, x in mean.items()}
     noise = antithetic_noise(key, samples, (1, *space.free.shape))

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ from pcdl.solvers.reference import Reference
 from pcdl.uq import prediction
 from pcdl.uq.analysis import Analysis, input_statistics
 from pcdl.uq.bounds import bounds
+from pcdl.uq.prediction import Sampling
 
 POINTS_ON_HOST = 2**19  # at once
 POINTS_ON_DEVICE = 2**18  # at once, over all samples
@@ -26,9 +27,9 @@ POINTS_ON_DEVICE = 2**18  # at once, over all samples
 class Runner:
     """A `stack` is in the user's units, and `inputs` are dimensionless."""
 
-    def __init__(self, model: Model, samples: int, variables: Callable[[], Any]) -> None:
+    def __init__(self, model: Model, sampling: Sampling, variables: Callable[[], Any]) -> None:
         self.model, self.problem, self.units = model, model.problem, model.problem.units
-        self.samples, self._variables = samples, variables
+        self.sampling, self._variables = sampling, variables
         self.dtype = float if any(self.units.scales.offsets.values()) else np.float32
         self._compiled = functools.cache(self._compile)
         self._on_devices: tuple[Any, Any] = None, None
@@ -78,7 +79,7 @@ class Runner:
 
     def mean(self, stack: Inputs) -> Stacks:
         inputs, level = self.enter(stack)
-        mean, _ = self.moments(inputs, self.samples)
+        mean, _ = self.moments(inputs, self.sampling.mean)
         return cast(self.units.leave(cast(mean, float), level), self.dtype)
 
     def moments(self, inputs: Inputs, samples: int, seed: int = 0) -> tuple[Stacks, Stacks]:
@@ -86,10 +87,13 @@ class Runner:
         mean, variance = run(self._placed(), jax.random.key(seed), inputs)
         return self.ordered(mean), variance
 
-    def analyse(self, stack: Inputs, seed: int = 0, solutions: Stacks | None = None) -> Analysis:
-        """With `solutions`, those stand in for the model's mean."""
+    def analyse(
+        self, stack: Inputs, kinds: Sequence[str], seed: int = 0, solutions: Stacks | None = None
+    ) -> Analysis:
+        """For these kinds of spread. With `solutions`, those stand in for the model's mean."""
         inputs, level = self.enter(stack)
-        mean, variance = self.moments(inputs, self.samples, seed)
+        sampling = self.sampling._replace(mean=self.sampling.variance) if seed else self.sampling
+        mean, variance = sampling.moments(lambda n: self.moments(inputs, n, seed), kinds)
         mean = self.units.express(solutions, level) if solutions else mean
         maps, residual = self._compiled(prediction.signs_of_error, 1)(
             self._placed(), mean, variance, inputs

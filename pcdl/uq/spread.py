@@ -21,7 +21,8 @@ from pcdl.physics.grid import Field, repeat_ends
 from pcdl.physics.law import Fields
 from pcdl.physics.poisson import transform
 from pcdl.physics.problem import Problem
-from pcdl.solvers.linear import respond
+from pcdl.physics.refined import RefinedDarcy
+from pcdl.solvers.linear import Scalar, respond
 
 COMPONENTS = (
     "model",  # the model's own variance
@@ -30,27 +31,21 @@ COMPONENTS = (
     "curvature",  # the field's own second differences, which averaging onto points smears
 )
 ITERATIONS = 6  # of conjugate gradients
+FINE_ITERATIONS = 10  # on a finer grid the Newton step is most of the error, so it must converge
 CORRELATION_LENGTHS = 4.5
 TINY = 1e-30
 
 Components = Float[Array, "component *point"]
+Estimates = dict[str, Float[Array, "2 *point"]]  # of each field's error: residual, coefficient
 
 
 def components(
     problem: Problem, mean: Fields, variance: Fields, inputs: Inputs
 ) -> tuple[dict[str, Components], Float[Array, ""]]:
     """The maps for each field, and the estimated error in the energy norm (0 with no energy)."""
-    space, grid, values = problem.space, problem.grid, problem.stacked(mean)
-    if problem.energy is None:
-        loads = steps = jnp.zeros((2, *values.shape))
-    else:
-        k = problem.coefficient(inputs)
-        detail = jax.tree.map(lambda x: _unresolved(x) if x is k else 0 * x, inputs)
-        loads = jnp.stack(jax.jvp(lambda x: problem.residual(values, x), (inputs,), (detail,)))
-        # A penalised loss is too ill-conditioned for a few iterations to help, or is a saddle.
-        iterations = 0 if problem.law.penalised else ITERATIONS
-        steps = jax.vmap(lambda load: respond(problem, values, inputs, load, iterations))(loads)
-    errors = jax.vmap(jax.linearize(lambda v: problem.outputs(v, inputs), values)[1])(steps)
+    space, grid = problem.space, problem.grid
+    refined = isinstance(problem.law, RefinedDarcy)
+    errors, squared = (_on_finer_grid if refined else _on_own_grid)(problem, mean, inputs)
     # Errors fade towards a Dirichlet side, as a membrane's sag under a uniform load does.
     sags = {p.name: p.solve(grid.volumes()) for p in space.poissons}  # type: ignore[arg-type]
 
@@ -61,12 +56,41 @@ def components(
         shape = jnp.abs(sags.get(name, 1.0 * grid.inside))
         widths = CORRELATION_LENGTHS * jax.vmap(_correlation_length)(errors[name])
         bends = (repeat_ends(jnp.diff(mean[name], 2, a), a) for a in grid.axes if grid.shape[a] > 2)
-        curvature = sum((bend**2 for bend in bends), 0 * mean[name])
+        # A finer grid's fields are read at the points, not averaged onto them.
+        curvature = sum((bend**2 for bend in bends if not refined), 0 * mean[name])
         squares = jnp.stack([*errors[name] ** 2, curvature])
         blurred = jax.vmap(blur, (0, 0, None))(squares, jnp.append(widths, 1.0), shape)
         return jnp.concatenate([variance[name][None], blurred])
 
-    return {name: maps(name) for name in mean}, jnp.sqrt(jnp.abs(jnp.vdot(steps[0], loads[0])))
+    return {name: maps(name) for name in mean}, jnp.sqrt(jnp.abs(squared))
+
+
+def _on_own_grid(problem: Problem, mean: Fields, inputs: Inputs) -> tuple[Estimates, Scalar]:
+    values = problem.stacked(mean)
+    if problem.energy is None:
+        loads = steps = jnp.zeros((2, *values.shape))
+    else:
+        k = problem.coefficient(inputs)
+        detail = jax.tree.map(lambda x: _unresolved(x) if x is k else 0 * x, inputs)
+        loads = jnp.stack(jax.jvp(lambda x: problem.residual(values, x), (inputs,), (detail,)))
+        # A penalised loss is too ill-conditioned for a few iterations to help, or is a saddle.
+        iterations = 0 if problem.law.penalised else ITERATIONS
+        steps = jax.vmap(lambda load: respond(problem, values, inputs, load, iterations))(loads)
+    errors = jax.vmap(jax.linearize(lambda v: problem.outputs(v, inputs), values)[1])(steps)
+    return errors, jnp.vdot(steps[0], loads[0])
+
+
+def _on_finer_grid(problem: Problem, mean: Fields, inputs: Inputs) -> tuple[Estimates, Scalar]:
+    """What the finer grid still misses goes with what it adds to the stencil's fields."""
+    stencil, values = problem.reference, problem.stacked(mean)
+    load = problem.residual(values, inputs)
+    # The stencil's Hessian is near the finer grid's, and far cheaper.
+    step = respond(stencil, values, inputs, load / problem.weight, FINE_ITERATIONS)
+    fine, coarse = (p.outputs(values - step, inputs) for p in (problem, stencil))
+    errors = {
+        name: jnp.stack([x - fine[name], coarse[name] - fine[name]]) for name, x in mean.items()
+    }
+    return errors, jnp.vdot(step, load)
 
 
 def _unresolved(k: Field) -> Field:

@@ -66,7 +66,7 @@ def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
 
 def make_problem(config: ConfigDict, grid: Grid) -> Problem:
     physics, time = config.physics, config.time
-    energy, derived = _make_energy(physics), _made(physics.derived)
+    energy, derived = _make_energy(physics, refinement(config)), _made(physics.derived)
     if physics.derived == "darcy_flux":
         derived = laws.Darcy(np.array(physics.source), physics.alphas).derived
     if not np.size(time.times):
@@ -76,6 +76,15 @@ def make_problem(config: ConfigDict, grid: Grid) -> Problem:
     return Transient(grid, None if is_record(time.rate) else energy, derived, **settings)
 
 
+def refinement(config: ConfigDict) -> int:
+    """`model.refinement` where it applies, and no finer than the reference that calibrates it."""
+    physics = config.physics
+    plain = not (physics.wells or any(physics.alphas) or np.size(config.time.times))
+    if physics.energy != "darcy" or not plain:
+        return 1
+    return min(config.model.refinement, config.reference.refinement)
+
+
 def _made(function: Any) -> Any:
     """A user's, or that of `pcdl.equations`; None for a saved run's that was not imported."""
     if isinstance(function, str):
@@ -83,12 +92,15 @@ def _made(function: Any) -> Any:
     return function if callable(function) else None
 
 
-def _make_energy(physics: ConfigDict) -> Any:
+def _make_energy(physics: ConfigDict, factor: int) -> Any:
     """None stands for a saved run's own energy, if that has not been imported."""
     if not isinstance(physics.energy, str):
         return physics.energy if callable(physics.energy) else None
     if physics.energy == "none":
         return no_energy
+    if factor > 1:
+        source = np.array(physics.source)
+        return laws.RefinedDarcy(source, anisotropy=physics.anisotropy, factor=factor)
     penalty = (physics.penalty,) * (physics.energy in SOBEL_LOSSES)
     smoothing = (physics.smoothing,) * (physics.energy == "mixed_residual")
     law = getattr(laws, physics.energy.title().replace("_", ""))

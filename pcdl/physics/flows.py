@@ -17,11 +17,9 @@ def flows(law: Darcy, refinement: Refinement, u: Field, inputs: Inputs) -> dict[
     `imbalance` is the most that any point gains or loses, as a share of the total flow.
     """
     grid = refinement.fine.bind(inputs)
-    injected = law.read(inputs)[1] * grid.volumes()
-    faces = _with_reactions(law.faces(u, inputs, grid), injected, grid)
-    kinked = refinement.factor > 1
-    fields = {"pressure": u} | {FLUXES[a]: _at_points(faces[a], grid, a, kinked) for a in grid.axes}
-    results = {n: refinement.coarsen(x) for n, x in masked(fields, grid.active, 0).items()}
+    faces, injected = _balanced(law, grid, u, inputs)
+    pressure = refinement.coarsen(masked(u, grid.active, 0))
+    results = {"pressure": pressure} | fluxes(law, refinement, u, inputs)
 
     inflows = {
         side: side.inward * jnp.sum(faces[side.axis][side.index] * grid.areas(side.axis))
@@ -46,6 +44,20 @@ def flows(law: Darcy, refinement: Refinement, u: Field, inputs: Inputs) -> dict[
         **{f"inflow_{side.name}": inflow for side, inflow in inflows.items()},
         "imbalance": jnp.where(total > 0, worst / (total + jnp.abs(injected).sum()), 0),
     }
+
+
+def fluxes(law: Darcy, refinement: Refinement, u: Field, inputs: Inputs) -> dict[str, Array]:
+    """At the coarse points, for a pressure and inputs on the fine grid."""
+    grid, kinked = refinement.fine.bind(inputs), refinement.factor > 1
+    faces, _ = _balanced(law, grid, u, inputs)
+    fields = {FLUXES[a]: _at_points(faces[a], grid, a, kinked) for a in grid.axes}
+    return {name: refinement.coarsen(x) for name, x in masked(fields, grid.active, 0).items()}
+
+
+def _balanced(law: Darcy, grid: Grid, u: Field, inputs: Inputs) -> tuple[dict[int, Edges], Field]:
+    """The flux on all faces, and what each point is fed."""
+    injected = law.read(inputs)[1] * grid.volumes()
+    return _with_reactions(law.faces(u, inputs, grid), injected, grid), injected
 
 
 def _surplus(faces: dict[int, Edges], injected: Field, grid: Grid) -> Field:
