@@ -19,7 +19,7 @@ from ml_collections import ConfigDict
 from pcdl import models, priors
 from pcdl.app import records
 from pcdl.app.config.functions import Given
-from pcdl.app.config.resolve import make_problem
+from pcdl.app.config.resolve import make_problem, refinement
 from pcdl.app.data import Data, Deferred, Pairs, read_solved
 from pcdl.arrays.stacks import Inputs, Stacks, count, take
 from pcdl.errors import PcdlError, PcdlWarning
@@ -61,6 +61,15 @@ class Experiment:
         # The built-in energies have one minimum, however many modes a model is given.
         self.several_minima = config.model.modes > 1 and callable(physics.energy)
         self._kle = functools.cache(functools.partial(priors.kle, self.grid))
+
+    @property
+    def refinement_note(self) -> str:
+        """Other physics may start from the main job's config, so this is no error."""
+        wanted, used = self.config.model.refinement, refinement(self.config)
+        return (wanted != used) * (
+            f"model.refinement is {used} here, not {wanted}: it needs steady linear Darcy flow "
+            "without wells, and cannot exceed reference.refinement"
+        )
 
     def solve(
         self, inputs: Inputs, tolerance: float | None = None, guess: Stacks | None = None

@@ -60,6 +60,8 @@ class Stages:
             f"{self.parameter_count:,} parameters on {jax.device_count()} "
             f"{jax.default_backend()} device(s), in {folder}"
         )
+        if note := self.experiment.refinement_note:
+            say(note)
         surrogate, first = self.train(folder), devices.is_first_process()
         say("calibrating and evaluating")
         means = surrogate.predict(self.test[0], mean_only=True)
