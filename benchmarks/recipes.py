@@ -37,8 +37,9 @@ CHANGES: dict[str, tuple[str, tuple[str, ...]]] = {
     ),
     "Fourth differences, which makes it `:glow`": ("glow", ("physics",)),
     "A U-Net mean with a small Glow": ("sobel", ("model", "training")),
-    "The five-point energy": ("", ("physics",)),
-    "The Poisson head, which makes it the default": ("", ("",)),
+    "The five-point energy": ("coarse", ("physics",)),
+    "The Poisson head, which makes it `:coarse`": ("coarse", ("",)),
+    "A finer grid, with balancing, which makes it the default": ("", ("",)),
 }
 
 

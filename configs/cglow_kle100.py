@@ -15,14 +15,19 @@ VARIANTS: dict[str, dict] = {
     "": {
         "model.refinement": 2,
         "model.glow.steps": 1,
-        "training.steps": 4000,
+        "training.steps": 4500,
+        "training.learning_rate": 5e-3,
         "training.balance": True,
         "training.beta": 1e6,
         "uncertainty.mean": "centre",
         "reference.refinement": 6,
     },
+    "coarse": {},  # on the input's own grid
     "quick": {
-        "training.steps": 600,
+        # With one level and one field a Glow has no couplings, which are slow to compile.
+        "model.glow.encoder_blocks": (1,),
+        "training.steps": 420,
+        "training.learning_rate": 8e-3,
         "training.balance": True,
         "uncertainty.samples": 8,
         "uncertainty.validation_count": 32,

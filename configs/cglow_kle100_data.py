@@ -1,4 +1,4 @@
-"""The data-driven twin of cglow_kle100: maximum likelihood on solved pairs."""
+"""The data-driven twin of cglow_kle100:coarse, by maximum likelihood on solved pairs."""
 
 from ml_collections import ConfigDict
 
@@ -9,4 +9,4 @@ VARIANTS: dict[str, dict] = {"": {}, "paper": {"training.label_count": 4096}}
 
 
 def get_config(variant: str = "") -> ConfigDict:
-    return pcdl.get_config(f"cglow_kle100:{variant}", DATA_DRIVEN | VARIANTS[variant])
+    return pcdl.get_config(f"cglow_kle100:{variant or 'coarse'}", DATA_DRIVEN | VARIANTS[variant])

@@ -9,4 +9,4 @@ VARIANTS: dict[str, dict] = {"": {}, "paper": {"training.beta": 200.0}}
 
 
 def get_config(variant: str = "") -> ConfigDict:
-    return pcdl.get_config(f"cglow_kle100:{variant}", BASE | VARIANTS[variant])
+    return pcdl.get_config(f"cglow_kle100:{variant or 'coarse'}", BASE | VARIANTS[variant])

@@ -6,7 +6,7 @@ import pcdl
 
 
 def get_config() -> ConfigDict:
-    config = pcdl.get_config("cglow_kle100")
+    config = pcdl.get_config("cglow_kle100:coarse")
     config.grid.rows = config.grid.columns = 64
     config.inputs.terms = 512
     config.inputs.length_scale = 0.25

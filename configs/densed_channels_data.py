@@ -1,4 +1,4 @@
-"""The data-driven twin of densed_channels: mean squared error on solved pairs."""
+"""The data-driven twin of densed_channels:coarse, by mean squared error on solved pairs."""
 
 from ml_collections import ConfigDict
 
@@ -12,4 +12,6 @@ VARIANTS: dict[str, dict] = {
 
 
 def get_config(variant: str = "") -> ConfigDict:
-    return pcdl.get_config(f"densed_channels:{variant}", DATA_DRIVEN | VARIANTS[variant])
+    return pcdl.get_config(
+        f"densed_channels:{variant or 'coarse'}", DATA_DRIVEN | VARIANTS[variant]
+    )

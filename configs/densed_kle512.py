@@ -16,14 +16,22 @@ BASE = {
     "evaluation.count": 64,
     "evaluation.distributions": ("kle128", "kle2048", "warped", "channels"),
 }
+# With no skip connections, all detail passes through the middle block, so that one is deep.
+COARSE = {
+    "model.dense.blocks": (2, 6, 2),
+    "model.dense.width": 96,
+    "training.steps": 3500,
+    "training.balance": True,
+}
 VARIANTS: dict[str, dict] = {
-    # With no skip connections, all detail passes through the middle block, so that one is deep.
-    "": {
-        "model.dense.blocks": (2, 6, 2),
-        "model.dense.width": 96,
-        "training.steps": 3500,
-        "training.balance": True,
+    "": COARSE
+    | {
+        "model.refinement": 2,
+        "training.steps": 10_000,
+        "training.learning_rate": 3e-3,
+        "reference.refinement": 4,
     },
+    "coarse": COARSE,  # on the input's own grid, for a third of the steps
     "sobel": SOBEL
     | {
         "physics.smoothing": 1.0,

@@ -1,4 +1,4 @@
-"""The data-driven twin of densed_kle512: mean squared error on solved pairs."""
+"""The data-driven twin of densed_kle512:coarse, by mean squared error on solved pairs."""
 
 from ml_collections import ConfigDict
 
@@ -12,4 +12,4 @@ VARIANTS: dict[str, dict] = {
 
 
 def get_config(variant: str = "") -> ConfigDict:
-    return pcdl.get_config(f"densed_kle512:{variant}", DATA_DRIVEN | VARIANTS[variant])
+    return pcdl.get_config(f"densed_kle512:{variant or 'coarse'}", DATA_DRIVEN | VARIANTS[variant])

@@ -2,7 +2,6 @@
 
 import copy
 import functools
-import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
@@ -27,9 +26,10 @@ from pcdl.physics.transient import Transient
 from pcdl.priors.prior import CHUNK, Prior, as_prior, generator
 from pcdl.uq import export, inversion, prediction, propagation, scoring
 from pcdl.uq.analysis import Analysis
+from pcdl.uq.assessment import Request, assess
 from pcdl.uq.calibration import SPREADS, Calibration
 from pcdl.uq.points import interpolation
-from pcdl.uq.results import own_name, warn_about, with_companions, with_times
+from pcdl.uq.results import own_name, warn_about, with_times
 from pcdl.uq.runner import Runner
 
 Arrays = dict[str, np.ndarray]
@@ -129,14 +129,7 @@ class Surrogate:
             mean_only: Return the fields alone, with no check, which is fastest.
             times: For a transient problem, others than those trained on, up to the last.
         """
-        if times is not None:
-            options: dict[str, Any] = {
-                "level": level,
-                "simultaneous": simultaneous,
-                "tolerance": tolerance,
-            }
-            options |= {"spread": spread, "resample": resample, "mean_only": mean_only}
-            return self._at(times).predict(K, **options)
+        self = self if times is None else self._at(times)
         stack, single = self._run.inputs(K, resample)
         if mean_only:
             if level is not None or tolerance is not None:
@@ -145,8 +138,9 @@ class Surrogate:
         kind, widths = self._spread(spread), self._conformal(spread, level, simultaneous)
         if tolerance is not None and not (self._problem.law.quadratic and tolerance > 0):
             raise PcdlError("a tolerance must be positive, and needs linear Darcy flow's bound")
+        request = Request(kind, self._has_std, widths, tolerance)
         result = self._run.by_chunk(
-            lambda x: self._predict(x, kind, widths, tolerance), stack, single
+            lambda x: assess(self._run, x, self.calibration, request), stack, single
         )
         warn_about(
             result.get(own_name("outside", self.fields), ()),
@@ -331,33 +325,6 @@ class Surrogate:
 
         how = self.model, self._run.sampling, jax.device_get(self.variables), self.calibration
         write_bytes(path, export.serialise(*how, self._spread(None) if self._has_std else None))
-
-    def _predict(
-        self, stack: Inputs, kind: str, widths: Mapping[str, float], tolerance: float | None
-    ) -> Arrays:
-        run = self._run
-        analysis, dtype = run.analyse(stack, [kind]), run.dtype if tolerance is None else float
-        mean = cast(analysis.mean(), dtype)
-        trust = run.bounds(stack, mean)
-        if self.calibration:
-            trust["outside"] = self.calibration.outside(analysis.statistics)
-        if tolerance is not None:
-            trust["repaired"] = ~(trust["relative_error_bound"] <= tolerance)
-            if trust["repaired"].any():
-                run.repair(stack, mean, trust["repaired"])
-                trust |= run.bounds(stack, mean)
-                analysis = run.analyse(stack, [kind], solutions=mean)
-        std = self._std(analysis, kind) if self._has_std or widths else {}
-        companions = {"std": std if self._has_std else {}} | {
-            end: {name: mean[name] + sign * width * std[name] for name, width in widths.items()}
-            for end, sign in (("lower", -1), ("upper", 1))
-        }
-        if limits := getattr(self._problem, "limits", None):
-            for end, name in itertools.product(
-                ("lower", "upper"), self.grid.boundaries if widths else ()
-            ):
-                companions[end][name] = companions[end][name].clip(*limits)
-        return with_companions(mean, companions, **trust)
 
     def _at(self, times: Any) -> "Surrogate":
         """The same model, with other times for its outputs."""

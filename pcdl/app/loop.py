@@ -45,6 +45,7 @@ class Plan:
     log_every: int
     checkpoint_seconds: float
     monitor: Callable[[Variables], Row] | None = None  # more columns for the log
+    meanwhile: Callable[[], None] | None = None  # only saves time later, so its faults are ignored
 
 
 def train(step: Callable[..., Any], plan: Plan, folder: Path) -> Variables:
@@ -66,6 +67,8 @@ def train(step: Callable[..., Any], plan: Plan, folder: Path) -> Variables:
         log = stack.enter_context(closing(Log(folder, done))) if first else None
         bar = stack.enter_context(_progress_bar(done, plan.steps, shown=first))
         signals = stack.enter_context(_deferred_signals())
+        if plan.meanwhile:
+            stack.enter_context(ThreadPoolExecutor(1)).submit(plan.meanwhile)
         saved_at = time.monotonic()
         while done < plan.steps:
             batch = devices.split(plan.batch(done))  # made while the devices finish the last step

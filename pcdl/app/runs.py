@@ -85,6 +85,9 @@ def train_as_given(
     from pcdl.app.stages import Stages, say  # training and figures are slow to import
 
     config = resolve(config)
+    if depths := _glow_depths(config):
+        say(f"taken from training.start_from: {', '.join(depths)}")
+        config = from_flat(flatten(config) | depths)
     if isinstance(inputs, Record):
         records.check_domain(inputs, grid := Experiment(config).grid)
         inputs = records.masked_values(inputs, grid.ndim)
@@ -102,6 +105,15 @@ def train_as_given(
                 say(f"{folder} has finished already; --overwrite would run it again")
                 return _open(experiment, folder, ReadOptions.max_bytes)
             return stages.run(folder)
+
+
+def _glow_depths(config: ConfigDict) -> dict[str, Any]:
+    """Of the run to start from, where they differ: a config's variants vary in these."""
+    if not (config.training.start_from and config.model.flow):
+        return {}
+    source = run_folder.read_config(run_folder.locate(config.training.start_from))
+    keys = "model.glow.encoder_blocks", "model.glow.steps"
+    return {key: source[key] for key in keys if source[key] != config[key]}
 
 
 def load(

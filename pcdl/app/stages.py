@@ -1,8 +1,9 @@
 """The stages of a run. No solution is made before training ends, unless the config asks for one."""
 
-import functools
 import sys
 import warnings
+from collections.abc import Callable
+from functools import cached_property, partial
 from pathlib import Path
 
 import jax
@@ -45,6 +46,7 @@ class Stages:
         with reporting_errors("building the model"):
             self.state_shapes = jax.eval_shape(self.trainer.init, experiment.key, self.batch(0))
         shapes = jax.eval_shape(lambda state: state.variables, self.state_shapes)
+        self.surrogate.variables = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
         self.parameter_count = sum(leaf.size for leaf in jax.tree.leaves(shapes["params"]))
         if self._start and jax.tree.map(np.shape, self._start) != jax.tree.map(np.shape, shapes):
             raise PcdlError(
@@ -62,7 +64,9 @@ class Stages:
         )
         if note := self.experiment.refinement_note:
             say(note)
-        surrogate, first = self.train(folder), devices.is_first_process()
+        # Several devices must all run their programs in one order.
+        meanwhile = partial(self._rehearse, self._test_inputs) if jax.device_count() == 1 else None
+        surrogate, first = self.train(folder, meanwhile), devices.is_first_process()
         say("calibrating and evaluating")
         means = surrogate.predict(self.test[0], mean_only=True)
         if not all(np.isfinite(x).all() for x in masked(means, surrogate.grid.active, 0).values()):
@@ -82,25 +86,38 @@ class Stages:
         say(f"centred relative L2 error: {errors}\nreport: {folder / run_folder.REPORT}")
         return surrogate
 
-    def train(self, folder: Path) -> Surrogate:
+    def train(self, folder: Path, meanwhile: Callable[[], None] | None = None) -> Surrogate:
         experiment = self.experiment
         init_key, step_key = jax.random.split(experiment.key)
+        given = [self._start] if self._start else []  # without it, `init` is traced already
         plan = loop.Plan(
             steps=experiment.steps,
-            start=lambda: devices.jit(self.trainer.init)(init_key, self.batch(0), self._start),
+            start=lambda: devices.jit(self.trainer.init, once=True)(
+                init_key, self.batch(0), *given
+            ),
             like=self.state_shapes,
             batch=self.batch,
             key=step_key,
             log_every=experiment.log_every,
             checkpoint_seconds=experiment.checkpoint_seconds,
             monitor=self._errors if experiment.log_error else None,
+            meanwhile=meanwhile,
         )
         self.surrogate.variables = loop.train(self.trainer.step, plan, folder)
         return self.surrogate
 
-    @functools.cached_property
+    @cached_property
     def test(self) -> Pairs:
-        return self._given_test or self._solved(self.experiment.data.test())
+        return self._given_test or self._solved(self._test_inputs)
+
+    @cached_property
+    def _test_inputs(self) -> Inputs:
+        return self._given_test[0] if self._given_test else self.experiment.data.test()
+
+    def _rehearse(self, inputs: Inputs) -> None:
+        """Compile what scoring needs, while training leaves a core partly idle."""
+        with jax.enable_x64(False):
+            self.surrogate._run.rehearse(inputs, SAMPLES_SHOWN)
 
     def _dimensionless(self, version: int) -> Problem:
         experiment = self.experiment

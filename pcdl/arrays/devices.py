@@ -15,17 +15,21 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+LEVEL = "xla_backend_optimization_level"
+
 
 @functools.cache
 def _mesh() -> Mesh:
     return Mesh(jax.devices(), "batch")
 
 
-def jit(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` for a whole program, whose results every device gets."""
-    return jax.jit(
-        function, out_shardings=replicated(), compiler_options=compiler_options(), **options
-    )
+def jit(function: Callable[..., Any], once: bool = False, **options: Any) -> Any:
+    """`jax.jit` for a whole program, whose results every device gets.
+
+    One that runs only `once` is not worth optimising.
+    """
+    compiler = {name: 0 if once and name == LEVEL else x for name, x in compiler_options().items()}
+    return jax.jit(function, out_shardings=replicated(), compiler_options=compiler, **options)
 
 
 def split(batch: Any) -> Any:
@@ -104,9 +108,7 @@ def compiler_options(library_sums: bool = True) -> dict[str, Any]:
         return {}
     options = {
         # These two compile three times faster, to code that is no slower.
-        "xla_backend_optimization_level": int(
-            not jax.config.read("jax_disable_most_optimizations")
-        ),
+        LEVEL: int(not jax.config.read("jax_disable_most_optimizations")),
         "xla_cpu_use_fusion_emitters": False,
         # This pass removes optimisation barriers before the fusion that they should stop.
         "xla_disable_hlo_passes": "cse_barrier_expander",

@@ -18,6 +18,7 @@ from pcdl.solvers.reference import Reference
 from pcdl.uq import prediction
 from pcdl.uq.analysis import Analysis, input_statistics
 from pcdl.uq.bounds import bounds
+from pcdl.uq.calibration import SPREADS
 from pcdl.uq.prediction import Sampling
 
 POINTS_ON_HOST = 2**19  # at once
@@ -124,6 +125,14 @@ class Runner:
         draws = self.units.leave(cast(self.ordered(draws), float), level)
         return draws, log_q - self.log_stretch(level)[:, None]
 
+    def rehearse(self, stack: Inputs, draws: int) -> None:
+        """Compile the programs that such a stack needs, by running them."""
+        chunk = next(self.chunks(stack))
+        with np.errstate(all="ignore"):
+            self.analyse(chunk, SPREADS)
+            if isinstance(self.model, Flow):
+                self.draw(chunk, jax.random.key(0), draws, 1.0)
+
     def log_prob(self, inputs: Inputs, fields: Stacks) -> np.ndarray:
         return self._compiled(prediction.log_prob, 1)(self._placed(), inputs, fields)
 
@@ -146,10 +155,11 @@ class Runner:
         return devices.batched(bound, max(1, POINTS_ON_DEVICE // cost), shared, x64)
 
     def _placed(self) -> Any:
-        if self._on_devices[0] is not (variables := self._variables()):
+        (known, placed), variables = self._on_devices, self._variables()
+        if known is not variables:
             with jax.enable_x64(False):
-                self._on_devices = variables, devices.replicate(variables)
-        return self._on_devices[1]
+                self._on_devices = variables, (placed := devices.replicate(variables))
+        return placed
 
 
 def _bounds(model: Model, fields: Stacks, inputs: Inputs) -> Any:

@@ -66,7 +66,7 @@ def test_a_bad_config_is_refused_by_key_before_anything_compiles(flags, message,
     "name, message",
     [
         ("cglow", "one of aquifer, cglow_kle100"),
-        ("cglow_kle100:fast", "it has: quick"),
+        ("cglow_kle100:fast", "it has: coarse, quick"),
         ("no.py", "no config"),
     ],
 )

@@ -1,0 +1,41 @@
+"""A full prediction: the fields, their spreads and intervals, their bounds, and any repair."""
+
+import itertools
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from pcdl.arrays.stacks import Inputs, Stacks, cast
+from pcdl.uq.calibration import Calibration
+from pcdl.uq.results import with_companions
+from pcdl.uq.runner import Runner
+
+
+class Request(NamedTuple):
+    kind: str  # of spread
+    with_std: bool
+    widths: Mapping[str, float]  # of each field's interval, in standard deviations
+    tolerance: float | None
+
+
+def assess(run: Runner, stack: Inputs, calibration: Calibration | None, request: Request) -> Stacks:
+    kind, with_std, widths, tolerance = request
+    analysis = run.analyse(stack, [kind])
+    mean = cast(analysis.mean(), run.dtype if tolerance is None else float)
+    trust = run.bounds(stack, mean)
+    if calibration:
+        trust["outside"] = calibration.outside(analysis.statistics)
+    if tolerance is not None:
+        trust["repaired"] = ~(trust["relative_error_bound"] <= tolerance)
+        if trust["repaired"].any():
+            run.repair(stack, mean, trust["repaired"])
+            trust |= run.bounds(stack, mean)
+            analysis = run.analyse(stack, [kind], solutions=mean)
+    std = cast(analysis.std(calibration, kind), run.dtype) if with_std or widths else {}
+    ends = {
+        end: {name: mean[name] + sign * width * std[name] for name, width in widths.items()}
+        for end, sign in (("lower", -1), ("upper", 1))
+    }
+    if widths and (limits := getattr(run.problem, "limits", None)):
+        for fields, name in itertools.product(ends.values(), run.problem.space.names):
+            fields[name] = fields[name].clip(*limits)
+    return with_companions(mean, {"std": std if with_std else {}} | ends, **trust)
