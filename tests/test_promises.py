@@ -88,7 +88,9 @@ def assert_predicts_as_expected(surrogate, kind, tolerance):
 
 
 @pytest.mark.filterwarnings("ignore::pcdl.PcdlWarning")
-@pytest.mark.parametrize("kind", ["deterministic", "flow", "densed", "glow", *IN_OWN_UNITS])
+@pytest.mark.parametrize(
+    "kind", ["deterministic", "flow", "densed", "glow", "format2", *IN_OWN_UNITS]
+)
 def test_a_released_run_predicts_as_it_did(kind):
     assert_predicts_as_expected(
         pcdl.load(FIXTURES / "runs" / kind, **OWN.get(kind, {})), kind, 2e-4
@@ -130,6 +132,17 @@ def test_a_released_checkpoint_resumes(tiny, tmp_path):
         (folder / name).unlink()
     pcdl.train(saved, folder)
     np.testing.assert_equal(dict(np.load(folder / "weights.npz")), weights)
+
+
+def test_a_run_of_another_variant_can_be_started_from(tiny, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("pcdl.app.stages.Stages.run", lambda stages, _: stages.surrogate)
+    changes = {"model.flow": True, "training.start_from": FIXTURES / "runs" / "flow"}
+    shallow = {"model.glow.encoder_blocks": (1,), "model.glow.steps": 1}
+    glow = pcdl.train(tiny(changes | shallow), tmp_path).model.glow
+    assert (glow.encoder_blocks, glow.steps) == ((1, 1), 2)
+    assert f"taken from training.start_from: {', '.join(shallow)}" in capsys.readouterr().err
+    with pytest.raises(pcdl.PcdlError, match="whose model differs"):
+        pcdl.train(tiny(changes | {"model.unet.widths": (24,)}), tmp_path / "wider")
 
 
 @pytest.fixture

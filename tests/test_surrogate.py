@@ -34,15 +34,33 @@ def mixed(pretrained, k):
     return mixed
 
 
+def scores_on(name, pretrained, fixtures):
+    return pretrained.evaluate(*read_pairs(fixtures / "fenics" / f"{name}.h5", DEFAULTS, FIELDS))
+
+
 def test_it_matches_fenics(pretrained, fixtures):
-    pairs = read_pairs(fixtures / "fenics" / "kle100_32.h5", DEFAULTS, FIELDS)
-    errors = pretrained.evaluate(*pairs)["relative_l2"]
-    assert errors["pressure"] < 0.0025 and errors["flux_x"] < 0.02 and errors["flux_y"] < 0.055
+    errors = scores_on("kle100_32_all", pretrained, fixtures)["relative_l2"]
+    assert errors["pressure"] < 0.001 and errors["flux_x"] < 0.008 and errors["flux_y"] < 0.028
+
+
+@pytest.mark.parametrize("name", ["kle100_32_all", "kle512_32_all", "channels_32_all"])
+def test_its_intervals_hold_the_fenics_fields(name, pretrained, fixtures):
+    coverage = scores_on(name, pretrained, fixtures)["coverage_90"]
+    assert all(0.85 < coverage[field] < 0.95 for field in FIELDS)
+
+
+def test_the_centre_is_the_mean_of_the_samples(pretrained, k):
+    """To well within the model's error."""
+    sampled = pcdl.Surrogate(pretrained.model, pretrained.variables, mean="samples")
+    centre, mean = (x.predict(k, mean_only=True)["pressure"] for x in (pretrained, sampled))
+    assert 0 < relative_l2(centre, mean) < 1e-4
+    with pytest.raises(pcdl.PcdlError, match='"samples" or "centre"'):
+        pcdl.Surrogate(pretrained.model, pretrained.variables, mean="center")
 
 
 def test_it_is_calibrated_on_new_inputs(pretrained):
     k = pretrained.draw_inputs(64, seed=1)
-    exact = pcdl.simulate(k)
+    exact = pcdl.simulate(k, "cglow_kle100")
     coverage = pretrained.evaluate(k, exact)["coverage_90"]
     assert all(0.85 < coverage[name] < 0.95 for name in FIELDS)
     for simultaneous in (False, True):

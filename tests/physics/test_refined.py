@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import pcdl
+from pcdl.app.config.resolve import resolve
+from pcdl.app.experiment import Experiment
 from pcdl.arrays.stacks import take
 from pcdl.physics import Darcy, RefinedDarcy
 from pcdl.solvers.reference import Reference
@@ -51,3 +53,13 @@ def test_its_minimum_is_the_finer_grids_solution(case):
 def test_what_it_cannot_refine_is_refused(options, message):
     with pytest.raises(pcdl.PcdlError, match=message):
         RefinedDarcy(**options)
+
+
+@pytest.mark.parametrize(
+    "changes, factor",
+    [({}, 3), ({"reference.refinement": 2}, 2), ({"physics.alphas": (1, 1)}, 1)],
+)
+def test_a_config_that_gets_another_factor_is_told(changes, factor):
+    experiment = Experiment(resolve(pcdl.get_config(None, {"model.refinement": 3} | changes)))
+    assert getattr(experiment.problem.energy, "factor", 1) == factor
+    assert experiment.refinement_note.startswith(f"model.refinement is {factor}") == (factor < 3)
