@@ -8,6 +8,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -65,18 +66,26 @@ def batched(
     two, so few sizes are ever compiled. The precision is `x64`'s, whatever the user's setting.
     """
     jitted = jit(function)
-    count = jax.device_count()
+    count, compiled = jax.device_count(), set[int]()
+    # XLA leaves a CPU's cores idle between small kernels. A huge input has no room for a second.
+    threads = 2 if count == 1 and limit > 1 and jax.default_backend() == "cpu" else 1
 
     def run(*arguments: Any) -> Any:
         whole, stacks = arguments[:shared], arguments[shared:]
         total = len(jax.tree.leaves(stacks)[0])
         size = count * min(limit, 2 ** math.ceil(math.log2(math.ceil(total / count))))
-        results = []
-        for start in range(0, total, size):
+
+        def part(start: int) -> Any:
             chosen = np.minimum(np.arange(start, start + size), total - 1)
             with jax.enable_x64(x64):
                 batch = split(jax.tree.map(operator.itemgetter(chosen), stacks))
-                results.append(jax.device_get(jitted(*whole, *batch)))
+                return jax.device_get(jitted(*whole, *batch))
+
+        starts = range(0, total, size)
+        results = [part(0)] if size not in compiled or len(starts) == 1 else []
+        compiled.add(size)
+        with ThreadPoolExecutor(threads) as pool:
+            results += pool.map(part, starts[len(results) :])
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)
 
     return run

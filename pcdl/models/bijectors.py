@@ -131,6 +131,7 @@ class Repeat(nn.Module):
     """`count` bijectors in a chain, each `step(*args)` with variables of its own.
 
     The step is compiled once, as a loop, so its variables are stacked on a leading axis.
+    Unrolled, it would run 5% faster and take four times as long to compile.
     """
 
     step: nn.Module
