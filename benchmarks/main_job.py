@@ -11,14 +11,14 @@ from typing import Any
 from benchmarks.common import RUN, baseline, measure_command
 
 FENICS = RUN.parent / "tests" / "fixtures" / "fenics" / "kle100_32_all.h5"
-ROUNDS = 3  # in which the two commits take turns at the short jobs; the best of each counts
+ROUNDS = 2  # in which the two commits take turns at the short jobs; the best of each counts
 PREDICT = """
 import json, timeit, pcdl
 
 surrogate = pcdl.load("cglow_kle100")
 k = surrogate.draw_inputs(256)
 jobs = (lambda: surrogate.predict(k, mean_only=True)), (lambda: surrogate.predict(k))
-print(json.dumps([min(timeit.repeat(job, number=1, repeat=3)) / len(k) for job in jobs]))
+print(json.dumps([min(timeit.repeat(job, number=1, repeat=6)) / len(k) for job in jobs]))
 """
 
 

@@ -14,8 +14,10 @@ from pcdl.app.stages import Stages
 from pcdl.arrays import devices
 
 ROOT = Path(__file__).parents[1]
-# They would compile every plain `jax.jit` three times slower.
-os.environ["XLA_FLAGS"] = "--xla_cpu_use_fusion_emitters=false " + os.environ.get("XLA_FLAGS", "")
+# They would compile every plain `jax.jit` three times slower. Later releases abort on this flag.
+if jax.__version_info__ < (0, 11):
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}"
 
 SHARED = ROOT.parent / "shared" / "data"
 

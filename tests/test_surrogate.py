@@ -13,7 +13,7 @@ from pcdl.io.files import DEFAULTS, read_pairs
 from pcdl.uq.metrics import relative_l2
 
 FIELDS = ("pressure", "flux_x", "flux_y")
-DISCRETE = pcdl.get_config(None, {"reference.refinement": 1})
+DISCRETE, FINER = (pcdl.get_config(None, {"reference.refinement": n}) for n in (1, 2))
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -137,9 +137,7 @@ def test_propagation_matches_monte_carlo_in_constant_memory(pretrained):
         tracemalloc.stop()
         return result, peak
 
-    exact = pretrained.propagate(
-        256, points=[(0.3, 0.6)], solver=lambda k: pcdl.simulate(k, DISCRETE)
-    )
+    exact = pretrained.propagate(256, points=[(0.3, 0.6)], solver=lambda k: pcdl.simulate(k, FINER))
     (estimate, _), (_, less), (_, more) = peak(256), peak(512), peak(1536)
     for key, most in [("pressure_mean", 0.005), ("pressure_variance", 0.03), ("flux_x_mean", 0.01)]:
         assert relative_l2(estimate[key][None], exact[key][None]) < most

@@ -23,7 +23,7 @@ def test_generate_simulate_predict_and_evaluate_agree(command, tmp_path):
     pairs, solved, predicted = (tmp_path / name for name in ("pairs.h5", "s.npz", "p.npz"))
     run = ["--workdir=cglow_kle100", f"--input={pairs}"]
     assert command("generate", "--config=cglow_kle100", f"--output={pairs}", "--count=8")[0] == 0
-    assert command("simulate", f"--input={pairs}", f"--output={solved}")[0] == 0
+    assert command("simulate", "--config=cglow_kle100", *run[1:], f"--output={solved}")[0] == 0
     assert command("predict", *run, f"--output={predicted}")[0] == 0
     scores = json.loads(command("evaluate", *run)[1])
     with h5py.File(pairs) as file:

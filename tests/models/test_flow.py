@@ -33,10 +33,12 @@ BETA = 100.0
 def boltzmann(problem, k, beta):
     """N(u*, (beta A)^-1) on the free nodes."""
     free = problem.space.free.ravel()
-    solution = direct.solve(problem.energy, problem.grid, np.asarray(k, float))[0]
-    matrix = devices.jit(jax.hessian(problem.total))(solution[..., None], k)
-    precision = beta * np.asarray(matrix, float).reshape(free.size, -1)[np.ix_(free, free)]
-    return solution.ravel()[free], precision
+    start = direct.solve(problem.energy, problem.grid, np.asarray(k, float))[0][..., None]
+    both = devices.jit(lambda u: (problem.residual(u, k), jax.hessian(problem.total)(u, k)))
+    residual, matrix = (np.asarray(x, float) for x in both(start))
+    matrix = matrix.reshape(free.size, -1)[np.ix_(free, free)]
+    # A Newton step leads from the five-point solution to that of a finer grid's energy.
+    return start.ravel()[free] - np.linalg.solve(matrix, residual.ravel()[free]), beta * matrix
 
 
 @pytest.fixture(scope="module")
