@@ -35,7 +35,8 @@ def predicting() -> Iterator[dict[str, Any]]:
 
 
 def training(config: str, rounds: int) -> dict[str, Any]:
-    times, errors = [], []
+    times: list[float] = []
+    errors: list[str] = []
     for root in _roots() * rounds:
         with tempfile.TemporaryDirectory() as name:
             folder = f"--workdir={name}/run"

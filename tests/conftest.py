@@ -99,7 +99,7 @@ def staged(tiny):
 def tiny_flags():
     """The same deterministic run, as flags."""
     flags = [f"--config.{key}={value}" for key, value in TINY.items()]
-    return ["--config=cglow_kle100", "--config.model.flow=False", *flags]
+    return ["--config=cglow_kle100:coarse", "--config.model.flow=False", *flags]
 
 
 @pytest.fixture

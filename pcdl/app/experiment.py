@@ -68,7 +68,7 @@ class Experiment:
         wanted, used = self.config.model.refinement, refinement(self.config)
         return (wanted != used) * (
             f"model.refinement is {used} here, not {wanted}: it needs steady linear Darcy flow "
-            "without wells, and cannot exceed reference.refinement"
+            "without wells or physics.derived, and cannot exceed reference.refinement"
         )
 
     def solve(

@@ -80,7 +80,7 @@ def refinement(config: ConfigDict) -> int:
     """`model.refinement` where it applies, and no finer than the reference that calibrates it."""
     physics = config.physics
     plain = not (physics.wells or any(physics.alphas) or np.size(config.time.times))
-    if physics.energy != "darcy" or not plain:
+    if physics.energy != "darcy" or physics.derived or not plain:
         return 1
     return min(config.model.refinement, config.reference.refinement)
 
