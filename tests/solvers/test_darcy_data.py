@@ -42,7 +42,7 @@ def test_refined_solve_matches_the_whole_fenics_file(fixtures):
     assert (errors < [0.001, 0.015, 0.045]).all()
 
 
-@pytest.mark.parametrize("name", ["kle100_32", "channels_32"])
+@pytest.mark.parametrize("name", ["kle100_32_all", "channels_32_all"])
 def test_refinement_converges_to_fenics(fixtures, name):
     path = fixtures / "fenics" / f"{name}.h5"
     one, two, four = (fenics_errors(path, refinement=r) for r in (1, 2, 4))
