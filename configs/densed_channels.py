@@ -6,7 +6,7 @@ import pcdl
 
 BASE = {"inputs.kind": "channels", "evaluation.distributions": ("kle512", "warped")}
 VARIANTS: dict[str, dict] = {
-    "": {},
+    "": {"training.steps": 10_000},
     "coarse": {},
     "paper": {"inputs.count": 4096, "training.steps": 300 * 4096 // 32},
 }

@@ -27,17 +27,19 @@ VARIANTS: dict[str, dict] = {
     "": COARSE
     | {
         "model.refinement": 2,
-        "training.steps": 10_000,
+        "training.steps": 15_000,
         "training.learning_rate": 3e-3,
         "reference.refinement": 4,
     },
-    "coarse": COARSE,  # on the input's own grid, for a third of the steps
+    "coarse": COARSE,  # on the input's own grid, for far fewer steps
     "sobel": SOBEL
     | {
         "physics.smoothing": 1.0,
         "model.dense.blocks": (2, 5, 2),
         "model.dense.width": 80,
-        "training.steps": 11_000,
+        "training.steps": 10_000,
+        "training.balance": True,
+        "training.sobolev": 3.0,
         "training.learning_rate": 3e-3,
     },
     "paper": PAPER

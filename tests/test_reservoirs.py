@@ -160,3 +160,9 @@ def test_a_run_reports_propagates_and_exports(run):
     exported = jax.export.deserialize(bytearray((run / "model.jax").read_bytes()))
     found = exported.call(k.astype("float32"))
     np.testing.assert_allclose(found["well_rates"], mean["well_rates"], rtol=1e-3)
+
+
+def test_a_flow_on_a_plane_with_inactive_cells_has_room_for_its_inputs(staged):
+    changes = {"grid.centring": "cell", "grid.active": np.arange(64).reshape(8, 8) != 0}
+    stages = staged(changes, "cglow_kle100:coarse")
+    assert stages.surrogate.model.glow.width > stages.experiment.config.model.glow.width

@@ -174,7 +174,7 @@ class Experiment:
                 f"{jax.device_count()} devices: use a multiple of {jax.device_count()}"
             )
         balance = settings.balance and settings.optimiser != "lbfgs"  # it needs true gradients
-        physics = training.energy(model, problem, balance=balance)
+        physics = training.energy(model, problem, balance=balance, sobolev=settings.sobolev)
         if isinstance(model, models.Flow) and settings.samples:
             physics = training.reverse_kl(model, problem, samples=settings.samples, balance=balance)
         terms, batches = [(settings.physics_weight, physics)], [self.data.batches]
@@ -206,9 +206,11 @@ class Experiment:
         glow = models.Glow(
             glow_channels(problem.space), log_scale=log_scale, **model.glow, **_style(model)
         )
-        if layers := problem.grid.layers:  # its width includes its inputs, which layers multiply
-            shape = jax.eval_shape(lambda x: features(x, problem), take(problem.example, None))
-            glow = glow.clone(width=glow.width + layers * shape.shape[-1])
+        # Its width includes its inputs, which layers multiply and inactive cells add to.
+        layers = problem.grid.layers
+        shape = jax.eval_shape(lambda x: features(x, problem), take(problem.example, None)).shape
+        if layers or shape[-1] >= glow.width:
+            glow = glow.clone(width=glow.width + (layers or 1) * shape[-1])
         # The authors weigh the entropy in bits for each output value.
         unit = (
             math.log(2) * problem.space.free.sum() if training.beta_unit == "bits_per_value" else 1

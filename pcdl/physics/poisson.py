@@ -48,6 +48,11 @@ class Poisson:
         gain = 1 / (stiffness * self._true_eigenvalues + shift)
         return _filter(load, self._modes, gain, self._modes) * self.free
 
+    def smooth(self, load: Field, spacings: float) -> Field:
+        """A symmetric low-pass filter, which halves a wave of 2 pi `spacings` points."""
+        volume = float(self.grid.volumes().max())
+        return volume * self.solve_shifted(load, spacings**2 * volume ** (2 / self.grid.ndim), 1.0)
+
     def diffuse(self, loads: Any, stiffness: Any, speed: Any, bands: Float[Any, "level 3"]) -> Any:
         """From zero, the x with M bands[n] . x[n - 2 : n + 1] + stiffness L x[n] = loads[n].
 

@@ -233,6 +233,8 @@ class Problem:
 
     def residual_norm(self, values: Values, inputs: Inputs) -> Float[Array, ""]:
         """Its size in the norm dual to the Laplacian's, which goes with the error in the slope."""
+        if self.law.penalised:  # no side is held, so the Laplacian has no inverse
+            return jnp.linalg.norm(jax.grad(self.total)(values, inputs))
         residual = self.residual(values, inputs)
         return jnp.sqrt(jnp.abs(jnp.vdot(residual, self.space.solve(residual))))
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import ArrayLike, Float, PRNGKeyArray
+from jaxtyping import Float, PRNGKeyArray
 
 from pcdl.arrays.checks import as_inputs, shapes_in
 from pcdl.arrays.stacks import Inputs, count
@@ -37,7 +37,9 @@ class Objective(NamedTuple):
     loss: Callable[[Variables, Any, PRNGKeyArray], Loss]
 
 
-def energy(model: Model, problem: Problem, *, balance: bool = False) -> Objective:
+def energy(
+    model: Model, problem: Problem, *, balance: bool = False, sobolev: float = 0.0
+) -> Objective:
     """The mean energy of the prediction, over a batch of inputs. It needs no labels.
 
     Args:
@@ -45,7 +47,16 @@ def energy(model: Model, problem: Problem, *, balance: bool = False) -> Objectiv
         problem: The model's.
         balance: Divide each input's gradient by its residual. That moves no input's optimum, but
             descends on the mean error in place of the mean square, which a few hard inputs rule.
+        sobolev: Smooth the gradient in the fields over this many grid spacings. That moves no
+            input's optimum either, but gives smooth errors the weight that a residual denies them.
     """
+    if not 0 <= sobolev < math.inf:
+        raise PcdlError(f"sobolev must be a number of grid spacings from 0, not {sobolev}")
+
+    def smooth(values: Samples) -> Samples:
+        if values.shape[-1] != len(problem.space.names):
+            raise PcdlError("sobolev cannot smooth a network that gives its own derivatives")
+        return problem.space.apply(lambda poisson, x: poisson.smooth(x, sobolev), values)
 
     def loss(variables: Variables, batch: Inputs, key: PRNGKeyArray) -> Loss:
         inputs, params = _entered(problem, batch)[0], variables["params"]
@@ -56,6 +67,7 @@ def energy(model: Model, problem: Problem, *, balance: bool = False) -> Objectiv
         else:
             values, updated = _apply(model, variables, key, "centre", inputs)
             values = values[None, None]
+        values = _map_gradient(values, smooth) if sobolev else values
         value, metrics = _over_modes(problem, values, inputs, jnp.zeros(len(values)), balance)
         return value, (metrics, variables | updated)
 
@@ -194,20 +206,22 @@ def _mean_energy(
     """Of the energy plus `extra`, with the gradient reversed where a saddle point is a maximum."""
     if maximised := problem.law.maximised:
         signs = [-1 if name in maximised else 1 for name in problem.space.names]
-        samples = _scale_gradient(samples, np.resize(signs, samples.shape[-1]))
+        samples = _map_gradient(samples, lambda x: x * np.resize(signs, x.shape[-1]))
     energies = jax.vmap(jax.vmap(problem.total), (0, None))(samples, inputs)
     losses, metrics = (energies + extra).mean(0), {"energy": energies.mean()}
+    residuals = jax.vmap(problem.residual_norm)(jax.lax.stop_gradient(samples.mean(0)), inputs)
     if not problem.law.penalised:
         # The energy varies more with the input than with the error; the residual does not.
-        residuals = jax.vmap(problem.residual_norm)(jax.lax.stop_gradient(samples.mean(0)), inputs)
         metrics["residual"] = jnp.sqrt(jnp.mean(residuals**2))
-        if balance:
-            shares = residuals / (residuals.mean() + TINY)
-            losses = _scale_gradient(losses, 1 / jnp.maximum(shares, LEAST_SHARE))
+    if balance:
+        shares = residuals / (residuals.mean() + TINY)
+        losses = _map_gradient(losses, lambda x: x / jnp.maximum(shares, LEAST_SHARE))
     return losses.mean(), metrics
 
 
-def _scale_gradient(values: Float[Array, "*shape"], factors: ArrayLike) -> Float[Array, "*shape"]:
-    """The same values, with their gradient times `factors`. Optax's takes only one number."""
+def _map_gradient(
+    values: Float[Array, "*shape"], symmetric: Callable[[Array], Array]
+) -> Float[Array, "*shape"]:
+    """The same values, with their gradient passed through a symmetric linear map."""
     constant = jax.lax.stop_gradient(values)
-    return constant + jnp.broadcast_to(factors, values.shape) * (values - constant)
+    return constant + symmetric(values - constant)

@@ -1,7 +1,10 @@
+import flax.linen as nn
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
+from scipy.ndimage import laplace
 
 import pcdl
 from pcdl import models, training
@@ -15,7 +18,7 @@ KEY = jax.random.key(0)
 
 def differentiated(model, **options):
     """A function from inputs to the gradient and the log's figures."""
-    objective, rng = training.energy(model, PROBLEM, **options), np.random.default_rng(0)
+    objective, rng = training.energy(model, model.problem, **options), np.random.default_rng(0)
     shapes = jax.eval_shape(objective.init, KEY, inputs(1))
     variables = jax.tree.map(lambda x: rng.normal(0, 0.1, x.shape), shapes)
 
@@ -41,6 +44,42 @@ def test_balance_divides_each_inputs_gradient_by_its_residual():
     assert residuals[1] > 3 * residuals[0]
     np.testing.assert_allclose(ravel_pytree(gradient)[0], expected, rtol=1e-3, atol=1e-6)
     assert metrics["loss"] == pytest.approx(plain(inputs(0.5, 1.5))[1]["loss"])
+
+
+class Table(nn.Module):
+    """Its weights are its outputs, so their gradient is that in the fields."""
+
+    outputs: int
+
+    @nn.compact
+    def __call__(self, x, train):
+        table = self.param("table", nn.initializers.zeros, (*x.shape[1:3], self.outputs))
+        return jnp.broadcast_to(table, (len(x), *table.shape))
+
+
+def test_on_the_papers_loss_balance_gives_all_gradients_one_length():
+    problem = pcdl.Problem(GRID, pcdl.physics.MixedResidual())
+    model = models.Regressor(problem, Table, poisson_head=False, patch=1)
+    plain, balanced = differentiated(model), differentiated(model, balance=True)
+    alone = np.stack([ravel_pytree(plain(inputs(c, c))[0])[0] for c in (0.3, 1.2)])
+    lengths = np.linalg.norm(alone, axis=1)
+    assert lengths[1] > 2 * lengths[0]
+    expected = (lengths.mean() / lengths) @ alone / 2
+    np.testing.assert_allclose(ravel_pytree(balanced(inputs(0.3, 1.2))[0])[0], expected, atol=1e-3)
+
+
+def test_the_sobolev_gradient_solves_a_screened_poisson_equation():
+    grid = pcdl.Grid(8, 8, 3.0, 3.0, "cell", {"u": {}})
+    problem = pcdl.Problem(grid, lambda fields, k, grid: jnp.sum(k * (fields["u"] - 1) ** 2))
+    model = models.Regressor(problem, Table, poisson_head=False, patch=1)
+    (plain, before), (smooth, after) = (
+        differentiated(model, sobolev=spacings)(inputs(1.0)) for spacings in (0, 2)
+    )
+    plain, smooth = (ravel_pytree(x)[0].reshape(8, 8) for x in (plain, smooth))
+    np.testing.assert_allclose(smooth - 4 * laplace(smooth, mode="nearest"), plain, atol=1e-3)
+    assert after["loss"] == pytest.approx(before["loss"])
+    with pytest.raises(pcdl.PcdlError, match="grid spacings from 0"):
+        training.energy(model, problem, sobolev=-1)
 
 
 def test_with_no_samples_a_flow_trains_its_mean_alone():

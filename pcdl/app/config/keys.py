@@ -142,6 +142,7 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "training.beta_unit": ("nats", one_of("nats", "bits_per_value")),
     "training.samples": (2, whole(0)),
     "training.balance": (False, FLAG),
+    "training.sobolev": (0.0, NOT_NEGATIVE),
     "training.physics_weight": (1.0, NOT_NEGATIVE),
     "training.label_weight": (0.0, NOT_NEGATIVE),
     "training.label_count": (1024, whole(1)),
