@@ -25,6 +25,7 @@ MATCHED_LEVEL = 0.9
 QUANTILES = 1000
 FIT_POINTS = 50_000
 MARGIN = 0.25  # of the validated range, so that familiar inputs seldom fall outside it
+USUAL_SHARE = 0.95
 TINY = 1e-30
 
 
@@ -81,7 +82,11 @@ class Calibration:
             kind: {name: Spread.fit(kind, maps[name], errors[name]) for name in errors}
             for kind in FITTED
         }
-        return cls(spreads, {n: [float(s.min()), float(s.max())] for n, s in statistics.items()})
+        ranges = {name: [float(x.min()), float(x.max())] for name, x in statistics.items()}
+        # Residuals have a long tail, and one hard input must not make rougher kinds look familiar.
+        usual = float(np.quantile(statistics["residual"], USUAL_SHARE))
+        ranges["residual"][1] = min(ranges["residual"][1], 2 * usual)
+        return cls(spreads, ranges)
 
     @classmethod
     def from_json(cls, saved: Mapping[str, dict]) -> "Calibration":

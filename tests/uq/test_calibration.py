@@ -3,7 +3,7 @@ import pytest
 
 from pcdl.errors import PcdlError
 from pcdl.uq import metrics
-from pcdl.uq.calibration import Spread, weighted_std
+from pcdl.uq.calibration import Calibration, Spread, weighted_std
 from pcdl.uq.propagation import Moments
 from pcdl.uq.spread import COMPONENTS
 
@@ -43,6 +43,12 @@ def test_a_level_beyond_the_validation_set_is_refused():
     spread = Spread({}, [1.0] * 1000, [1.0] * 9)
     with pytest.raises(PcdlError, match="validation_count=198"):
         spread.conformal_width(0.99, False)
+
+
+def test_one_hard_validation_input_does_not_make_others_familiar():
+    residuals = np.append(np.linspace(1, 2, 99), 50)
+    calibration = Calibration.fit({}, {}, {"residual": residuals})
+    assert calibration.outside({"residual": np.array([0, 3, 10])}).tolist() == [False, False, True]
 
 
 def test_streamed_moments_survive_a_large_mean_in_float32():
