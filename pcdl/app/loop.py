@@ -56,19 +56,19 @@ def train(step: Callable[..., Any], plan: Plan, folder: Path) -> Variables:
             return plan.start()
 
     saved = checkpoints.restore(folder / "checkpoints", plan.like)
-    with ThreadPoolExecutor(1) as pool:  # two programs compile in about the time of one
-        starting = pool.submit(lambda: saved or start())
-        step = compile_step(step, plan.like, plan.batch(0), plan.key)
-    state = devices.replicate(starting.result())
-    done = int(state.step)
-    devices.on_any_process(False)  # nobody writes until everybody has read
     with ExitStack() as stack:
+        pool = stack.enter_context(ThreadPoolExecutor(1))  # two programs compile in the time of one
+        starting = pool.submit(lambda: saved or start())
+        if plan.meanwhile:
+            pool.submit(plan.meanwhile)
+        step = compile_step(step, plan.like, plan.batch(0), plan.key)
+        state = devices.replicate(starting.result())
+        done = int(state.step)
+        devices.on_any_process(False)  # nobody writes until everybody has read
         first = devices.is_first_process()
         log = stack.enter_context(closing(Log(folder, done))) if first else None
         bar = stack.enter_context(_progress_bar(done, plan.steps, shown=first))
         signals = stack.enter_context(_deferred_signals())
-        if plan.meanwhile:
-            stack.enter_context(ThreadPoolExecutor(1)).submit(plan.meanwhile)
         saved_at = time.monotonic()
         while done < plan.steps:
             batch = devices.split(plan.batch(done))  # made while the devices finish the last step

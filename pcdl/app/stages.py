@@ -1,10 +1,12 @@
 """The stages of a run. No solution is made before training ends, unless the config asks for one."""
 
+import importlib
 import sys
 import warnings
 from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -14,7 +16,6 @@ from pcdl.app import loop, migration
 from pcdl.app.data import Pairs
 from pcdl.app.experiment import Experiment
 from pcdl.app.log import Row, read_rows
-from pcdl.app.report.run import Example, write_report
 from pcdl.arrays import devices
 from pcdl.arrays.stacks import Inputs, count, masked, spelled, take
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
@@ -25,7 +26,11 @@ from pcdl.training.objectives import Variables
 from pcdl.uq.metrics import relative_l2
 from pcdl.uq.scoring import Scores
 
+if TYPE_CHECKING:
+    from pcdl.app.report.run import Example
+
 SAMPLES_SHOWN = 8
+SLOW_IMPORTS = "pcdl.app.report.run", "pcdl.solvers.direct"  # needed only after training
 
 
 class Stages:
@@ -79,6 +84,8 @@ class Stages:
             run_folder.write_model(folder, surrogate)
         scores, shown = self._evaluate() | validation, self._example()
         if first:
+            from pcdl.app.report.run import write_report
+
             settings = run_folder.read_json(folder / run_folder.CONFIG)
             write_report(folder, settings, self._summary(), scores, read_rows(folder), shown)
             write_json(folder / run_folder.METRICS, scores)  # last: it marks the run as finished
@@ -118,6 +125,8 @@ class Stages:
         """Compile what scoring needs, while training leaves a core partly idle."""
         with jax.enable_x64(False):
             self.surrogate._run.rehearse(inputs, SAMPLES_SHOWN)
+        for name in SLOW_IMPORTS:
+            importlib.import_module(name)
 
     def _dimensionless(self, version: int) -> Problem:
         experiment = self.experiment
@@ -162,8 +171,10 @@ class Stages:
     def _score(self, pairs: Pairs) -> Scores:
         return self.surrogate.evaluate(*pairs, all_spreads=True) | {"inputs": count(pairs[0])}
 
-    def _example(self) -> Example:
+    def _example(self) -> "Example":
         """It is the first of a stack for which the programs are compiled already."""
+        from pcdl.app.report.run import Example
+
         surrogate, (inputs, solutions), samples = self.surrogate, self.test, None
         mean, std = (take(fields, 0) for fields in surrogate.moments(inputs))
         if surrogate.probabilistic:

@@ -84,8 +84,9 @@ def batched(
         starts = range(0, total, size)
         results = [part(0)] if size not in compiled or len(starts) == 1 else []
         compiled.add(size)
-        with ThreadPoolExecutor(threads) as pool:
-            results += pool.map(part, starts[len(results) :])
+        if rest := starts[len(results) :]:
+            with ThreadPoolExecutor(threads) as pool:
+                results += pool.map(part, rest)
         return jax.tree.map(lambda *parts: np.concatenate(parts)[:total], *results)
 
     return run

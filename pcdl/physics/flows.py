@@ -19,7 +19,7 @@ def flows(law: Darcy, refinement: Refinement, u: Field, inputs: Inputs) -> dict[
     grid = refinement.fine.bind(inputs)
     faces, injected = _balanced(law, grid, u, inputs)
     pressure = refinement.coarsen(masked(u, grid.active, 0))
-    results = {"pressure": pressure} | fluxes(law, refinement, u, inputs)
+    results = {"pressure": pressure} | _coarse_fluxes(faces, grid, refinement)
 
     inflows = {
         side: side.inward * jnp.sum(faces[side.axis][side.index] * grid.areas(side.axis))
@@ -48,9 +48,12 @@ def flows(law: Darcy, refinement: Refinement, u: Field, inputs: Inputs) -> dict[
 
 def fluxes(law: Darcy, refinement: Refinement, u: Field, inputs: Inputs) -> dict[str, Array]:
     """At the coarse points, for a pressure and inputs on the fine grid."""
-    grid, kinked = refinement.fine.bind(inputs), refinement.factor > 1
-    faces, _ = _balanced(law, grid, u, inputs)
-    fields = {FLUXES[a]: _at_points(faces[a], grid, a, kinked) for a in grid.axes}
+    grid = refinement.fine.bind(inputs)
+    return _coarse_fluxes(_balanced(law, grid, u, inputs)[0], grid, refinement)
+
+
+def _coarse_fluxes(faces: dict[int, Edges], grid: Grid, refinement: Refinement) -> dict[str, Array]:
+    fields = {FLUXES[a]: _at_points(faces[a], grid, a, refinement.factor > 1) for a in grid.axes}
     return {name: refinement.coarsen(x) for name, x in masked(fields, grid.active, 0).items()}
 
 

@@ -110,7 +110,8 @@ class Runner:
         if not self.problem.law.quadratic:
             return {}
         inputs, level = self.enter(stack)
-        fields = self.units.express(cast(mean, float), level)
+        unknowns = {name: mean[name] for name in self.problem.reference.space.names}
+        fields = self.units.express(cast(unknowns, float), level)
         return self.units.leave(self._compiled(_bounds, 0, x64=True)(fields, inputs), level)
 
     def repair(self, stack: Inputs, mean: Stacks, failed: np.ndarray) -> None:

@@ -8,7 +8,7 @@ which leaves errors that are close to normal in units of the result.
 """
 
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,36 +36,34 @@ CORRELATION_LENGTHS = 4.5
 TINY = 1e-30
 
 Components = Float[Array, "component *point"]
-Estimates = dict[str, Float[Array, "2 *point"]]  # of each field's error: residual, coefficient
+
+
+class Estimates(NamedTuple):
+    errors: dict[str, Float[Array, "2 *point"]]  # of each field: residual, coefficient
+    curvatures: dict[str, Field]  # squared and blurred, of the fields that averaging smears
+    squared_norm: Scalar
 
 
 def components(
     problem: Problem, mean: Fields, variance: Fields, inputs: Inputs
 ) -> tuple[dict[str, Components], Float[Array, ""]]:
     """The maps for each field, and the estimated error in the energy norm (0 with no energy)."""
-    space, grid = problem.space, problem.grid
-    refined = isinstance(problem.law, RefinedDarcy)
-    errors, squared = (_on_finer_grid if refined else _on_own_grid)(problem, mean, inputs)
-    # Errors fade towards a Dirichlet side, as a membrane's sag under a uniform load does.
-    sags = {p.name: p.solve(grid.volumes()) for p in space.poissons}  # type: ignore[arg-type]
+    estimate = _on_finer_grid if isinstance(problem.law, RefinedDarcy) else _on_own_grid
+    errors, curvatures, squared_norm = estimate(problem, mean, inputs)
 
     def maps(name: str) -> Components:
-        if mean[name].shape != grid.shape:  # one number for each well: all of them are neighbours
-            squares = (errors[name] ** 2 + jnp.mean(errors[name] ** 2, -1, keepdims=True)) / 2
-            return jnp.stack([variance[name], *squares, 0 * mean[name]])
-        shape = jnp.abs(sags.get(name, 1.0 * grid.inside))
-        widths = CORRELATION_LENGTHS * jax.vmap(_correlation_length)(errors[name])
-        bends = (repeat_ends(jnp.diff(mean[name], 2, a), a) for a in grid.axes if grid.shape[a] > 2)
-        # A finer grid's fields are read at the points, not averaged onto them.
-        curvature = sum((bend**2 for bend in bends if not refined), 0 * mean[name])
-        squares = jnp.stack([*errors[name] ** 2, curvature])
-        blurred = jax.vmap(blur, (0, 0, None))(squares, jnp.append(widths, 1.0), shape)
-        return jnp.concatenate([variance[name][None], blurred])
+        squares = errors[name] ** 2
+        if mean[name].shape == problem.grid.shape:
+            widths = CORRELATION_LENGTHS * jax.vmap(_correlation_length)(errors[name])
+            squares = jax.vmap(blur, (0, 0, None))(squares, widths, _envelope(problem, name))
+        else:  # one number for each well: all of them are neighbours
+            squares = (squares + jnp.mean(squares, -1, keepdims=True)) / 2
+        return jnp.stack([variance[name], *squares, curvatures.get(name, 0 * mean[name])])
 
-    return {name: maps(name) for name in mean}, jnp.sqrt(jnp.abs(squared))
+    return {name: maps(name) for name in mean}, jnp.sqrt(jnp.abs(squared_norm))
 
 
-def _on_own_grid(problem: Problem, mean: Fields, inputs: Inputs) -> tuple[Estimates, Scalar]:
+def _on_own_grid(problem: Problem, mean: Fields, inputs: Inputs) -> Estimates:
     values = problem.stacked(mean)
     if problem.energy is None:
         loads = steps = jnp.zeros((2, *values.shape))
@@ -77,10 +75,15 @@ def _on_own_grid(problem: Problem, mean: Fields, inputs: Inputs) -> tuple[Estima
         iterations = 0 if problem.law.penalised else ITERATIONS
         steps = jax.vmap(lambda load: respond(problem, values, inputs, load, iterations))(loads)
     errors = jax.vmap(jax.linearize(lambda v: problem.outputs(v, inputs), values)[1])(steps)
-    return errors, jnp.vdot(steps[0], loads[0])
+    curvatures = {
+        name: blur(_squared_bends(x), 1.0, _envelope(problem, name))
+        for name, x in mean.items()
+        if x.shape == problem.grid.shape
+    }
+    return Estimates(errors, curvatures, jnp.vdot(steps[0], loads[0]))
 
 
-def _on_finer_grid(problem: Problem, mean: Fields, inputs: Inputs) -> tuple[Estimates, Scalar]:
+def _on_finer_grid(problem: Problem, mean: Fields, inputs: Inputs) -> Estimates:
     """What the finer grid still misses goes with what it adds to the stencil's fields."""
     stencil, values = problem.reference, problem.stacked(mean)
     load = problem.residual(values, inputs)
@@ -90,7 +93,18 @@ def _on_finer_grid(problem: Problem, mean: Fields, inputs: Inputs) -> tuple[Esti
     errors = {
         name: jnp.stack([x - fine[name], coarse[name] - fine[name]]) for name, x in mean.items()
     }
-    return errors, jnp.vdot(step, load)
+    return Estimates(errors, {}, jnp.vdot(step, load))  # it is read at the points, not averaged
+
+
+def _envelope(problem: Problem, name: str) -> Field:
+    """Errors fade towards a Dirichlet side, as a membrane's sag under a uniform load does."""
+    grid, poissons = problem.grid, {p.name: p for p in problem.space.poissons}
+    return jnp.abs(poissons[name].solve(grid.volumes()) if name in poissons else 1.0 * grid.inside)  # type: ignore[arg-type]
+
+
+def _squared_bends(field: Field) -> Field:
+    axes = [axis for axis in range(-field.ndim, 0) if field.shape[axis] > 2]
+    return sum((repeat_ends(jnp.diff(field, 2, a), a) ** 2 for a in axes), 0 * field)
 
 
 def _unresolved(k: Field) -> Field:

@@ -204,6 +204,9 @@ def well_intervals(
 
 def save(figure: Figure, path: Path) -> None:
     """Write a PNG file, whole or not at all."""
+    if layout := figure.get_layout_engine():  # left to `savefig`, it costs a further drawing
+        layout.execute(figure)
+        figure.set_layout_engine(None)
     with storage.atomic(path) as scratch:
         figure.savefig(scratch, format="png", dpi=canvas.DPI)
 
