@@ -13,7 +13,7 @@ from pcdl.io.files import DEFAULTS, read_pairs
 from pcdl.uq.metrics import relative_l2
 
 FIELDS = ("pressure", "flux_x", "flux_y")
-DISCRETE, FINER = (pcdl.get_config(None, {"reference.refinement": n}) for n in (1, 2))
+DISCRETE = pcdl.get_config(None, {"reference.refinement": 1})
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -137,12 +137,18 @@ def test_propagation_matches_monte_carlo_in_constant_memory(pretrained):
         tracemalloc.stop()
         return result, peak
 
-    exact = pretrained.propagate(256, points=[(0.3, 0.6)], solver=lambda k: pcdl.simulate(k, FINER))
+    def through(solver):
+        return pretrained.propagate(256, points=[(0.3, 0.6)], solver=solver)
+
+    exact = through(lambda k: pcdl.simulate(k, DISCRETE))
     (estimate, _), (_, less), (_, more) = peak(256), peak(512), peak(1536)
     for key, most in [("pressure_mean", 0.005), ("pressure_variance", 0.03), ("flux_x_mean", 0.01)]:
         assert relative_l2(estimate[key][None], exact[key][None]) < most
-    misses = np.abs(estimate["pressure_at_points"] - exact["pressure_at_points"])
-    assert misses.mean() < 0.001 and misses.max() < 0.02
+    means, stds = (
+        through(lambda k, i=i: pretrained.moments(k)[i])["pressure_at_points"] for i in (0, 1)
+    )
+    np.testing.assert_allclose(means, exact["pressure_at_points"], atol=0.01)
+    assert np.std((estimate["pressure_at_points"] - means) / stds) == pytest.approx(1, abs=0.15)
     assert more < 1.1 * less
 
 

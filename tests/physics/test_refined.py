@@ -63,3 +63,14 @@ def test_a_config_that_gets_another_factor_is_told(changes, factor):
     experiment = Experiment(resolve(pcdl.get_config(None, {"model.refinement": 3} | changes)))
     assert getattr(experiment.problem.energy, "factor", 1) == factor
     assert experiment.refinement_note.startswith(f"model.refinement is {factor}") == (factor < 3)
+
+
+def test_a_model_trained_on_it_passes_the_stencil(staged, tmp_path):
+    changes = {"model.flow": False, "inputs.count": 1, "inputs.augment": "none"}
+    stages = staged(changes | {"training.batch_size": 1}, "cglow_kle100")
+    k = stages.experiment.data.take("train", 1)
+    found = stages.train(tmp_path).predict(k, mean_only=True)
+    coarse, fine = (Reference(stages.experiment.problem, factor)(k) for factor in (1, 2))
+    for name, values in found.items():
+        missed, stencil = (np.linalg.norm(x - fine[name]) for x in (values, coarse[name]))
+        assert missed < 0.3 * stencil, name
