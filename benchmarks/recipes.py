@@ -1,4 +1,4 @@
-"""From `cglow_kle100:paper` to `:coarse`, a change at a time, each trained for the same time.
+"""From `cglow_kle100:paper` to the default, a change at a time, each trained for the same time.
 
 The learning rate follows the clock, so every row completes its schedule. Compiling is not counted.
 """
@@ -39,6 +39,7 @@ CHANGES: dict[str, tuple[str, tuple[str, ...]]] = {
     "A U-Net mean with a small Glow": ("sobel", ("model", "training")),
     "The five-point energy": ("coarse", ("physics",)),
     "The Poisson head, which makes it `:coarse`": ("coarse", ("",)),
+    "The finer grid, balanced gradients and a higher beta: the default": ("", ("",)),
 }
 
 
@@ -48,7 +49,7 @@ def settings() -> Iterator[tuple[str, dict[str, Any]]]:
         source = flatten(pcdl.get_config(f"cglow_kle100:{variant}"))
         current = current | {key: x for key, x in source.items() if key.startswith(prefixes)}
         yield label, current
-    yield "`:coarse` without its Glow", current | {"model.flow": False}
+    yield "The default without its Glow", current | {"model.flow": False}
 
 
 def run() -> Iterator[dict[str, Any]]:

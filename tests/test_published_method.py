@@ -63,7 +63,7 @@ def test_the_shipped_glow_has_the_published_method_and_its_config():
 
 def test_the_table_of_recipes_passes_through_the_shipped_configs():
     rows = [settings for _, settings in recipes.settings()]
-    for row, variant in ((0, "paper"), (4, "glow"), (7, "coarse")):
+    for row, variant in ((0, "paper"), (4, "glow"), (7, "coarse"), (8, "")):
         config = flatten(pcdl.get_config(f"cglow_kle100:{variant}"))
         trained_by = [key for key in config if not key.startswith(("uncertainty", "evaluation"))]
         assert [key for key in trained_by if rows[row][key] != config[key]] == []
