@@ -100,7 +100,7 @@ def test_a_released_run_predicts_as_it_did(kind):
 @pytest.mark.filterwarnings("ignore::pcdl.PcdlWarning")
 @pytest.mark.parametrize("kind", IN_OWN_UNITS)
 def test_a_half_finished_run_ends_where_its_release_ended(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr("pcdl.app.stages.write_report", lambda *_: None)
+    monkeypatch.setattr("pcdl.app.report.run.write_report", lambda *_: None)
     # That release calibrated on one Latin hypercube, so the same spreads need the same inputs.
     monkeypatch.setattr(
         "pcdl.app.data.Data.validation", lambda data: data.take("validation", data.validation_count)
