@@ -18,7 +18,7 @@ lint: $(VENV)/installed-dev
 
 docs: $(VENV)/installed-dev
 	$(BIN)/mkdocs build --strict
-	$(BIN)/python -m pytest -m full_size tests/test_docs.py
+	$(BIN)/python -m pytest -m docs tests/test_docs.py
 
 install-test:
 	PYTHON=$(PYTHON) .ci/install-test

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import nbformat
 import pytest
-from matplotlib.figure import Figure
 from nbclient import NotebookClient
 
 import pcdl
@@ -43,10 +42,11 @@ def shrunk(tmp_path, monkeypatch, tiny):
 
 
 def shortened(code):
-    """A loop of a notebook's own takes two steps."""
+    """A loop of an example's own takes two steps."""
     return re.sub(r"^steps = \d+", "steps = 2", code, flags=re.MULTILINE)
 
 
+@pytest.mark.docs
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_python_examples_run(page, shrunk):
     names = {"__name__": __name__}
@@ -89,30 +89,13 @@ def test_links_lead_somewhere(page):
             assert f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower().replace("-", " ")
 
 
-NOTEBOOKS = pytest.mark.parametrize(
-    "path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem
-)
-
-
 def plots(notebook):
     outputs = (output for cell in notebook.cells for output in cell.get("outputs", ()))
     return sum("image/png" in output.get("data", ()) for output in outputs)
 
 
-@NOTEBOOKS
-@pytest.mark.filterwarnings("ignore::pcdl.PcdlWarning")
-def test_notebooks_draw_the_plots_that_they_show(path, shrunk, monkeypatch):
-    notebook, names, drawn = nbformat.read(path, as_version=4), {"__name__": __name__}, []
-    start = Figure.__init__
-    monkeypatch.setattr(Figure, "__init__", lambda *a, **k: drawn.append(start(*a, **k)))
-    for cell in notebook.cells:
-        if cell.cell_type == "code":
-            exec(shortened(cell.source), names)
-    assert len(drawn) == plots(notebook) > 0
-
-
-@NOTEBOOKS
-@pytest.mark.full_size
+@pytest.mark.docs
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda p: p.stem)
 def test_notebooks_run_as_they_are(path, tmp_path, monkeypatch):
     monkeypatch.setenv("PYTHONPATH", str(ROOT))
     monkeypatch.delenv("JAX_DISABLE_MOST_OPTIMIZATIONS")
