@@ -30,16 +30,16 @@ SHARED = {
 CHANGES: dict[str, tuple[str, tuple[str, ...]]] = {
     "`:paper`": ("paper", ("",)),
     "A smaller Glow, and batches of 8": ("glow", ("model.glow", "training.batch_size")),
-    "Muon": ("glow", ("training",)),
+    "Muon, with linear decay and balanced gradients": ("glow", ("training",)),
     "log K over its mean, fresh inputs, SiLU and no batch norm": (
         "glow",
         ("model", "inputs", "physics.rescale"),
     ),
     "Fourth differences, which makes it `:glow`": ("glow", ("physics",)),
-    "A U-Net mean with a small Glow": ("sobel", ("model", "training")),
+    "A U-Net mean with a small Glow, and no balance": ("sobel", ("model", "training")),
     "The five-point energy": ("coarse", ("physics",)),
     "The Poisson head, which makes it `:coarse`": ("coarse", ("",)),
-    "The finer grid, balanced gradients and a higher beta: the default": ("", ("",)),
+    "The finer grid, balance and a higher beta: the default": ("", ("",)),
 }
 
 
