@@ -39,7 +39,10 @@ def test_every_shipped_config_passes_its_checks_and_is_stable_under_them(name):
         ("model.network=none physics.energy=mixed_residual grid.rows=33", "divisible by 2"),
         ("training.samples=0 model.network=none physics.energy=mixed_residual", "has none"),
         ("training.sobolev=2 model.flow=True", "would change the density"),
-        ("training.sobolev=2 training.optimiser=lbfgs training.clip=0", "a true gradient"),
+        (
+            "training.sobolev=2 training.optimiser=lbfgs training.clip=0 model.flow=False",
+            "true gradient",
+        ),
         ("physics.smoothing=1", "physics.smoothing is a term of physics.energy=mixed_residual"),
         ("model.modes=2 model.flow=False", "model.modes is a mixture of flows"),
         ("physics.energy=poisson", "physics.energy must be one of darcy"),
@@ -56,6 +59,7 @@ def test_a_bad_config_is_refused_by_key_before_anything_compiles(flags, message,
     def listener(event, *_, **__):
         compiled.extend([event] * ("compile" in event))
 
+    jax.random.key(0)  # the first in a process compiles
     jax.monitoring.register_event_duration_secs_listener(listener)
     words = [f"--config.{flag}" for flag in flags.split()]
     status, _, errors = command("--config=cglow_kle100", f"--workdir={tmp_path / 'run'}", *words)
