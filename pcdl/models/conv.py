@@ -63,10 +63,18 @@ def xla_correlate(x: Images, kernel: Kernel, padding: int, stride: int = 1) -> I
 def cpu_correlate(x: Images, kernel: Kernel, padding: int) -> Images:
     inputs, outputs = kernel.shape[2:]
     if outputs >= min(2 * LANES, inputs):
-        return xla_correlate(x, kernel, padding)
+        return written_out(xla_correlate(x, kernel, padding))
     first, *rest = (by_tap if outputs < LANES else by_row_of_taps)(x, kernel, padding)
-    # The barrier stops XLA from repeating the sum, unvectorised, in each of its readers.
-    return lax.optimization_barrier(sum(rest, first))
+    return written_out(sum(rest, first))
+
+
+def written_out(y: Images) -> Images:
+    """Keep XLA from two loops that a CPU does not vectorise.
+
+    One would remake `y` inside each of its readers. The other would overwrite it in place, which
+    needs a buffer of the same shape.
+    """
+    return lax.optimization_barrier(lax.optimization_barrier(y).ravel()).reshape(y.shape)
 
 
 def by_tap(x: Images, kernel: Kernel, padding: int) -> list[Images]:
@@ -104,8 +112,11 @@ def kernel_gradient(x: Images, dy: Images, padding: int) -> Kernel:
 
     `x` is transposed in full and read once for each tap, so it should be the narrower of the two.
     """
-    by_channel = xla_correlate(x.swapaxes(0, 3), dy.transpose(1, 2, 0, 3), padding)
-    return by_channel.transpose(1, 2, 0, 3)
+    images, rows, columns, channels = x.shape
+    # In one move each read would be a whole image from the last, and evict it from the cache.
+    pixels = lax.optimization_barrier(x.transpose(1, 2, 0, 3).reshape(-1, channels))
+    by_channel = pixels.T.reshape(channels, rows, columns, images)
+    return xla_correlate(by_channel, dy.transpose(1, 2, 0, 3), padding).transpose(1, 2, 0, 3)
 
 
 def flip(kernel: Kernel) -> Float[Array, "size size outputs inputs"]:

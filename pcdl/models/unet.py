@@ -4,7 +4,7 @@ from typing import Any
 
 import flax.linen as nn
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from pcdl.models.conv import convolve
@@ -23,9 +23,7 @@ class Conv(nn.Module):
         kernel = self.param("kernel", nn.initializers.lecun_normal(), shape)
         bias = self.param("bias", nn.initializers.zeros, (self.width,))
         y = convolve(x.astype(self.dtype), kernel.astype(self.dtype))
-        # XLA would activate `y` in place, in a loop that a CPU does not vectorise. It cannot reuse
-        # a buffer of another shape.
-        return lax.optimization_barrier(y.ravel()).reshape(y.shape) + bias.astype(self.dtype)
+        return y + bias.astype(self.dtype)
 
 
 class UNet(nn.Module):
