@@ -81,6 +81,22 @@ def test_packing_does_not_change_muon():
     assert np.abs(plain["params"]["kernel"] - 1).max() > 0.01
 
 
+@pytest.mark.parametrize("shape", [(288, 32), (16, 40), (24, 24)])
+def test_muon_takes_the_steps_of_optax(shape):
+    rng = np.random.default_rng(0)
+    params = {"kernel": jnp.zeros(shape), "bias": jnp.zeros(shape[1])}
+    optimisers = training.muon(0.1), optax.contrib.muon(0.1, consistent_rms=0.2)
+    states = [optimiser.init(params) for optimiser in optimisers]
+    for size in 0.0, 1e3, 1e3:
+        grad = jax.tree.map(partial(lambda s, x: s * rng.normal(size=x.shape), size), params)
+        grad["kernel"] *= np.geomspace(1, 1e-5, shape[1])  # as ill-conditioned as real ones
+        grad["kernel"] @= np.linalg.qr(rng.normal(size=(shape[1],) * 2))[0]
+        results = (o.update(grad, s, params) for o, s in zip(optimisers, states, strict=True))
+        updates, states = zip(*results, strict=True)
+        jax.tree.map(partial(np.testing.assert_allclose, atol=2e-4), *updates)
+    assert np.std(updates[0]["kernel"]) > 0.01
+
+
 def test_the_shipped_model_is_the_same_in_double_precision(pretrained, tmp_path):
     k = pretrained.draw_inputs(8)
     expected = pretrained.predict(k)

@@ -1,12 +1,20 @@
-"""The optimiser and the learning-rate schedules of the two recipes, from optax."""
+"""The optimiser and the learning-rate schedules of the two recipes."""
 
+import math
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
+from jax import Array
+from jaxtyping import Float
 from optax.contrib import MuonDimensionNumbers
 
 from pcdl.training.packing import is_stack, matrix_shape
+
+# Muon's own: five steps of a quintic that takes every singular value near 1.
+NEWTON_SCHULZ_STEPS, QUINTIC = 5, (3.4445, -4.775, 2.0315)
+ADAM_RMS = 0.2  # the usual size of Adam's updates, which Muon's are scaled to
 
 
 def linear_decay(rate: float, steps: int) -> optax.Schedule:
@@ -26,14 +34,44 @@ def one_cycle(rate: float, steps: int) -> optax.Schedule:
 def muon(rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
     """Muon for kernels, convolutions' included, and Adam for the rest. It takes Adam's rates."""
 
-    def axes(path: tuple, leaf: Any) -> MuonDimensionNumbers | None:
-        if is_stack(path):
-            return MuonDimensionNumbers(1, 2)
-        *inputs, outputs = range(leaf.ndim)[-4:] or [0]
-        return MuonDimensionNumbers(inputs, outputs) if matrix_shape(path, leaf) else None
+    def each(function: Any) -> Any:
+        return lambda tree, *_: jax.tree.map_with_path(function, tree)
 
-    return optax.contrib.muon(
-        rate,
-        consistent_rms=0.2,
-        muon_weight_dimension_numbers=lambda params: jax.tree.map_with_path(axes, params),
+    def axes(path: tuple, leaf: Array) -> MuonDimensionNumbers:
+        *inputs, outputs = (1, 2) if is_stack(path) else range(leaf.ndim)[-4:]
+        return MuonDimensionNumbers(inputs, outputs)
+
+    def orthogonal(path: tuple, leaf: Array) -> Array:
+        shape = _as_matrix(path, leaf)
+        matrices = jax.vmap(_newton_schulz)(leaf.reshape(-1, *shape))
+        return ADAM_RMS * math.sqrt(max(shape)) * matrices.reshape(leaf.shape)
+
+    kernels = optax.chain(
+        optax.contrib.scale_by_muon(ns_steps=0, weight_dimension_numbers=each(axes)),
+        optax.stateless(each(orthogonal)),
+        optax.identity(),  # checkpoints name the next one's state by its place
+        optax.scale_by_learning_rate(rate),
     )
+    return optax.partition(
+        {"muon": kernels, "adam": optax.adamw(rate, weight_decay=0.0, nesterov=True)},
+        each(lambda path, leaf: "muon" if _as_matrix(path, leaf) else "adam"),
+    )
+
+
+def _as_matrix(path: tuple, leaf: Array) -> tuple[int, ...]:
+    return leaf.shape[1:] if is_stack(path) else matrix_shape(path, leaf)
+
+
+def _newton_schulz(x: Float[Array, "row column"]) -> Float[Array, "row column"]:
+    """Optax's iteration, made on the small Gram matrix: a kernel is some nine times as long."""
+    if x.shape[0] < x.shape[1]:
+        return _newton_schulz(x.T).T
+    (a, b, c), identity = QUINTIC, jnp.eye(x.shape[1], dtype=x.dtype)
+
+    def step(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        gram, product = state
+        factor = a * identity + b * gram + c * (gram @ gram)
+        return factor @ gram @ factor, product @ factor
+
+    with jax.default_matmul_precision("highest"):  # the Gram matrix squares the condition number
+        return x @ jax.lax.fori_loop(0, NEWTON_SCHULZ_STEPS, step, (x.T.conj() @ x, identity))[1]
