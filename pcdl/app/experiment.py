@@ -56,7 +56,7 @@ class Experiment:
         self.checkpoint_seconds = training.checkpoint_seconds
         self.label_free = not training.label_weight
         self.validation_share = config.uncertainty.validation_share
-        self.calibrated = bool(config.uncertainty.validation_count)
+        self.validation_count = config.uncertainty.validation_count
         self.rescale, self.probabilistic = physics.rescale, config.model.flow
         # The built-in energies have one minimum, however many modes a model is given.
         self.several_minima = config.model.modes > 1 and callable(physics.energy)
@@ -173,8 +173,12 @@ class Experiment:
                 f"training.batch_size={settings.batch_size} does not divide among the "
                 f"{jax.device_count()} devices: use a multiple of {jax.device_count()}"
             )
-        balance = settings.balance and settings.optimiser != "lbfgs"  # it needs true gradients
-        physics = training.energy(model, problem, balance=balance, sobolev=settings.sobolev)
+        balance, sobolev = settings.balance, settings.sobolev
+        if settings.optimiser == "lbfgs" and (balance or sobolev):
+            message = "L-BFGS needs true gradients, so training.balance and .sobolev are left off"
+            warnings.warn(message, PcdlWarning, stacklevel=2)
+            balance, sobolev = False, 0.0
+        physics = training.energy(model, problem, balance=balance, sobolev=sobolev)
         if isinstance(model, models.Flow) and settings.samples:
             physics = training.reverse_kl(model, problem, samples=settings.samples, balance=balance)
         terms, batches = [(settings.physics_weight, physics)], [self.data.batches]

@@ -1,12 +1,12 @@
 """The stages of a run. No solution is made before training ends, unless the config asks for one."""
 
 import importlib
+import math
 import sys
 import warnings
 from collections.abc import Callable
 from functools import cached_property, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -16,20 +16,20 @@ from pcdl.app import loop, migration
 from pcdl.app.data import Pairs
 from pcdl.app.experiment import Experiment
 from pcdl.app.log import Row, read_rows
+from pcdl.app.report.example import Example
 from pcdl.arrays import devices
-from pcdl.arrays.stacks import Inputs, count, masked, spelled, take
+from pcdl.arrays.stacks import Inputs, count, masked, spelled
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.io.storage import write_json
 from pcdl.physics.problem import Problem
 from pcdl.surrogate import Surrogate
 from pcdl.training.objectives import Variables
 from pcdl.uq.metrics import relative_l2
+from pcdl.uq.runner import Runner
 from pcdl.uq.scoring import Scores
 
-if TYPE_CHECKING:
-    from pcdl.app.report.run import Example
-
 SAMPLES_SHOWN = 8
+BRIEF_POINTS = 2**21  # scored, over all samples: fewer take less time than optimising the programs
 SLOW_IMPORTS = "pcdl.app.report.run", "pcdl.solvers.direct"  # needed only after training
 
 
@@ -69,8 +69,11 @@ class Stages:
         )
         if note := self.experiment.refinement_note:
             say(note)
+        runner = self.surrogate._run
+        runner.brief = self._points_scored(runner.sampling.variance) < BRIEF_POINTS
         # Several devices must all run their programs in one order.
-        meanwhile = partial(self._rehearse, self._test_inputs) if jax.device_count() == 1 else None
+        alone = jax.device_count() == 1
+        meanwhile = partial(_get_ready, runner, self._test_inputs) if alone else None
         surrogate, first = self.train(folder, meanwhile), devices.is_first_process()
         say("calibrating and evaluating")
         means = surrogate.predict(self.test[0], mean_only=True)
@@ -79,10 +82,12 @@ class Stages:
                 "training diverged: the model's predictions are not finite. Lower "
                 "training.learning_rate, then run with --overwrite or in a new folder"
             )
-        validation = self._calibrate() if self.experiment.calibrated else {}
+        validation = self._calibrate() if self.experiment.validation_count else {}
         if first:
             run_folder.write_model(folder, surrogate)
-        scores, shown = self._evaluate() | validation, self._example()
+        scores = self._evaluate() | validation
+        shown = Example.of(surrogate, self.test, self.others, SAMPLES_SHOWN)
+        runner.brief = False
         if first:
             from pcdl.app.report.run import write_report
 
@@ -99,7 +104,7 @@ class Stages:
         given = [self._start] if self._start else []  # without it, `init` is traced already
         plan = loop.Plan(
             steps=experiment.steps,
-            start=lambda: devices.jit(self.trainer.init, once=True)(
+            start=lambda: devices.jit(self.trainer.init, brief=True)(
                 init_key, self.batch(0), *given
             ),
             like=self.state_shapes,
@@ -121,12 +126,13 @@ class Stages:
     def _test_inputs(self) -> Inputs:
         return self._given_test[0] if self._given_test else self.experiment.data.test()
 
-    def _rehearse(self, inputs: Inputs) -> None:
-        """Compile what scoring needs, while training leaves a core partly idle."""
-        with jax.enable_x64(False):
-            self.surrogate._run.rehearse(inputs, SAMPLES_SHOWN)
-        for name in SLOW_IMPORTS:
-            importlib.import_module(name)
+    def _points_scored(self, samples: int) -> int:
+        inputs = sum(map(count, [self._test_inputs, *self.others.values()]))
+        inputs += self.experiment.validation_count
+        passes = self.experiment.steps // self.experiment.log_every * self.experiment.log_error
+        problem = self.surrogate.model.problem
+        points = math.prod((*problem.leading, *problem.grid.shape))
+        return (inputs + passes * count(self._test_inputs)) * points * max(samples, 1)
 
     def _dimensionless(self, version: int) -> Problem:
         experiment = self.experiment
@@ -171,21 +177,6 @@ class Stages:
     def _score(self, pairs: Pairs) -> Scores:
         return self.surrogate.evaluate(*pairs, all_spreads=True) | {"inputs": count(pairs[0])}
 
-    def _example(self) -> "Example":
-        """It is the first of a stack for which the programs are compiled already."""
-        from pcdl.app.report.run import Example
-
-        surrogate, (inputs, solutions), samples = self.surrogate, self.test, None
-        mean, std = (take(fields, 0) for fields in surrogate.moments(inputs))
-        if surrogate.probabilistic:
-            samples = take(surrogate.sample(inputs, 0, SAMPLES_SHOWN, spread="raw"), np.s_[:, 0])
-        reference = {name: solutions[name][0] for name in mean if name in solutions}
-        others = take(self.others, 0)
-        wells = list(getattr(surrogate.model.problem.law, "wells", ()))
-        times = getattr(surrogate.model.problem, "times", ())
-        fields = reference, mean, std, samples, others
-        return Example(surrogate.grid, take(inputs, 0), *fields, wells, times)
-
     def _summary(self) -> list[str]:
         experiment, grid = self.experiment, self.surrogate.grid
         return [
@@ -195,6 +186,14 @@ class Stages:
             f"{experiment.steps:,} steps",
             "trained on the equations alone" if experiment.label_free else "trained with labels",
         ]
+
+
+def _get_ready(runner: Runner, inputs: Inputs) -> None:
+    """Compile and import what comes after training, while that leaves a core partly idle."""
+    with jax.enable_x64(False):
+        runner.rehearse(inputs, SAMPLES_SHOWN)
+    for name in SLOW_IMPORTS:
+        importlib.import_module(name)
 
 
 def say(message: str) -> None:

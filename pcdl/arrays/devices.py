@@ -24,12 +24,12 @@ def _mesh() -> Mesh:
     return Mesh(jax.devices(), "batch")
 
 
-def jit(function: Callable[..., Any], once: bool = False, **options: Any) -> Any:
+def jit(function: Callable[..., Any], brief: bool = False, **options: Any) -> Any:
     """`jax.jit` for a whole program, whose results every device gets.
 
-    One that runs only `once` is not worth optimising.
+    One that runs for only a `brief` time in all is not worth optimising.
     """
-    compiler = {name: 0 if once and name == LEVEL else x for name, x in compiler_options().items()}
+    compiler = {name: 0 if brief and name == LEVEL else x for name, x in compiler_options().items()}
     return jax.jit(function, out_shardings=replicated(), compiler_options=compiler, **options)
 
 
@@ -58,14 +58,18 @@ def replicated() -> NamedSharding:
 
 
 def batched(
-    function: Callable[..., Any], limit: int, shared: int = 0, x64: bool = False
+    function: Callable[..., Any],
+    limit: int,
+    shared: int = 0,
+    x64: bool = False,
+    brief: bool = False,
 ) -> Callable[..., Any]:
     """`function`, jitted, for host arrays of any length, with up to `limit` on a device at once.
 
     The first `shared` arguments go to every device whole. A short batch is padded to a power of
     two, so few sizes are ever compiled. The precision is `x64`'s, whatever the user's setting.
     """
-    jitted = jit(function)
+    jitted = jit(function, brief)
     count, compiled = jax.device_count(), set[int]()
     # XLA leaves a CPU's cores idle between small kernels. A huge input has no room for a second.
     threads = 2 if count == 1 and limit > 1 and jax.default_backend() == "cpu" else 1

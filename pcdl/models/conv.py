@@ -64,7 +64,9 @@ def cpu_correlate(x: Images, kernel: Kernel, padding: int) -> Images:
     inputs, outputs = kernel.shape[2:]
     if outputs >= min(2 * LANES, inputs):
         return written_out(xla_correlate(x, kernel, padding))
-    first, *rest = (by_tap if len(kernel) * outputs < 3 * LANES else by_row_of_taps)(x, kernel, padding)
+    first, *rest = (by_tap if len(kernel) * outputs < 3 * LANES else by_row_of_taps)(
+        x, kernel, padding
+    )
     return written_out(sum(rest, first))
 
 

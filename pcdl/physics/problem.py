@@ -232,8 +232,11 @@ class Problem:
         return jnp.stack([fields[name] for name in self.space.names], -1)
 
     def residual_norm(self, values: Values, inputs: Inputs) -> Float[Array, ""]:
-        """Its size in the norm dual to the Laplacian's, which goes with the error in the slope."""
-        if self.law.penalised:  # no side is held, so the Laplacian has no inverse
+        """Its size in the norm dual to the Laplacian's, which goes with the error in the slope.
+
+        A penalised loss holds no side, so its Laplacian has no inverse: it gets the plain norm.
+        """
+        if self.law.penalised:
             return jnp.linalg.norm(jax.grad(self.total)(values, inputs))
         residual = self.residual(values, inputs)
         return jnp.sqrt(jnp.abs(jnp.vdot(residual, self.space.solve(residual))))

@@ -209,6 +209,8 @@ def _mean_energy(
         samples = _map_gradient(samples, lambda x: x * np.resize(signs, x.shape[-1]))
     energies = jax.vmap(jax.vmap(problem.total), (0, None))(samples, inputs)
     losses, metrics = (energies + extra).mean(0), {"energy": energies.mean()}
+    if problem.law.penalised and not balance:
+        return losses.mean(), metrics
     residuals = jax.vmap(problem.residual_norm)(jax.lax.stop_gradient(samples.mean(0)), inputs)
     if not problem.law.penalised:
         # The energy varies more with the input than with the error; the residual does not.

@@ -25,7 +25,9 @@ MATCHED_LEVEL = 0.9
 QUANTILES = 1000
 FIT_POINTS = 50_000
 MARGIN = 0.25  # of the validated range, so that familiar inputs seldom fall outside it
-USUAL_SHARE = 0.95
+# Residuals have a long tail, and one hard input must not make rougher kinds look familiar. So their
+# range ends at a multiple of a quantile.
+TAIL_QUANTILE, TAIL_REACH = 0.95, 2.0
 TINY = 1e-30
 
 
@@ -83,9 +85,8 @@ class Calibration:
             for kind in FITTED
         }
         ranges = {name: [float(x.min()), float(x.max())] for name, x in statistics.items()}
-        # Residuals have a long tail, and one hard input must not make rougher kinds look familiar.
-        usual = float(np.quantile(statistics["residual"], USUAL_SHARE))
-        ranges["residual"][1] = min(ranges["residual"][1], 2 * usual)
+        reach = TAIL_REACH * float(np.quantile(statistics["residual"], TAIL_QUANTILE))
+        ranges["residual"][1] = min(ranges["residual"][1], reach)
         return cls(spreads, ranges)
 
     @classmethod

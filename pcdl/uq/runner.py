@@ -32,7 +32,8 @@ class Runner:
         self.model, self.problem, self.units = model, model.problem, model.problem.units
         self.sampling, self._variables = sampling, variables
         self.dtype = float if any(self.units.scales.offsets.values()) else np.float32
-        self._compiled = functools.cache(self._compile)
+        self.brief = False  # whether it has too little to do to repay optimising its programs
+        self._programs = functools.cache(self._compile)
         self._on_devices: tuple[Any, Any] = None, None
 
     def inputs(self, K: Any, resample: bool = False) -> tuple[Inputs, bool]:
@@ -146,14 +147,19 @@ class Runner:
     def _solver(self) -> Reference:
         return Reference(self.problem)
 
-    def _compile(self, function: Any, shared: int, *samples: int, x64: bool = False) -> Any:
+    def _compiled(self, function: Any, shared: int, *samples: int, x64: bool = False) -> Any:
         """`function(model, *samples, ...)`, for host arrays after its first `shared` arguments."""
+        return self._programs(function, shared, samples, x64, self.brief)
+
+    def _compile(
+        self, function: Any, shared: int, samples: tuple[int, ...], x64: bool, brief: bool
+    ) -> Any:
         drawn = samples * isinstance(self.model, Flow)
         cost = math.prod(self.problem.grid.shape) * max(
             [8 if x64 else 4, *drawn, *self.problem.leading]
         )
         bound = functools.partial(function, self.model, *samples)
-        return devices.batched(bound, max(1, POINTS_ON_DEVICE // cost), shared, x64)
+        return devices.batched(bound, max(1, POINTS_ON_DEVICE // cost), shared, x64, brief)
 
     def _placed(self) -> Any:
         (known, placed), variables = self._on_devices, self._variables()

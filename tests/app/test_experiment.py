@@ -117,6 +117,12 @@ def test_the_one_loop_trains(staged, tmp_path, changes, most):
     assert error(stages) < most
 
 
+@pytest.mark.parametrize("change", [{"training.balance": True}, {"training.sobolev": 2.0}])
+def test_lbfgs_says_that_it_keeps_the_true_gradient(staged, change):
+    with pytest.warns(pcdl.PcdlWarning, match="true gradients"):
+        staged(SOBEL | LBFGS | change)
+
+
 def test_non_finite_steps_never_reach_the_weights(staged, tmp_path):
     stages = staged({"training.checkpoint_seconds": 0, "training.steps": 200})
     sound = stages.batch

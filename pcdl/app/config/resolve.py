@@ -241,8 +241,6 @@ def _training_conflicts(config: ConfigDict) -> Iterator[str]:
         yield "training.optimiser=lbfgs needs training.clip=0 and model.flow=False"
     if training.optimiser == "lbfgs" and config.time.times:
         yield "training.optimiser=lbfgs needs a true gradient, which the loss in time does not have"
-    if training.sobolev and training.optimiser == "lbfgs":
-        yield "training.optimiser=lbfgs needs a true gradient: set training.sobolev=0"
     if training.sobolev and config.model.flow and training.samples:
         yield "training.sobolev would change the density that a flow learns: set it to 0"
     if training.samples == 0 and config.model.network == "none":

@@ -1,22 +1,17 @@
 """The figures and the page of one run."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 from matplotlib.figure import Figure
 
 from pcdl.app.report import figures, history, slices
+from pcdl.app.report.example import Example
 from pcdl.app.report.page import Section, write_page
-from pcdl.arrays.stacks import Inputs
-from pcdl.physics.grid import Grid
-from pcdl.uq.metrics import LEVELS, half_width
-from pcdl.uq.scoring import LEVEL
+from pcdl.uq.metrics import LEVELS
 
-Image = Float[np.ndarray, "row column"]
 Scores = Mapping[str, Any]
 
 SPREAD_NAMES = {
@@ -24,26 +19,6 @@ SPREAD_NAMES = {
     "temperature": "one temperature",
     "raw": "raw",
 }
-
-
-@dataclass(frozen=True)
-class Example:
-    """One test input, and one input from each of the other distributions."""
-
-    grid: Grid
-    k: Inputs
-    reference: dict[str, Image]
-    mean: dict[str, Image]
-    std: dict[str, Image]
-    samples: dict[str, Float[np.ndarray, "sample row column"]] | None
-    others: dict[str, Image]
-    wells: Sequence[str] = ()
-    times: Sequence[float] = ()
-
-    @property
-    def half_widths(self) -> dict[str, Image]:
-        """Of the 90% intervals."""
-        return {name: half_width(LEVEL) * x for name, x in self.std.items()}
 
 
 def write_report(
