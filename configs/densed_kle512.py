@@ -34,6 +34,7 @@ VARIANTS: dict[str, dict] = {
     "coarse": COARSE,  # on the input's own grid, for far fewer steps
     "sobel": SOBEL
     | {
+        "physics.penalty": 50.0,  # the paper's for its Glow: at 10 the sides are learned slowly
         "physics.smoothing": 1.0,
         "model.dense.blocks": (2, 5, 2),
         "model.dense.width": 80,
