@@ -8,6 +8,7 @@ reorder them inside a loop, where autodiff's gradients then run some hundred tim
 gradients are written out in that order. And a convolution to a few channels does little arithmetic
 for what it reads, so several taps are applied at once, as extra channels, and then moved into place
 and added. All this is one bilinear primitive, so that `jax.jvp` and higher derivatives work too.
+With very few channels on both sides no loop over them is vectorised, so a whole row is one vector.
 """
 
 from functools import partial
@@ -21,11 +22,15 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Float
 
+from pcdl.models.patches import to_patches
+
 Images = Float[Array, "image row column channel"]
 Kernel = Float[Array, "size size inputs outputs"]
 
 # Channels that fill a vector register.
 LANES = 16
+# Columns x inputs x outputs, up to which multiplying by the zeros of a banded matrix pays.
+NARROW = 1024
 # Of two upsampled rows that straddle a pair of coarse rows, the first reads them with two taps and
 # one, the second with one and two. Axes: upsampled row, coarse row, tap.
 MERGED_TAPS = np.array([[[1, 1, 0], [0, 0, 1]], [[1, 0, 0], [0, 1, 1]]])
@@ -48,9 +53,39 @@ def convolve_upsampled(x: Images, kernel: Float[Array, "3 3 inputs outputs"]) ->
 
 
 def correlate(x: Images, kernel: Kernel, padding: int, stride: int = 1) -> Images:
-    if stride > 1 or jax.default_backend() != "cpu":
+    if jax.default_backend() != "cpu":
         return xla_correlate(x, kernel, padding, stride)
-    return x @ kernel[0, 0] if len(kernel) == 1 else correlate_p.bind(x, kernel, padding=padding)
+    if len(kernel) == 1:
+        return x[:, ::stride, ::stride] @ kernel[0, 0]
+    if x.shape[2] * kernel.shape[2] * kernel.shape[3] <= NARROW:
+        return by_band(x, kernel, padding, stride)
+    if stride > 1:
+        return by_patch(x, kernel, padding, stride)
+    return correlate_p.bind(x, kernel, padding=padding)
+
+
+def by_band(x: Images, kernel: Kernel, padding: int, stride: int) -> Images:
+    """Each row of taps is a banded matrix, which multiplies whole rows of `x`."""
+    size, (images, rows, columns, inputs) = len(kernel), x.shape
+    last_row, last_column = (length + 2 * padding - size for length in (rows, columns))
+    reads = [np.eye(columns, last_column + 1, padding - j)[:, ::stride] for j in range(size)]
+    bands = jnp.einsum("jcd,ijno->cnido", np.array(reads, kernel.dtype), kernel)
+    products = jnp.tensordot(
+        x.reshape(images, rows, -1), bands.reshape(columns * inputs, size, -1), 1
+    )
+    products = jnp.pad(products, [(0, 0), (padding, padding), (0, 0), (0, 0)])
+    first, *rest = (products[:, i : i + last_row + 1 : stride, i] for i in range(size))
+    return lax.optimization_barrier(sum(rest, first)).reshape(*first.shape[:2], *bands.shape[3:])
+
+
+def by_patch(x: Images, kernel: Kernel, padding: int, stride: int) -> Images:
+    """With no stride, on patches of `x` and of the kernel: XLA's gradient of a stride is slow."""
+    rows, columns = ((n + 2 * padding - len(kernel)) // stride + 1 for n in x.shape[1:3])
+    shift = -padding % stride
+    taps = jnp.pad(kernel.reshape(*kernel.shape[:2], -1), [(shift, 0), (shift, 0), (0, 0)])
+    taps = to_patches(taps[None], stride)[0]
+    taps = taps.reshape(*taps.shape[:2], -1, kernel.shape[-1])
+    return correlate(to_patches(x, stride), taps, (padding + shift) // stride)[:, :rows, :columns]
 
 
 def xla_correlate(x: Images, kernel: Kernel, padding: int, stride: int = 1) -> Images:

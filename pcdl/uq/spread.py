@@ -126,4 +126,5 @@ def blur(squares: Field, width: Float[Array, ""] | float, shape: Field) -> Field
     """`shape`, scaled to the same Gaussian average as `squares` around each point."""
     offsets = (np.subtract.outer(np.arange(n), np.arange(n)) for n in squares.shape)
     kernels = dict(enumerate((jnp.exp(-((x / width) ** 2) / 2) for x in offsets), -squares.ndim))
-    return shape * transform(squares, kernels) / (transform(shape, kernels) + TINY)
+    blurred, weights = transform(jnp.stack([squares, shape]), kernels)
+    return shape * blurred / (weights + TINY)

@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -32,13 +34,24 @@ def assert_same_with_gradients(ours, theirs, size, inputs, outputs):
 
 
 @pytest.mark.parametrize(
-    ("size", "inputs", "outputs"), [(1, 4, 3), (3, 2, 16), (3, 20, 16), (5, 7, 2)]
+    ("size", "inputs", "outputs", "stride"),
+    [
+        (1, 4, 3, 1),
+        (3, 2, 4, 1),
+        (5, 3, 2, 2),
+        (3, 12, 16, 1),
+        (3, 20, 16, 1),
+        (5, 90, 2, 1),
+        (3, 20, 12, 2),
+        (7, 4, 48, 2),
+    ],
 )
-def test_every_formulation_is_the_plain_convolution(size, inputs, outputs):
-    assert_same_with_gradients(convolve, plain, size, inputs, outputs)
+def test_every_formulation_is_the_plain_convolution(size, inputs, outputs, stride):
+    functions = (partial(function, stride=stride) for function in (convolve, plain))
+    assert_same_with_gradients(*functions, size, inputs, outputs)
 
 
-@pytest.mark.parametrize(("inputs", "outputs"), [(16, 5), (24, 5), (9, 2)])
+@pytest.mark.parametrize(("inputs", "outputs"), [(16, 5), (24, 5), (3, 2)])
 def test_merged_taps_equal_upsampling_first(inputs, outputs):
     def upsample_first(x, kernel):
         return plain(jnp.repeat(jnp.repeat(x, 2, 1), 2, 2), kernel)
