@@ -82,11 +82,11 @@ def coefficients(rng: Any, count: int, dimensions: int) -> Float[Any, "count dim
     """Standard normal. NumPy's have one in each of `count` equally likely strata of each column."""
     if isinstance(rng, Keyed):
         return rng.standard_normal((count, dimensions))
-    from scipy.stats import qmc  # slow to import, and prediction never needs it
-
-    # SciPy spawns from a generator's seed, ignoring its state, so hand it a draw instead.
-    sampler = qmc.LatinHypercube(dimensions, rng=rng.integers(2**63))
-    return ndtri(sampler.random(count)).astype(np.float32)
+    # These are the draws of scipy.stats.qmc.LatinHypercube, whose import takes nearly a second.
+    rng = np.random.default_rng(rng.integers(2**63)).spawn(1)[0]
+    within = rng.uniform(size=(count, dimensions))
+    strata = rng.permuted(np.tile(np.arange(1, count + 1), (dimensions, 1)), axis=1)
+    return ndtri((strata.T - within) / count).astype(np.float32)
 
 
 def need_plane(grid: Grid, what: str, length: float) -> None:
