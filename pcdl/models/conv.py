@@ -30,7 +30,7 @@ Kernel = Float[Array, "size size inputs outputs"]
 # Channels that fill a vector register.
 LANES = 16
 # Columns x inputs x outputs, up to which multiplying by the zeros of a banded matrix pays.
-NARROW = 1024
+NARROW = 512
 # Of two upsampled rows that straddle a pair of coarse rows, the first reads them with two taps and
 # one, the second with one and two. Axes: upsampled row, coarse row, tap.
 MERGED_TAPS = np.array([[[1, 1, 0], [0, 0, 1]], [[1, 0, 0], [0, 1, 1]]])
