@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -14,10 +15,18 @@ from pcdl.app.stages import Stages
 from pcdl.arrays import devices
 
 ROOT = Path(__file__).parents[1]
-# They would compile every plain `jax.jit` three times slower. Later releases abort on this flag.
-if jax.__version_info__ < (0, 11):
-    flags = os.environ.get("XLA_FLAGS", "")
-    os.environ["XLA_FLAGS"] = f"--xla_cpu_use_fusion_emitters=false {flags}"
+# The suite's time goes on tracing and compiling. Fusion emitters would make that three times slower
+# for every plain `jax.jit`; later releases abort on their flag.
+FLAGS = ["--xla_cpu_parallel_codegen_split_count=1"]
+FLAGS += ["--xla_cpu_use_fusion_emitters=false"] * (jax.__version_info__ < (0, 11))
+os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
+gc.set_threshold(100_000)
+
+# Each worker keeps to its own cores, or its idle threads would spin on another's.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_setaffinity"):
+    cores, count = sorted(os.sched_getaffinity(0)), int(os.environ["PYTEST_XDIST_WORKER_COUNT"])
+    os.sched_setaffinity(0, cores[int(worker.removeprefix("gw")) % count :: count] or cores)
 
 SHARED = ROOT.parent / "shared" / "data"
 
