@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from pcdl.models.correlation import Images, Kernel, correlate_p, xla_correlate
+from pcdl.models.correlation import LANES, Images, Kernel, correlate_p, xla_correlate
 from pcdl.models.patches import to_patches
 
 # Columns x inputs x outputs, up to which multiplying by the zeros of a banded matrix pays.
@@ -45,7 +45,7 @@ def correlate(x: Images, kernel: Kernel, padding: int, stride: int = 1) -> Image
     if x.shape[2] * kernel.shape[2] * kernel.shape[3] <= NARROW:
         return by_band(x, kernel, padding, stride)
     if stride > 1:
-        return by_patch(x, kernel, padding, stride)
+        return (by_patch if x.shape[3] >= LANES else xla_correlate)(x, kernel, padding, stride)
     return correlate_p.bind(x, kernel, padding=padding)
 
 

@@ -32,8 +32,6 @@ def xla_correlate(x: Images, kernel: Kernel, padding: int, stride: int = 1) -> I
 
 def cpu_correlate(x: Images, kernel: Kernel, padding: int) -> Images:
     inputs, outputs = kernel.shape[2:]
-    if inputs < LANES and inputs <= outputs:
-        return written_out(windows(x, len(kernel), padding) @ kernel.reshape(-1, outputs))
     if outputs >= min(2 * LANES, inputs):
         return written_out(xla_correlate(x, kernel, padding))
     shares = by_tap if len(kernel) * outputs < 3 * LANES else by_row_of_taps
@@ -48,15 +46,6 @@ def written_out(y: Images) -> Images:
     needs a buffer of the same shape.
     """
     return lax.optimization_barrier(lax.optimization_barrier(y).ravel()).reshape(y.shape)
-
-
-def windows(x: Images, size: int, padding: int) -> Images:
-    """All that a kernel covers at each pixel, as channels. XLA gathers so few of them slowly."""
-    x = jnp.pad(x, [(0, 0), *[(padding, padding)] * 2, (0, 0)])
-    for axis in 2, 1:
-        x, length = lax.optimization_barrier(x), x.shape[axis] - size + 1
-        x = jnp.concatenate([lax.slice_in_dim(x, i, i + length, 1, axis) for i in range(size)], -1)
-    return lax.optimization_barrier(x)
 
 
 def by_tap(x: Images, kernel: Kernel, padding: int) -> list[Images]:
@@ -84,7 +73,7 @@ def kernel_adjoint(dy: Images, x: Images, kernel: Any, padding: int) -> Kernel:
     """The adjoint is the correlation with the flipped kernel, so `x` and `dy` can swap roles."""
     size, _, inputs, outputs = kernel.aval.shape
     # With an even kernel `dy` is larger than `x`, and XLA's fast kernels take no such filter.
-    if outputs < inputs or (size % 2 == 0 and inputs >= LANES):
+    if outputs < inputs or size % 2 == 0:
         return flip(kernel_gradient(dy, x, size - 1 - padding))
     return kernel_gradient(x, dy, padding)
 
@@ -95,10 +84,6 @@ def kernel_gradient(x: Images, dy: Images, padding: int) -> Kernel:
     `x` is transposed in full and read once for each tap, so it should be the narrower of the two.
     """
     images, rows, columns, channels = x.shape
-    if channels < LANES:
-        size = rows + 2 * padding - dy.shape[1] + 1
-        sums = jnp.einsum("brcn,brco->no", windows(x, size, padding), dy)
-        return sums.reshape(size, size, channels, -1)
     # In one move each read would be a whole image from the last, and evict it from the cache.
     pixels = lax.optimization_barrier(x.transpose(1, 2, 0, 3).reshape(-1, channels))
     by_channel = pixels.T.reshape(channels, rows, columns, images)

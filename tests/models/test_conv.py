@@ -40,11 +40,10 @@ def assert_same_with_gradients(ours, theirs, size, inputs, outputs):
         (3, 2, 4, 1),
         (5, 3, 2, 2),
         (3, 12, 16, 1),
-        (3, 16, 32, 1),
         (3, 20, 16, 1),
         (5, 90, 2, 1),
         (3, 20, 12, 2),
-        (7, 4, 48, 2),
+        (7, 16, 8, 2),
     ],
 )
 def test_every_formulation_is_the_plain_convolution(size, inputs, outputs, stride):
