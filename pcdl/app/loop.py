@@ -59,9 +59,10 @@ def train(step: Callable[..., Any], plan: Plan, folder: Path) -> Variables:
     with ExitStack() as stack:
         pool = stack.enter_context(ThreadPoolExecutor(1))  # two programs compile in the time of one
         starting = pool.submit(lambda: saved or start())
-        if plan.meanwhile:
+        lowered = lower_step(step, plan.like, plan.batch(0), plan.key)
+        if plan.meanwhile:  # only now, since two threads cannot trace at once
             pool.submit(plan.meanwhile)
-        step = compile_step(step, plan.like, plan.batch(0), plan.key)
+        step = lowered.compile()
         state = devices.replicate(starting.result())
         done = int(state.step)
         devices.on_any_process(False)  # nobody writes until everybody has read
@@ -101,10 +102,10 @@ def train(step: Callable[..., Any], plan: Plan, folder: Path) -> Variables:
     return jax.device_get(state).variables
 
 
-def compile_step(step: Any, like: State, batch: Any, key: PRNGKeyArray) -> jax.stages.Compiled:
+def lower_step(step: Any, like: State, batch: Any, key: PRNGKeyArray) -> jax.stages.Lowered:
     """The step for batches like this one. It takes a replicated state and a split batch."""
     state = jax.tree.map(lambda x: x.update(sharding=devices.replicated()), like)
-    return devices.jit(step, donate_argnums=0).lower(state, devices.split(batch), key).compile()
+    return devices.jit(step, donate_argnums=0).lower(state, devices.split(batch), key)
 
 
 def _progress_bar(done: int, steps: int, shown: bool) -> tqdm:

@@ -131,7 +131,7 @@ class Runner:
         """Compile the programs that such a stack needs, by running them."""
         chunk = next(self.chunks(stack))
         with np.errstate(all="ignore"):
-            self.analyse(chunk, SPREADS)
+            _ = self.analyse(chunk, SPREADS), self.problem.pinned
             if isinstance(self.model, Flow):
                 self.draw(chunk, jax.random.key(0), draws, 1.0)
 
