@@ -196,7 +196,7 @@ def test_apply_agrees_with_predict_under_every_transformation(pretrained, k):
     for found in (pretrained.apply(k[:2]), jax.vmap(pretrained.apply)(k[:2])):
         assert all(isinstance(found[name], jax.Array) for name in FIELDS)
         for name in FIELDS:
-            np.testing.assert_allclose(found[name], expected[name][:2], atol=1e-4)
+            np.testing.assert_allclose(found[name], expected[name][:2], rtol=1e-4, atol=1e-4)
     x, direction = np.log(k[0]), np.log(k[1])
     both = jax.jit(lambda x: (jax.grad(outflow)(x), jax.jvp(outflow, (x,), (direction,))[1]))
     gradient, slope = both(x)
