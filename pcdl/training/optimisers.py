@@ -47,6 +47,7 @@ def muon(rate: optax.ScalarOrSchedule) -> optax.GradientTransformation:
         return ADAM_RMS * math.sqrt(max(shape)) * matrices.reshape(leaf.shape)
 
     kernels = optax.chain(
+        # With no steps it gives the momentum, scaled to a norm of 1.
         optax.contrib.scale_by_muon(ns_steps=0, weight_dimension_numbers=each(axes)),
         optax.stateless(each(orthogonal)),
         optax.identity(),  # checkpoints name the next one's state by its place
