@@ -37,11 +37,14 @@ def assert_same_with_gradients(ours, theirs, size, inputs, outputs):
     ("size", "inputs", "outputs", "stride"),
     [
         (1, 4, 3, 1),
+        (3, 2, 16, 1),
+        (5, 7, 2, 1),
         (3, 2, 4, 1),
         (5, 3, 2, 2),
         (3, 12, 16, 1),
         (3, 20, 16, 1),
         (5, 90, 2, 1),
+        (3, 12, 16, 2),
         (3, 20, 12, 2),
         (7, 16, 8, 2),
     ],
@@ -51,7 +54,7 @@ def test_every_formulation_is_the_plain_convolution(size, inputs, outputs, strid
     assert_same_with_gradients(*functions, size, inputs, outputs)
 
 
-@pytest.mark.parametrize(("inputs", "outputs"), [(16, 5), (24, 5), (3, 2)])
+@pytest.mark.parametrize(("inputs", "outputs"), [(16, 5), (24, 5), (9, 2), (3, 2)])
 def test_merged_taps_equal_upsampling_first(inputs, outputs):
     def upsample_first(x, kernel):
         return plain(jnp.repeat(jnp.repeat(x, 2, 1), 2, 2), kernel)
