@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from benchmarks.common import staged
-from pcdl.app.loop import lower_step
+from pcdl.app.loop import compile_step
 from pcdl.arrays import devices
 
 SIZES = (32, 64, 128, 256)
@@ -32,7 +32,7 @@ def measure(size: int) -> tuple[float, float]:
     state = devices.replicate(
         jax.tree.map(lambda x: np.full(x.shape, 0.01, x.dtype), stages.state_shapes)
     )
-    step = lower_step(stages.trainer.step, stages.state_shapes, stages.batch(0), key).compile()
+    step = compile_step(stages.trainer.step, stages.state_shapes, stages.batch(0), key)
     times = []
     for _ in range(REPEATS):
         start = time.perf_counter()

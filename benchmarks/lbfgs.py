@@ -10,7 +10,7 @@ import optax
 
 from benchmarks.common import staged
 from pcdl import training
-from pcdl.app.loop import lower_step
+from pcdl.app.loop import compile_step
 from pcdl.arrays import devices
 
 REPEATS = 15
@@ -26,7 +26,7 @@ def run() -> list[dict[str, Any]]:
     )
     recursion, vector = optax.scale_by_lbfgs(50), np.ones(stages.parameter_count, np.float32)
     direction = devices.jit(recursion.update, donate_argnums=1)
-    step = lower_step(stages.trainer.step, stages.state_shapes, batch, key).compile()
+    step = compile_step(stages.trainer.step, stages.state_shapes, batch, key)
     history = devices.jit(recursion.init)(vector)
     parts = {
         "one gradient": median_seconds(lambda _: gradient(variables["params"]), None),

@@ -15,7 +15,7 @@ import optax
 import pcdl
 from benchmarks.common import staged
 from pcdl.app.config.configs import flatten
-from pcdl.app.loop import lower_step
+from pcdl.app.loop import compile_step
 from pcdl.arrays import devices
 from pcdl.uq.metrics import relative_l2
 
@@ -67,7 +67,7 @@ def run() -> Iterator[dict[str, Any]]:
 
 def train_by_the_clock(stages: Any) -> Any:
     key, batch = stages.experiment.key, stages.batch
-    step = lower_step(stages.trainer.step, stages.state_shapes, batch(0), key).compile()
+    step = compile_step(stages.trainer.step, stages.state_shapes, batch(0), key)
     state, start = devices.jit(stages.trainer.init)(key, batch(0)), time.perf_counter()
     while (share := (time.perf_counter() - start) / SECONDS) < 1:
         optimiser = _at_tick(state.optimiser, int(share * stages.experiment.steps))

@@ -15,11 +15,11 @@ COMPILE_GLOW = """
 import time, jax
 from benchmarks.common import staged
 from pcdl.app.cli import process
-from pcdl.app.loop import lower_step
+from pcdl.app.loop import compile_step
 
 process.configure()
 stages, start = staged("cglow_kle100:paper"), time.perf_counter()
-lower_step(stages.trainer.step, stages.state_shapes, stages.batch(0), jax.random.key(0)).compile()
+compile_step(stages.trainer.step, stages.state_shapes, stages.batch(0), jax.random.key(0))
 print(time.perf_counter() - start)
 """
 

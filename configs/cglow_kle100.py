@@ -26,7 +26,7 @@ VARIANTS: dict[str, dict] = {
     "quick": {
         # With one level and one field a Glow has no couplings, which are slow to compile.
         "model.glow.encoder_blocks": (1,),
-        "training.steps": 500,
+        "training.steps": 480,
         "training.learning_rate": 8e-3,
         "training.balance": True,
         "uncertainty.samples": 8,

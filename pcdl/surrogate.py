@@ -337,6 +337,12 @@ class Surrogate:
         other._run, other._problem = self._runners[times], self._runners[times].problem
         return other
 
+    def _briefly(self) -> "Surrogate":
+        """The same model, for a little work: its programs compile sooner and run more slowly."""
+        other = copy.copy(self)
+        other._run = Runner(self.model, self._run.sampling, lambda: other.variables, brief=True)
+        return other
+
     @property
     def _has_std(self) -> bool:
         return self.probabilistic or bool(self._wants_std and self.calibration)

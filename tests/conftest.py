@@ -12,7 +12,6 @@ from pcdl.app import cli
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.app.stages import Stages
-from pcdl.arrays import devices
 
 ROOT = Path(__file__).parents[1]
 # The suite's time goes on tracing and compiling. Fusion emitters would make that three times slower
@@ -64,14 +63,9 @@ def compilation_cache(tmp_path_factory):
 @pytest.fixture(scope="module")
 def optimised():
     """For a module whose programs run for longer than they compile."""
-
-    def turn(on):
-        jax.config.update("jax_disable_most_optimizations", not on)
-        devices.compiler_options.cache_clear()
-
-    turn(True)
+    jax.config.update("jax_disable_most_optimizations", False)
     yield
-    turn(False)
+    jax.config.update("jax_disable_most_optimizations", True)
 
 
 @pytest.fixture(scope="session")

@@ -17,7 +17,6 @@ from typing import Any
 
 import jax
 import numpy as np
-import orbax.checkpoint as ocp
 
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.training.step import State
@@ -87,8 +86,10 @@ def _check_room(folder: Path, size: int) -> None:
 
 
 @contextmanager
-def _checkpointer() -> Iterator[ocp.Checkpointer]:
+def _checkpointer() -> Iterator[Any]:
     """Orbax is quiet within it, since we report its failures, and logging is as it was after it."""
+    import orbax.checkpoint as ocp  # slow, and a new run needs it only once it is under way
+
     process = jax.process_index()
     alone = ocp.options.MultiprocessingOptions(primary_host=process, active_processes={process})
     absl, placeholder = logging.getLogger("absl"), logging.NullHandler()

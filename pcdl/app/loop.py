@@ -59,10 +59,7 @@ def train(step: Callable[..., Any], plan: Plan, folder: Path) -> Variables:
     with ExitStack() as stack:
         pool = stack.enter_context(ThreadPoolExecutor(1))  # two programs compile in the time of one
         starting = pool.submit(lambda: saved or start())
-        lowered = lower_step(step, plan.like, plan.batch(0), plan.key)
-        if plan.meanwhile:  # only now, since two threads cannot trace at once
-            pool.submit(plan.meanwhile)
-        step = lowered.compile()
+        step = compile_step(step, plan.like, plan.batch(0), plan.key)
         state = devices.replicate(starting.result())
         done = int(state.step)
         devices.on_any_process(False)  # nobody writes until everybody has read
@@ -70,6 +67,8 @@ def train(step: Callable[..., Any], plan: Plan, folder: Path) -> Variables:
         log = stack.enter_context(closing(Log(folder, done))) if first else None
         bar = stack.enter_context(_progress_bar(done, plan.steps, shown=first))
         signals = stack.enter_context(_deferred_signals())
+        if plan.meanwhile:  # compiling fills every core, but a small step does not
+            pool.submit(plan.meanwhile)
         saved_at = time.monotonic()
         while done < plan.steps:
             batch = devices.split(plan.batch(done))  # made while the devices finish the last step
@@ -102,10 +101,10 @@ def train(step: Callable[..., Any], plan: Plan, folder: Path) -> Variables:
     return jax.device_get(state).variables
 
 
-def lower_step(step: Any, like: State, batch: Any, key: PRNGKeyArray) -> jax.stages.Lowered:
+def compile_step(step: Any, like: State, batch: Any, key: PRNGKeyArray) -> jax.stages.Compiled:
     """The step for batches like this one. It takes a replicated state and a split batch."""
     state = jax.tree.map(lambda x: x.update(sharding=devices.replicated()), like)
-    return devices.jit(step, donate_argnums=0).lower(state, devices.split(batch), key)
+    return devices.jit(step, donate_argnums=0).lower(state, devices.split(batch), key).compile()
 
 
 def _progress_bar(done: int, steps: int, shown: bool) -> tqdm:

@@ -25,12 +25,11 @@ from pcdl.physics.problem import Problem
 from pcdl.surrogate import Surrogate
 from pcdl.training.objectives import Variables
 from pcdl.uq.metrics import relative_l2
-from pcdl.uq.runner import Runner
 from pcdl.uq.scoring import Scores
 
 SAMPLES_SHOWN = 8
 BRIEF_POINTS = 2**21  # scored, over all samples: fewer take less time than optimising the programs
-SLOW_IMPORTS = "pcdl.app.report.run", "pcdl.solvers.direct"  # needed only after training
+SLOW_IMPORTS = "orbax.checkpoint", "pcdl.app.report.run", "pcdl.solvers.direct"
 
 
 class Stages:
@@ -69,11 +68,12 @@ class Stages:
         )
         if note := self.experiment.refinement_note:
             say(note)
-        runner = self.surrogate._run
-        runner.brief = self._points_scored(runner.sampling.variance) < BRIEF_POINTS
+        result = self.surrogate
+        if self._points_scored() < BRIEF_POINTS:
+            self.surrogate = result._briefly()
         # Several devices must all run their programs in one order.
         alone = jax.device_count() == 1
-        meanwhile = partial(_get_ready, runner, self._test_inputs) if alone else None
+        meanwhile = partial(_get_ready, self.surrogate, self._test_inputs) if alone else None
         surrogate, first = self.train(folder, meanwhile), devices.is_first_process()
         say("calibrating and evaluating")
         means = surrogate.predict(self.test[0], mean_only=True)
@@ -87,7 +87,6 @@ class Stages:
             run_folder.write_model(folder, surrogate)
         scores = self._evaluate() | validation
         shown = Example.of(surrogate, self.test, self.others, SAMPLES_SHOWN)
-        runner.brief = False
         if first:
             from pcdl.app.report.run import write_report
 
@@ -96,7 +95,8 @@ class Stages:
             write_json(folder / run_folder.METRICS, scores)  # last: it marks the run as finished
         errors = ", ".join(f"{n} {e:.4f}" for n, e in scores["centred_l2"].items() if e is not None)
         say(f"centred relative L2 error: {errors}\nreport: {folder / run_folder.REPORT}")
-        return surrogate
+        result.variables, result.calibration = surrogate.variables, surrogate.calibration
+        return result
 
     def train(self, folder: Path, meanwhile: Callable[[], None] | None = None) -> Surrogate:
         experiment = self.experiment
@@ -126,13 +126,15 @@ class Stages:
     def _test_inputs(self) -> Inputs:
         return self._given_test[0] if self._given_test else self.experiment.data.test()
 
-    def _points_scored(self, samples: int) -> int:
+    def _points_scored(self) -> int:
+        """At most: a file may hold fewer validation inputs."""
         inputs = sum(map(count, [self._test_inputs, *self.others.values()]))
         inputs += self.experiment.validation_count
         passes = self.experiment.steps // self.experiment.log_every * self.experiment.log_error
         problem = self.surrogate.model.problem
+        samples = self.experiment.config.uncertainty.samples if self.surrogate.probabilistic else 1
         points = math.prod((*problem.leading, *problem.grid.shape))
-        return (inputs + passes * count(self._test_inputs)) * points * max(samples, 1)
+        return (inputs + passes * count(self._test_inputs)) * points * samples
 
     def _dimensionless(self, version: int) -> Problem:
         experiment = self.experiment
@@ -188,10 +190,10 @@ class Stages:
         ]
 
 
-def _get_ready(runner: Runner, inputs: Inputs) -> None:
+def _get_ready(surrogate: Surrogate, inputs: Inputs) -> None:
     """Compile and import what comes after training, while that leaves a core partly idle."""
     with jax.enable_x64(False):
-        runner.rehearse(inputs, SAMPLES_SHOWN)
+        surrogate._run.rehearse(inputs, SAMPLES_SHOWN)
     for name in SLOW_IMPORTS:
         importlib.import_module(name)
 

@@ -7,6 +7,7 @@ result depends on how many devices there are. `jax.jit` places the collectives.
 import functools
 import math
 import operator
+import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -16,8 +17,6 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-LEVEL = "xla_backend_optimization_level"
-
 
 @functools.cache
 def _mesh() -> Mesh:
@@ -25,11 +24,8 @@ def _mesh() -> Mesh:
 
 
 def jit(function: Callable[..., Any], brief: bool = False, **options: Any) -> Any:
-    """`jax.jit` for a whole program, whose results every device gets.
-
-    One that runs for only a `brief` time in all is not worth optimising.
-    """
-    compiler = {name: 0 if brief and name == LEVEL else x for name, x in compiler_options().items()}
+    """`jax.jit` for a whole program, whose results every device gets."""
+    compiler = compiler_options(brief=brief)
     return jax.jit(function, out_shardings=replicated(), compiler_options=compiler, **options)
 
 
@@ -96,6 +92,11 @@ def batched(
     return run
 
 
+def cores() -> int:
+    """Those that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def is_first_process() -> bool:
     return jax.process_index() == 0
 
@@ -115,27 +116,34 @@ def _place(tree: Any, where: NamedSharding) -> Any:
     return jax.tree.map(place, tree)
 
 
-@functools.cache
-def compiler_options(library_sums: bool = True) -> dict[str, Any]:
-    """For a CPU; other devices keep XLA's defaults. Short sums are faster without the library."""
+def compiler_options(library_sums: bool = True, brief: bool = False) -> dict[str, Any]:
+    """For a CPU; other devices keep XLA's defaults.
+
+    Short sums are faster without the library. A program that runs for only a `brief` time in all is
+    not worth optimising.
+    """
     if jax.default_backend() != "cpu":
         return {}
+    optimise = not (brief or jax.config.read("jax_disable_most_optimizations"))
     options = {
         # These two compile three times faster, to code that is no slower.
-        LEVEL: int(not jax.config.read("jax_disable_most_optimizations")),
+        "xla_backend_optimization_level": int(optimise),
         "xla_cpu_use_fusion_emitters": False,
+        # Each further part of a program costs time to set up, and gains none without a core.
+        "xla_cpu_parallel_codegen_split_count": min(cores(), 32),
         # This pass removes optimisation barriers before the fusion that they should stop.
         "xla_disable_hlo_passes": "cse_barrier_expander",
         # YNNPACK runs a convolution on one core. Left only the sums, it yields to Eigen's threads.
         "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE" * library_sums,
     }
-    return {name: value for name, value in options.items() if _xla_knows({name: value})}
+    return {name: value for name, value in options.items() if _xla_knows(name, value)}
 
 
-def _xla_knows(options: dict[str, Any]) -> bool:
+@functools.cache
+def _xla_knows(name: str, value: Any) -> bool:
     """Options come and go between releases."""
     try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
+        jax.jit(lambda: (), compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
         return False
     return True

@@ -213,7 +213,7 @@ class Problem:
             return self.outputs(self.values_from(values, inputs), inputs)
 
         values = np.random.default_rng(0).normal(0, 0.1, (2, *self.leading, *self.space.free.shape))
-        pairs = devices.jit(jax.vmap(outputs, (0, None)))(values, self.example)
+        pairs = devices.jit(jax.vmap(outputs, (0, None)), brief=True)(values, self.example)
         return {name: np.equal(*np.asarray(pair)) for name, pair in pairs.items()}
 
     def coefficient(self, inputs: Inputs) -> Any:

@@ -62,7 +62,8 @@ def measure(problem: Problem, examples: Inputs, relative: bool) -> Scales:
     tried = take(examples, slice(MEASURED)) if several else np.full((1, *grid.shape), coefficient)
     shifted = without_offsets(problem, False)  # an offset may be far above the range for this K
     with jax.enable_x64():
-        sizes = devices.jit(jax.vmap(partial(_sizes, shifted)))(shifted.units.enter(tried)[0])
+        measured = devices.jit(jax.vmap(partial(_sizes, shifted)), brief=True)
+        sizes = measured(shifted.units.enter(tried)[0])
     amplitude, stiffness, derived = jax.tree.map(lambda x: float(np.asarray(x).mean()), sizes)
     if (uniform := shifted.law.uniform(shifted.grid, coefficient)) is not None:
         amplitude, stiffness = float(np.ptp(uniform[grid.inside])), coefficient

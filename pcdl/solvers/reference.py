@@ -63,7 +63,7 @@ class Reference:
             self._group = 1  # a march is long, and a group would wait for its slowest member
         self._method, self._default_tolerance = method_for(problem, None)
         self._iterate = jax.jit(self._minima, compiler_options=devices.compiler_options(False))
-        self._finish = jax.jit(self._results, compiler_options=devices.compiler_options())
+        self._finish = jax.jit(self._results, compiler_options=devices.compiler_options(brief=True))
 
     def __call__(
         self, inputs: Inputs, tolerance: float | None = None, guess: Stacks | None = None
@@ -125,8 +125,8 @@ class Reference:
                 results[name][chosen] = values
 
         run(0)  # alone, since it compiles
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        with ThreadPoolExecutor(cores if math.prod(self.problem.grid.shape) < 2**19 else 1) as pool:
+        threads = devices.cores() if math.prod(self.problem.grid.shape) < 2**19 else 1
+        with ThreadPoolExecutor(threads) as pool:
             list(pool.map(run, range(size, total, size)))
         return results
 

@@ -26,14 +26,18 @@ POINTS_ON_DEVICE = 2**18  # at once, over all samples
 
 
 class Runner:
-    """A `stack` is in the user's units, and `inputs` are dimensionless."""
+    """A `stack` is in the user's units, and `inputs` are dimensionless.
 
-    def __init__(self, model: Model, sampling: Sampling, variables: Callable[[], Any]) -> None:
+    A `brief` runner has too little to do to repay optimising its programs.
+    """
+
+    def __init__(
+        self, model: Model, sampling: Sampling, variables: Callable[[], Any], brief: bool = False
+    ) -> None:
         self.model, self.problem, self.units = model, model.problem, model.problem.units
-        self.sampling, self._variables = sampling, variables
+        self.sampling, self._variables, self._brief = sampling, variables, brief
         self.dtype = float if any(self.units.scales.offsets.values()) else np.float32
-        self.brief = False  # whether it has too little to do to repay optimising its programs
-        self._programs = functools.cache(self._compile)
+        self._compiled = functools.cache(self._compile)
         self._on_devices: tuple[Any, Any] = None, None
 
     def inputs(self, K: Any, resample: bool = False) -> tuple[Inputs, bool]:
@@ -147,19 +151,14 @@ class Runner:
     def _solver(self) -> Reference:
         return Reference(self.problem)
 
-    def _compiled(self, function: Any, shared: int, *samples: int, x64: bool = False) -> Any:
+    def _compile(self, function: Any, shared: int, *samples: int, x64: bool = False) -> Any:
         """`function(model, *samples, ...)`, for host arrays after its first `shared` arguments."""
-        return self._programs(function, shared, samples, x64, self.brief)
-
-    def _compile(
-        self, function: Any, shared: int, samples: tuple[int, ...], x64: bool, brief: bool
-    ) -> Any:
         drawn = samples * isinstance(self.model, Flow)
         cost = math.prod(self.problem.grid.shape) * max(
             [8 if x64 else 4, *drawn, *self.problem.leading]
         )
         bound = functools.partial(function, self.model, *samples)
-        return devices.batched(bound, max(1, POINTS_ON_DEVICE // cost), shared, x64, brief)
+        return devices.batched(bound, max(1, POINTS_ON_DEVICE // cost), shared, x64, self._brief)
 
     def _placed(self) -> Any:
         (known, placed), variables = self._on_devices, self._variables()
