@@ -92,10 +92,10 @@ class Darcy(Law):
 
     def read(self, inputs: Inputs) -> tuple[Any, Any]:
         """K and the whole source."""
-        # JAX remembers the precision that it gave a NumPy array, so each trace gets its own copy.
+        source = self.source + 0.0  # a copy: see `arrays.precision`
         if not isinstance(inputs, Mapping):
-            return inputs, self.source + 0.0
-        return inputs[self.coefficient_names(inputs)[0]], self.source + inputs.get("source", 0.0)
+            return inputs, source
+        return inputs[self.coefficient_names(inputs)[0]], source + inputs.get("source", 0.0)
 
     def along(self, inputs: Inputs, grid: Grid, axis: int) -> Field:
         """K in one direction."""

@@ -17,6 +17,7 @@ from jaxtyping import Bool, Float
 
 from pcdl.arrays import devices
 from pcdl.arrays.checks import as_inputs, check_coefficients, shapes_in
+from pcdl.arrays.precision import on_copies
 from pcdl.arrays.stacks import Inputs, masked, take
 from pcdl.errors import PcdlError
 from pcdl.physics.boundary import LETTERS, Flux
@@ -79,7 +80,7 @@ class Problem:
         fields, sides = self.named(values), self.space.grid.bind(inputs)
         # GPUs default to a shorter mantissa in matrix products, which a user's energy may hold.
         with jax.default_matmul_precision("highest"):
-            total = self.energy(fields, inputs, self.grid.bind(inputs))
+            total = on_copies(self.energy, fields, inputs, self.grid.bind(inputs))
         return self.weight * (total - side_work(fields, sides))
 
     def residual(self, values: Values, inputs: Inputs) -> Values:
@@ -92,7 +93,7 @@ class Problem:
         fields, grid = self.named(values), self.grid.bind(inputs)
         outputs = {name: fields[name] for name in self.space.names}
         for derive in filter(None, (self.law.derived, self.derived)):
-            outputs |= derive(fields, inputs, grid)
+            outputs |= on_copies(derive, fields, inputs, grid)
         return masked(outputs, self.grid.active, 0)
 
     # The rest serves pcdl's own models and estimates.

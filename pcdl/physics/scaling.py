@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from pcdl.arrays import devices
+from pcdl.arrays.precision import on_copies
 from pcdl.arrays.stacks import Inputs, cast, each, masked, take
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.physics import checks
@@ -211,7 +212,7 @@ def _sizes(problem: Problem, inputs: Inputs) -> tuple[Array, Array, dict[str, Ar
     # A ripple along every axis, so that no derived field vanishes by symmetry.
     ripple = sum(np.sin(3 * grid.coordinate(axis) / grid.extent(axis)) for axis in grid.axes)
     rippled = guess + 0.1 * amplitude * space.free * np.expand_dims(ripple, -1)
-    derived = problem.derived(problem.named(rippled), inputs, grid.bind(inputs))
+    derived = on_copies(problem.derived, problem.named(rippled), inputs, grid.bind(inputs))
     return amplitude, stiffness, {name: jnp.abs(x).max() for name, x in derived.items()}
 
 

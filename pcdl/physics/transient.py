@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from pcdl.arrays.precision import on_copies
 from pcdl.arrays.stacks import Inputs, masked
 from pcdl.errors import PcdlError
 from pcdl.physics import levels as timing
@@ -107,7 +108,7 @@ class Transient(Problem):
         def at_one_time(state: Values) -> dict[str, Array]:
             fields, grid = self.named(state), self.grid.bind(own)
             for derive in filter(None, (getattr(self.energy, "derived", None), self.derived)):
-                fields = fields | derive(fields, own, grid)
+                fields = fields | on_copies(derive, fields, own, grid)
             units = {name: self.units.outputs.get(name, Unit()) for name in fields}
             scaled = {n: (x - units[n].offset) / units[n].size for n, x in fields.items()}
             return masked(scaled, self.grid.active, 0)
@@ -193,7 +194,7 @@ class Transient(Problem):
         state = self._restored(state)
         outflow = jax.grad(lambda state: Problem.total(self, state, own))(state)
         if self.rate:
-            rates = self.rate(self.named(state), own, self.grid.bind(own))
+            rates = on_copies(self.rate, self.named(state), own, self.grid.bind(own))
             rates = rates if isinstance(rates, Mapping) else {self.space.names[0]: rates}
             outflow -= self.stacked(rates) * self.grid.volumes()[..., None]
         return outflow / self.units.scales.amplitude
@@ -245,7 +246,7 @@ class Transient(Problem):
 
     @cached_property
     def _prepared(self) -> Callable[[Inputs], dict[str, Array]]:
-        return jax.jit(lambda own: dict(self.prepare(own, self.grid.bind(own))))  # type: ignore[misc]
+        return jax.jit(lambda own: dict(on_copies(self.prepare, own, self.grid.bind(own))))  # type: ignore[misc]
 
     @property
     def _offsets(self) -> Float[np.ndarray, " field"]:
@@ -262,7 +263,7 @@ class Transient(Problem):
             if not isinstance(own, Mapping) or name not in own:
                 raise PcdlError(f"the start or the storage names {name!r}, which is not an input")
         fields = {n: own[x] if isinstance(x, str) else x for n, x in given.items()}
-        return self.stacked({n: x * jnp.ones(self.grid.shape) for n, x in fields.items()})
+        return self.stacked({n: x + np.zeros(self.grid.shape) for n, x in fields.items()})
 
     def _held_values(self) -> list[Any]:
         sides = (self.grid.conditions(name, Dirichlet) for name in self.grid.boundaries)

@@ -66,7 +66,7 @@ def _along_the_same_steps(problem: Transient, primals: tuple, tangents: tuple) -
 def _adaptively(
     problem: Transient, inputs: Inputs, aim: Any, most: Any
 ) -> tuple[Minimum, Schedule]:
-    own, levels = problem.completed(inputs), jnp.asarray(problem.levels)
+    own, levels = problem.completed(inputs), jnp.asarray(problem.levels.copy())
     start = problem.initial_values(own)
     eps, last = jnp.finfo(start.dtype).eps, len(levels)
 
