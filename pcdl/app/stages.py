@@ -71,8 +71,9 @@ class Stages:
         result = self.surrogate
         if self._points_scored() < BRIEF_POINTS:
             self.surrogate = result._briefly()
-        # Several devices must all run their programs in one order.
-        alone = jax.device_count() == 1
+        # Several devices must all run their programs in one order; and logging errors traces the
+        # energy in float64, which no other thread may be tracing in float32.
+        alone = jax.device_count() == 1 and not self.experiment.log_error
         meanwhile = partial(_get_ready, self.surrogate, self._test_inputs) if alone else None
         surrogate, first = self.train(folder, meanwhile), devices.is_first_process()
         say("calibrating and evaluating")

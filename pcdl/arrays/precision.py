@@ -2,7 +2,7 @@
 
 While any program holds a NumPy array as a constant, JAX gives that array the same precision in
 every other, and tracing fails. pcdl trains in float32 and solves in float64, so no program may hold
-an array that outlives it: pcdl's own code uses copies, and users' functions go through here.
+a long-lived array: pcdl's own code uses copies, and users' functions go through here.
 """
 
 from collections.abc import Callable
