@@ -246,7 +246,7 @@ class Transient(Problem):
 
     @cached_property
     def _prepared(self) -> Callable[[Inputs], dict[str, Array]]:
-        return jax.jit(lambda own: dict(on_copies(self.prepare, own, self.grid.bind(own))))  # type: ignore[misc]
+        return jax.jit(lambda own: dict(on_copies(self.prepare, own, self.grid.bind(own))))  # type: ignore[arg-type]
 
     @property
     def _offsets(self) -> Float[np.ndarray, " field"]:
