@@ -6,8 +6,8 @@ result depends on how many devices there are. `jax.jit` places the collectives.
 
 import functools
 import math
+import multiprocessing
 import operator
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -92,11 +92,6 @@ def batched(
     return run
 
 
-def cores() -> int:
-    """Those that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def is_first_process() -> bool:
     return jax.process_index() == 0
 
@@ -130,7 +125,7 @@ def compiler_options(library_sums: bool = True, brief: bool = False) -> dict[str
         "xla_backend_optimization_level": int(optimise),
         "xla_cpu_use_fusion_emitters": False,
         # Each further part of a program costs time to set up, and gains none without a core.
-        "xla_cpu_parallel_codegen_split_count": min(cores(), 32),
+        "xla_cpu_parallel_codegen_split_count": min(multiprocessing.cpu_count(), 32),
         # This pass removes optimisation barriers before the fusion that they should stop.
         "xla_disable_hlo_passes": "cse_barrier_expander",
         # YNNPACK runs a convolution on one core. Left only the sums, it yields to Eigen's threads.

@@ -125,8 +125,8 @@ class Reference:
                 results[name][chosen] = values
 
         run(0)  # alone, since it compiles
-        threads = devices.cores() if math.prod(self.problem.grid.shape) < 2**19 else 1
-        with ThreadPoolExecutor(threads) as pool:
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        with ThreadPoolExecutor(cores if math.prod(self.problem.grid.shape) < 2**19 else 1) as pool:
             list(pool.map(run, range(size, total, size)))
         return results
 
