@@ -263,6 +263,7 @@ class Transient(Problem):
             if not isinstance(own, Mapping) or name not in own:
                 raise PcdlError(f"the start or the storage names {name!r}, which is not an input")
         fields = {n: own[x] if isinstance(x, str) else x for n, x in given.items()}
+        # Adding zeros gives the shape, and a copy, which `arrays.precision` needs.
         return self.stacked({n: x + np.zeros(self.grid.shape) for n, x in fields.items()})
 
     def _held_values(self) -> list[Any]:

@@ -66,7 +66,8 @@ def _along_the_same_steps(problem: Transient, primals: tuple, tangents: tuple) -
 def _adaptively(
     problem: Transient, inputs: Inputs, aim: Any, most: Any
 ) -> tuple[Minimum, Schedule]:
-    own, levels = problem.completed(inputs), jnp.asarray(problem.levels.copy())
+    own = problem.completed(inputs)
+    levels = jnp.asarray(problem.levels.copy())  # see `arrays.precision`
     start = problem.initial_values(own)
     eps, last = jnp.finfo(start.dtype).eps, len(levels)
 

@@ -25,12 +25,22 @@ def derived(*arguments):
     return {"weighted": weighted(*arguments)}
 
 
+def with_jit(fields, inputs, grid):
+    return {"weighted": weigh(fields["pressure"])}
+
+
+@jax.jit
+def weigh(pressure):
+    return THIRDS * pressure
+
+
 def prepare(k, grid):
     return {"scaled": THIRDS * k}
 
 
 PROBLEMS = {
     "steady": lambda: pcdl.Problem(GRID, energy, derived),
+    "jitted": lambda: pcdl.Problem(GRID, energy, with_jit),
     "transient": lambda: pcdl.Transient(
         GRID, energy, derived, times=[1], initial=K, storage=K, rate=weighted, prepare=prepare
     ),
