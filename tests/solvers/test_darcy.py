@@ -8,7 +8,6 @@ import pytest
 from scipy.optimize import brentq
 
 import pcdl
-from pcdl.arrays.stacks import take
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.physics import Darcy
 from pcdl.physics.boundary import Dirichlet, Flux, Y
@@ -17,6 +16,7 @@ from pcdl.physics.problem import Problem
 from pcdl.priors import channels
 from pcdl.solvers import reference
 from pcdl.solvers.reference import Reference
+from tests.solvers.solving import solve
 
 SIDES = ("left", "right", "top", "bottom")
 CLOSED = dict.fromkeys(SIDES, Flux())
@@ -28,12 +28,6 @@ both_centrings = pytest.mark.parametrize("centring", ["node", "cell"])
 
 def make_grid(rows, columns, sides=ALONG_X, centring="node"):
     return Grid(rows, columns, 1.5, 0.8, centring, {"pressure": sides})
-
-
-def solve(k, grid, refinement=1, tolerance=None, **law):
-    stack = np.reshape(k, (-1, *grid.shape))
-    result = Reference(Problem(grid, Darcy(**law)), refinement)(stack, tolerance)
-    return take(result, 0 if np.ndim(k) == grid.ndim else ...)
 
 
 def rough(*shape):

@@ -4,24 +4,15 @@ import h5py
 import numpy as np
 import pytest
 
-from pcdl.arrays.stacks import take
-from pcdl.physics import Darcy
 from pcdl.physics.boundary import Dirichlet, Flux
 from pcdl.physics.grid import Grid
-from pcdl.physics.problem import Problem
-from pcdl.solvers.reference import Reference
+from tests.solvers.solving import solve
 
 pytestmark = pytest.mark.usefixtures("optimised")
 
 HIGH, LOW, WALL = Dirichlet(1.0), Dirichlet(0.0), Flux()
 ALONG_X = {"pressure": {"left": HIGH, "right": LOW, "top": WALL, "bottom": WALL}}
 ALONG_Y = {"pressure": {"left": WALL, "right": WALL, "top": HIGH, "bottom": LOW}}
-
-
-def solve(k, grid, refinement=1, tolerance=None, **law):
-    stack = np.reshape(k, (-1, *grid.shape))
-    result = Reference(Problem(grid, Darcy(**law)), refinement)(stack, tolerance)
-    return take(result, 0 if np.ndim(k) == grid.ndim else ...)
 
 
 def relative_l2(found, expected):

@@ -1,0 +1,14 @@
+"""The reference solver on one field or a stack."""
+
+import numpy as np
+
+from pcdl.arrays.stacks import take
+from pcdl.physics import Darcy
+from pcdl.physics.problem import Problem
+from pcdl.solvers.reference import Reference
+
+
+def solve(k, grid, refinement=1, tolerance=None, **law):
+    stack = np.reshape(k, (-1, *grid.shape))
+    result = Reference(Problem(grid, Darcy(**law)), refinement)(stack, tolerance)
+    return take(result, 0 if np.ndim(k) == grid.ndim else ...)
