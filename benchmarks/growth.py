@@ -36,7 +36,7 @@ def measure(size: int) -> tuple[float, float]:
     times = []
     for _ in range(REPEATS):
         start = time.perf_counter()
-        state, _ = jax.block_until_ready(step(state, batch, key))
+        state, *_ = jax.block_until_ready(step(state, batch, key))
         times.append(time.perf_counter() - start)
     memory: Any = step.memory_analysis()
     return min(times), memory.temp_size_in_bytes

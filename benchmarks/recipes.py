@@ -72,7 +72,7 @@ def train_by_the_clock(stages: Any) -> Any:
     while (share := (time.perf_counter() - start) / SECONDS) < 1:
         optimiser = _at_tick(state.optimiser, int(share * stages.experiment.steps))
         inputs = devices.split(batch(int(state.step)))
-        state, _ = jax.block_until_ready(step(replace(state, optimiser=optimiser), inputs, key))
+        state, *_ = jax.block_until_ready(step(replace(state, optimiser=optimiser), inputs, key))
     return jax.device_get(state)
 
 

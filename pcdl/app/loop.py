@@ -13,14 +13,15 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from jaxtyping import PRNGKeyArray
+from jax import Array
+from jaxtyping import Int, PRNGKeyArray
 from tqdm import tqdm
 
 from pcdl.app import checkpoints
 from pcdl.app.log import Log, Row
 from pcdl.arrays import devices
 from pcdl.errors import Interrupted, PcdlError, PcdlWarning
-from pcdl.training.objectives import Variables
+from pcdl.training.objectives import Metrics, Variables
 from pcdl.training.step import State
 
 PATIENCE = 25  # non-finite steps in a row
@@ -69,13 +70,13 @@ def train(step: Callable[..., Any], plan: Plan, folder: Path) -> Variables:
         signals = stack.enter_context(_deferred_signals())
         if plan.meanwhile:  # compiling fills every core, but a small step does not
             pool.submit(plan.meanwhile)
-        saved_at = time.monotonic()
+        saved_at, streak = time.monotonic(), int(state.skipped_in_a_row)
         while done < plan.steps:
-            batch = devices.split(plan.batch(done))  # made while the devices finish the last step
-            if (count := int(state.skipped_in_a_row)) >= PATIENCE:
+            state, metrics, latest = step(state, devices.split(plan.batch(done)), plan.key)
+            # Waiting only for the step before leaves one queued, so no device waits for Python.
+            if (count := int(streak)) >= PATIENCE:
                 raise PcdlError(DIVERGED.format(count=count, step=done))
-            state, metrics = step(state, batch, plan.key)
-            done += 1
+            done, streak = done + 1, latest
             bar.update()
             if done % plan.log_every == 0 or done == plan.steps:
                 row = {name: float(value) for name, value in metrics.items()}
@@ -102,9 +103,17 @@ def train(step: Callable[..., Any], plan: Plan, folder: Path) -> Variables:
 
 
 def compile_step(step: Any, like: State, batch: Any, key: PRNGKeyArray) -> jax.stages.Compiled:
-    """The step for batches like this one. It takes a replicated state and a split batch."""
+    """The step for batches like this one. It takes a replicated state and a split batch.
+
+    It uses up its state, so it also returns a copy of `skipped_in_a_row` that outlives the next.
+    """
+
+    def watched(*arguments: Any) -> tuple[State, Metrics, Int[Array, ""]]:
+        state, metrics = step(*arguments)
+        return state, metrics, state.skipped_in_a_row
+
     state = jax.tree.map(lambda x: x.update(sharding=devices.replicated()), like)
-    return devices.jit(step, donate_argnums=0).lower(state, devices.split(batch), key).compile()
+    return devices.jit(watched, donate_argnums=0).lower(state, devices.split(batch), key).compile()
 
 
 def _progress_bar(done: int, steps: int, shown: bool) -> tqdm:

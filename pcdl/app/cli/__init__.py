@@ -17,6 +17,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     # they are made and again at exit, would take a fifth of a short command's time.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
+    # NumPy reads this on import. Its idle threads would spin on the cores that training needs.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", PcdlWarning)
