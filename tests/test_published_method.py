@@ -33,6 +33,17 @@ def test_smoothing_weighs_alternation_and_leaves_cubics_alone():
         MixedResidual(smoothing=-1.0)
 
 
+def test_the_fluxes_take_their_share_of_the_smoothing():
+    grid, still = MixedResidual().unknowns(GRID), np.zeros(GRID.shape)
+    fields = {"pressure": still, "flux_x": 0.1 * ALTERNATING, "flux_y": still}
+    without, shared = (
+        MixedResidual(smoothing=2.0, flux_smoothing=share)(fields, 1.0, grid) for share in (0, 0.25)
+    )
+    assert shared - without == pytest.approx(2 * 0.25 * (16 * 0.1) ** 2, rel=1e-3)
+    with pytest.raises(pcdl.PcdlError, match="flux_smoothing must be"):
+        MixedResidual(flux_smoothing=np.nan)
+
+
 def test_smoothing_clears_the_boltzmann_density_of_checkerboards():
     problems = (pcdl.Problem(GRID, MixedResidual(smoothing=c)) for c in (0.0, 1.0))
     published, smoothed = (boltzmann(problem, np.ones((8, 8)), 2e4) for problem in problems)

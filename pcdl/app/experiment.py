@@ -173,14 +173,14 @@ class Experiment:
                 f"training.batch_size={settings.batch_size} does not divide among the "
                 f"{jax.device_count()} devices: use a multiple of {jax.device_count()}"
             )
-        balance, sobolev = settings.balance, settings.sobolev
-        if settings.optimiser == "lbfgs" and (balance or sobolev):
+        gradient = {"balance": settings.balance, "sobolev": settings.sobolev}
+        if settings.optimiser == "lbfgs" and any(gradient.values()):
             message = "L-BFGS needs true gradients, so training.balance and .sobolev are left off"
             warnings.warn(message, PcdlWarning, stacklevel=2)
-            balance, sobolev = False, 0.0
-        physics = training.energy(model, problem, balance=balance, sobolev=sobolev)
+            gradient = {}
+        physics = training.energy(model, problem, **gradient)
         if isinstance(model, models.Flow) and settings.samples:
-            physics = training.reverse_kl(model, problem, samples=settings.samples, balance=balance)
+            physics = training.reverse_kl(model, problem, samples=settings.samples, **gradient)
         terms, batches = [(settings.physics_weight, physics)], [self.data.batches]
         # Without a weight, labels serve only to start a Glow's ActNorms.
         if settings.label_weight or self.config.model.glow.data_init:

@@ -12,7 +12,7 @@ act on the pressure as the kernel smooths it.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -29,8 +29,6 @@ from pcdl.physics.flow_law import LINEAR
 from pcdl.physics.grid import Field, Grid
 from pcdl.physics.law import Energy, Fields
 from pcdl.physics.sobel_filter import quadrature, smooth, sobel_along
-
-FLUX_SMOOTHING = 0.05  # of the pressure's: flux is as rough as K, and the flow law holds it already
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,18 +100,21 @@ class MixedResidual(SobelLoss):
 
     Sobel derivatives barely see alternating patterns, so its minimum and its Boltzmann density are
     full of them. `smoothing`, which is not in the paper, weighs the mean square of the pressure's
-    fourth differences along each axis, and a twentieth of the fluxes'. Those are 16 times such a
-    pattern, and next to nothing for a smooth field.
+    fourth differences along each axis. Those are 16 times such a pattern, and next to nothing for a
+    smooth field. The fluxes' have the share `flux_smoothing` of that weight: flux is as rough as K,
+    and the flow law holds it already.
     """
 
     smoothing: float = 0.0
+    flux_smoothing: float = field(default=0.05, kw_only=True)
 
     mixed = takes_alphas = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 0 <= self.smoothing < math.inf:
-            raise PcdlError(f"smoothing must be a number from 0, not {self.smoothing}")
+        for name in ("smoothing", "flux_smoothing"):
+            if not 0 <= (weight := getattr(self, name)) < math.inf:
+                raise PcdlError(f"{name} must be a number from 0, not {weight}")
 
     def __call__(self, fields: Fields, inputs: Inputs, grid: Grid) -> Float[Array, ""]:
         (k, source), (a1, a2) = self.read(inputs), self.alphas
@@ -123,7 +124,9 @@ class MixedResidual(SobelLoss):
             squares += (t + a1 * jnp.sqrt(k) * t**2 + a2 * k * t**3 - darcy) ** 2
         sides = _pressure_penalty(fields, grid) + _flux_penalty(fields, grid)
         loss = jnp.mean(squares) + self.penalty * sides
-        return loss + self.smoothing * _roughness(fields, grid) if self.smoothing else loss
+        if not self.smoothing:
+            return loss
+        return loss + self.smoothing * _roughness(fields, grid, self.flux_smoothing)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,8 +164,8 @@ class MixedVariational(SobelLoss):
         return _integral(density, grid) + _work(pressure, source, grid) + reaction + sides
 
 
-def _roughness(fields: Fields, grid: Grid) -> Any:
-    shares = {"pressure": 1.0} | {FLUXES[axis]: FLUX_SMOOTHING for axis in grid.axes}
+def _roughness(fields: Fields, grid: Grid, flux_share: float) -> Any:
+    shares = {"pressure": 1.0} | {FLUXES[axis]: flux_share for axis in grid.axes}
     return sum(
         share * jnp.mean(jnp.diff(fields[name], 4, axis) ** 2)
         for name, share in shares.items()

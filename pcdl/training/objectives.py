@@ -19,6 +19,7 @@ from pcdl.physics.problem import Problem
 Variables = dict[str, Any]  # Flax's collections
 Metrics = dict[str, Float[Array, ""]]
 Loss = tuple[Float[Array, ""], tuple[Metrics, Variables]]
+ByMode = Float[Array, "mode sample batch *point field"]
 
 LEAST_SHARE = 0.1  # of the batch's mean residual: a nearly solved input gains no more weight
 TINY = 1e-30
@@ -50,13 +51,7 @@ def energy(
         sobolev: Smooth the gradient in the fields over this many grid spacings. That moves no
             input's optimum either, but gives smooth errors the weight that a residual denies them.
     """
-    if not 0 <= sobolev < math.inf:
-        raise PcdlError(f"sobolev must be a number of grid spacings from 0, not {sobolev}")
-
-    def smooth(values: Samples) -> Samples:
-        if values.shape[-1] != len(problem.space.names):
-            raise PcdlError("sobolev cannot smooth a network that gives its own derivatives")
-        return problem.space.apply(lambda poisson, x: poisson.smooth(x, sobolev), values)
+    smoothed = _with_smooth_gradient(problem, sobolev)
 
     def loss(variables: Variables, batch: Inputs, key: PRNGKeyArray) -> Loss:
         inputs, params = _entered(problem, batch)[0], variables["params"]
@@ -67,8 +62,8 @@ def energy(
         else:
             values, updated = _apply(model, variables, key, "centre", inputs)
             values = values[None, None]
-        values = _map_gradient(values, smooth) if sobolev else values
-        value, metrics = _over_modes(problem, values, inputs, jnp.zeros(len(values)), balance)
+        extra = jnp.zeros(len(values))
+        value, metrics = _over_modes(problem, smoothed(values), inputs, extra, balance)
         return value, (metrics, variables | updated)
 
     return Objective(_init_from_inputs(model, problem), loss)
@@ -81,6 +76,7 @@ def reverse_kl(
     *,
     samples: int = 2,
     balance: bool = False,
+    sobolev: float = 0.0,
 ) -> Objective:
     """The KL divergence from a flow to the Boltzmann density, over beta. It needs no labels.
 
@@ -93,16 +89,21 @@ def reverse_kl(
         beta: The inverse temperature, in nats; by default the flow's.
         samples: How many to draw for each input, in antithetic pairs.
         balance: As for `energy`.
+        sobolev: As for `energy`, on the mean of each input's samples, which must be whole pairs.
+            Their deviations keep their gradient, so a Gaussian target is still the optimum.
     """
     if not isinstance(model, Flow) or samples < 1:
         raise PcdlError("the reverse KL needs a Flow and 1 or more samples; else use `energy`")
-    free = problem.space.free
+    if sobolev and samples % 2:
+        raise PcdlError(f"sobolev needs an even number of samples, not {samples}")
+    free, smoothed = problem.space.free, _with_smooth_gradient(problem, sobolev)
 
     def loss(variables: Variables, batch: Inputs, key: PRNGKeyArray) -> Loss:
         inputs = _entered(problem, batch)[0]
         noise = antithetic_noise(key, samples, (count(inputs), *free.shape))
         (drawn, log_q), updated = _apply(model, variables, key, "by_mode", inputs, noise)
-        value, metrics = _over_modes(problem, drawn, inputs, log_q / (beta or model.beta), balance)
+        extra = log_q / (beta or model.beta)
+        value, metrics = _over_modes(problem, smoothed(drawn), inputs, extra, balance)
         metrics["entropy"] = -log_q.mean() / (math.log(2) * free.sum())
         return value, (metrics, variables | updated)
 
@@ -190,8 +191,23 @@ def _mean_alone(params: Any) -> Any:
     return {n: _mean_alone(x) if n.startswith("flows_") else x for n, x in params.items()}
 
 
+def _with_smooth_gradient(problem: Problem, spacings: float) -> Callable[[ByMode], ByMode]:
+    """The identity, which smooths the gradient in the mean of each mode's samples."""
+    if not 0 <= spacings < math.inf:
+        raise PcdlError(f"sobolev must be a number of grid spacings from 0, not {spacings}")
+
+    def smooth(samples: ByMode) -> ByMode:
+        if samples.shape[-1] != len(problem.space.names):
+            raise PcdlError("sobolev cannot smooth a network that gives its own derivatives")
+        mean = samples.mean(1, keepdims=True)
+        smooth_mean = problem.space.apply(lambda poisson, x: poisson.smooth(x, spacings), mean)
+        return smooth_mean if samples.shape[1] == 1 else smooth_mean + (samples - mean)
+
+    return lambda samples: _map_gradient(samples, smooth) if spacings else samples
+
+
 def _over_modes(
-    problem: Problem, samples: Array, inputs: Inputs, extra: Array, balance: bool
+    problem: Problem, samples: ByMode, inputs: Inputs, extra: Array, balance: bool
 ) -> tuple[Float[Array, ""], Metrics]:
     """Each mode alone, since a residual belongs to the mean of one mode's samples."""
     parts = [

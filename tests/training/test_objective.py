@@ -16,9 +16,9 @@ MEAN = models.Regressor(PROBLEM, lambda outputs: models.UNet(outputs, (4,)))
 KEY = jax.random.key(0)
 
 
-def differentiated(model, **options):
+def differentiated(model, kind=training.energy, **options):
     """A function from inputs to the gradient and the log's figures."""
-    objective, rng = training.energy(model, model.problem, **options), np.random.default_rng(0)
+    objective, rng = kind(model, model.problem, **options), np.random.default_rng(0)
     shapes = jax.eval_shape(objective.init, KEY, inputs(1))
     variables = jax.tree.map(lambda x: rng.normal(0, 0.1, x.shape), shapes)
 
@@ -80,6 +80,27 @@ def test_the_sobolev_gradient_solves_a_screened_poisson_equation():
     assert after["loss"] == pytest.approx(before["loss"])
     with pytest.raises(pcdl.PcdlError, match="grid spacings from 0"):
         training.energy(model, problem, sobolev=-1)
+
+
+def test_a_flows_sobolev_gradient_smooths_its_mean_and_leaves_its_spread():
+    grid = pcdl.Grid(8, 8, 3.0, 3.0, "cell", {"u": {"left": 0.0}})
+    problem = pcdl.Problem(grid, lambda fields, k, grid: jnp.sum(k * (fields["u"] - 1) ** 2))
+    mean = models.Regressor(problem, Table, poisson_head=False, patch=1)
+    flow = models.Flow(problem, models.Glow(1, (1,), 1, 1, 4, 4, False), mean, beta=1.0)
+    plain, smooth = (
+        differentiated(flow, training.reverse_kl, sobolev=spacings)(inputs(1.0))[0]
+        for spacings in (0, 2)
+    )
+    tables = [ravel_pytree(x["mean"])[0].reshape(8, 8) for x in (plain, smooth)]
+    inside = np.s_[:, 1:]  # SciPy's sides are all closed
+    screened = tables[1] - 4 * laplace(tables[1], mode="nearest")
+    np.testing.assert_allclose(screened[inside], tables[0][inside], atol=1e-3)
+    # The Glow's last bias has a shift, which moves the mean, and a log scale, which does not.
+    before, after = (x["glow"]["Prior_0"]["ZeroConv_0"]["Layer_0"]["bias"] for x in (plain, smooth))
+    assert after[0] != pytest.approx(before[0], rel=0.05)
+    assert after[1] == pytest.approx(before[1], rel=1e-3)
+    with pytest.raises(pcdl.PcdlError, match="even number of samples, not 3"):
+        training.reverse_kl(flow, problem, samples=3, sobolev=2)
 
 
 def test_with_no_samples_a_flow_trains_its_mean_alone():

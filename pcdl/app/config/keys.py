@@ -86,6 +86,7 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "physics.alphas": ((0.0, 0.0), several(NOT_NEGATIVE, 2, 2)),
     "physics.penalty": (10.0, POSITIVE),
     "physics.smoothing": (0.0, NOT_NEGATIVE),
+    "physics.flux_smoothing": (0.05, NOT_NEGATIVE),
     "physics.rescale": (True, FLAG),
     "time.times": ((), CHECKED_ELSEWHERE),
     "time.initial": (0.0, CHECKED_ELSEWHERE),

@@ -8,6 +8,7 @@ import os
 import re
 import warnings
 from collections.abc import Iterator, Mapping
+from dataclasses import fields
 from typing import Any
 
 import numpy as np
@@ -101,11 +102,9 @@ def _make_energy(physics: ConfigDict, factor: int) -> Any:
     if factor > 1:
         source = np.array(physics.source)
         return laws.RefinedDarcy(source, anisotropy=physics.anisotropy, factor=factor)
-    penalty = (physics.penalty,) * (physics.energy in SOBEL_LOSSES)
-    smoothing = (physics.smoothing,) * (physics.energy == "mixed_residual")
     law = getattr(laws, physics.energy.title().replace("_", ""))
-    reservoir = {"anisotropy": physics.anisotropy, "wells": physics.wells}
-    return law(np.array(physics.source), physics.alphas, *penalty, *smoothing, **reservoir)
+    settings = {f.name: physics[f.name] for f in fields(law) if f.name in physics}
+    return law(**settings | {"source": np.array(physics.source)})
 
 
 def check_training(config: ConfigDict) -> None:
@@ -241,8 +240,11 @@ def _training_conflicts(config: ConfigDict) -> Iterator[str]:
         yield "training.optimiser=lbfgs needs training.clip=0 and model.flow=False"
     if training.optimiser == "lbfgs" and config.time.times:
         yield "training.optimiser=lbfgs needs a true gradient, which the loss in time does not have"
-    if training.sobolev and config.model.flow and training.samples:
-        yield "training.sobolev would change the density that a flow learns: set it to 0"
+    if training.sobolev and config.model.flow and training.samples % 2:
+        yield (
+            "training.sobolev would change the density that a flow learns, unless its samples come "
+            "in pairs: make training.samples even"
+        )
     if training.samples == 0 and config.model.network == "none":
         yield "training.samples=0 trains a flow's mean network, but model.network=none has none"
     if training.optimiser == "lbfgs" and config.physics.energy == "mixed_variational":
