@@ -11,6 +11,28 @@ BASE = {
     "training.steps": 3000,
     "evaluation.distributions": ("kle256", "kle512", "warped", "channels"),
 }
+# The published method: a Glow alone, by reverse KL on the paper's loss at the paper's beta.
+GLOW = SOBEL | {
+    "physics.penalty": 50.0,
+    "physics.smoothing": 1.0,
+    "model.network": "none",
+    "model.features": "capped",
+    "model.glow.encoder_blocks": (1, 3, 3, 3),
+    "model.glow.steps": 3,
+    "model.glow.coupling_layers": 1,
+    "model.glow.growth": 16,
+    "model.glow.width": 24,
+    "training.steps": 7000,
+    "training.balance": True,
+    "training.learning_rate": 5e-3,
+    "training.beta": 150.0,
+    "training.beta_unit": "bits_per_value",
+    "training.samples": 1,
+    "uncertainty.samples": 20,
+    "uncertainty.validation_count": 64,
+    "evaluation.count": 64,
+    "evaluation.distributions": (),
+}
 VARIANTS: dict[str, dict] = {
     "": {
         "model.refinement": 2,
@@ -36,28 +58,16 @@ VARIANTS: dict[str, dict] = {
         "evaluation.distributions": (),
     },
     "sobel": SOBEL | {"physics.penalty": 50.0, "training.steps": 3000},
-    # The published method: a Glow alone, by reverse KL on the paper's loss at the paper's beta.
-    "glow": SOBEL
+    "glow": GLOW,
+    # Goes on from a run of `glow`, given as training.start_from. From nothing it learns slowly.
+    "polish": GLOW
     | {
-        "physics.penalty": 50.0,
-        "physics.smoothing": 1.0,
-        "model.network": "none",
-        "model.features": "capped",
-        "model.glow.encoder_blocks": (1, 3, 3, 3),
-        "model.glow.steps": 3,
-        "model.glow.coupling_layers": 1,
-        "model.glow.growth": 16,
-        "model.glow.width": 24,
-        "training.steps": 7000,
-        "training.balance": True,
-        "training.learning_rate": 5e-3,
-        "training.beta": 150.0,
-        "training.beta_unit": "bits_per_value",
-        "training.samples": 1,
-        "uncertainty.samples": 20,
-        "uncertainty.validation_count": 64,
-        "evaluation.count": 64,
-        "evaluation.distributions": (),
+        "physics.smoothing": 20.0,
+        "physics.flux_smoothing": 0.0025,
+        "training.steps": 40_000,
+        "training.learning_rate": 2e-3,
+        "training.samples": 2,
+        "training.sobolev": 4.0,
     },
     "paper": PAPER
     | {

@@ -22,6 +22,7 @@ Loss = tuple[Float[Array, ""], tuple[Metrics, Variables]]
 ByMode = Float[Array, "mode sample batch *point field"]
 
 LEAST_SHARE = 0.1  # of the batch's mean residual: a nearly solved input gains no more weight
+SMOOTH_GAIN = 2  # which doubles the gradient at wavelengths of about four spacings
 TINY = 1e-30
 
 
@@ -51,7 +52,7 @@ def energy(
         sobolev: Smooth the gradient in the fields over this many grid spacings. That moves no
             input's optimum either, but gives smooth errors the weight that a residual denies them.
     """
-    smoothed = _with_smooth_gradient(problem, sobolev)
+    smooth = _smoother(problem, sobolev)
 
     def loss(variables: Variables, batch: Inputs, key: PRNGKeyArray) -> Loss:
         inputs, params = _entered(problem, batch)[0], variables["params"]
@@ -62,8 +63,8 @@ def energy(
         else:
             values, updated = _apply(model, variables, key, "centre", inputs)
             values = values[None, None]
-        extra = jnp.zeros(len(values))
-        value, metrics = _over_modes(problem, smoothed(values), inputs, extra, balance)
+        values = _map_gradient(values, smooth) if sobolev else values
+        value, metrics = _over_modes(problem, values, inputs, jnp.zeros(len(values)), balance)
         return value, (metrics, variables | updated)
 
     return Objective(_init_from_inputs(model, problem), loss)
@@ -89,21 +90,26 @@ def reverse_kl(
         beta: The inverse temperature, in nats; by default the flow's.
         samples: How many to draw for each input, in antithetic pairs.
         balance: As for `energy`.
-        sobolev: As for `energy`, on the mean of each input's samples, which must be whole pairs.
-            Their deviations keep their gradient, so a Gaussian target is still the optimum.
+        sobolev: Add to the gradient in the mean of each input's samples a copy that is smoothed
+            over this many grid spacings. The samples must be whole pairs. Their deviations keep
+            their gradient, so a Gaussian target is still the optimum.
     """
     if not isinstance(model, Flow) or samples < 1:
         raise PcdlError("the reverse KL needs a Flow and 1 or more samples; else use `energy`")
     if sobolev and samples % 2:
         raise PcdlError(f"sobolev needs an even number of samples, not {samples}")
-    free, smoothed = problem.space.free, _with_smooth_gradient(problem, sobolev)
+    free, smooth = problem.space.free, _smoother(problem, sobolev)
+
+    def with_smooth_mean(drawn: ByMode) -> ByMode:
+        # Smoothing alone would leave the mean's detail too little weight beside the entropy's.
+        return drawn + SMOOTH_GAIN * sobolev**2 * smooth(drawn.mean(1, keepdims=True))
 
     def loss(variables: Variables, batch: Inputs, key: PRNGKeyArray) -> Loss:
         inputs = _entered(problem, batch)[0]
         noise = antithetic_noise(key, samples, (count(inputs), *free.shape))
         (drawn, log_q), updated = _apply(model, variables, key, "by_mode", inputs, noise)
-        extra = log_q / (beta or model.beta)
-        value, metrics = _over_modes(problem, smoothed(drawn), inputs, extra, balance)
+        drawn = _map_gradient(drawn, with_smooth_mean) if sobolev else drawn
+        value, metrics = _over_modes(problem, drawn, inputs, log_q / (beta or model.beta), balance)
         metrics["entropy"] = -log_q.mean() / (math.log(2) * free.sum())
         return value, (metrics, variables | updated)
 
@@ -191,19 +197,16 @@ def _mean_alone(params: Any) -> Any:
     return {n: _mean_alone(x) if n.startswith("flows_") else x for n, x in params.items()}
 
 
-def _with_smooth_gradient(problem: Problem, spacings: float) -> Callable[[ByMode], ByMode]:
-    """The identity, which smooths the gradient in the mean of each mode's samples."""
+def _smoother(problem: Problem, spacings: float) -> Callable[[ByMode], ByMode]:
     if not 0 <= spacings < math.inf:
         raise PcdlError(f"sobolev must be a number of grid spacings from 0, not {spacings}")
 
     def smooth(samples: ByMode) -> ByMode:
         if samples.shape[-1] != len(problem.space.names):
             raise PcdlError("sobolev cannot smooth a network that gives its own derivatives")
-        mean = samples.mean(1, keepdims=True)
-        smooth_mean = problem.space.apply(lambda poisson, x: poisson.smooth(x, spacings), mean)
-        return smooth_mean if samples.shape[1] == 1 else smooth_mean + (samples - mean)
+        return problem.space.apply(lambda poisson, x: poisson.smooth(x, spacings), samples)
 
-    return lambda samples: _map_gradient(samples, smooth) if spacings else samples
+    return smooth
 
 
 def _over_modes(

@@ -93,7 +93,8 @@ def test_a_flows_sobolev_gradient_smooths_its_mean_and_leaves_its_spread():
     )
     tables = [ravel_pytree(x["mean"])[0].reshape(8, 8) for x in (plain, smooth)]
     inside = np.s_[:, 1:]  # SciPy's sides are all closed
-    screened = tables[1] - 4 * laplace(tables[1], mode="nearest")
+    added = (tables[1] - tables[0]) / 8
+    screened = added - 4 * laplace(added, mode="nearest")
     np.testing.assert_allclose(screened[inside], tables[0][inside], atol=1e-3)
     # The Glow's last bias has a shift, which moves the mean, and a log scale, which does not.
     before, after = (x["glow"]["Prior_0"]["ZeroConv_0"]["Layer_0"]["bias"] for x in (plain, smooth))
