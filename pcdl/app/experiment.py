@@ -178,6 +178,11 @@ class Experiment:
             message = "L-BFGS needs true gradients, so training.balance and .sobolev are left off"
             warnings.warn(message, PcdlWarning, stacklevel=2)
             gradient = {}
+        if settings.sobolev and isinstance(model, models.Flow) and settings.samples % 2:
+            # Not an error, since finetune inherits the key from the run that it adapts.
+            message = "training.sobolev is left off: a flow's needs an even training.samples"
+            warnings.warn(message, PcdlWarning, stacklevel=2)
+            gradient["sobolev"] = 0.0
         physics = training.energy(model, problem, **gradient)
         if isinstance(model, models.Flow) and settings.samples:
             physics = training.reverse_kl(model, problem, samples=settings.samples, **gradient)

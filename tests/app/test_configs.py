@@ -38,7 +38,6 @@ def test_every_shipped_config_passes_its_checks_and_is_stable_under_them(name):
         ("grid.rows=100000", "grid.rows must be a whole number from 1 to 4096"),
         ("model.network=none physics.energy=mixed_residual grid.rows=33", "divisible by 2"),
         ("training.samples=0 model.network=none physics.energy=mixed_residual", "has none"),
-        ("training.sobolev=2 training.samples=3 model.flow=True", "would change the density"),
         ("physics.smoothing=1", "physics.smoothing is a term of physics.energy=mixed_residual"),
         ("model.modes=2 model.flow=False", "model.modes is a mixture of flows"),
         ("physics.energy=poisson", "physics.energy must be one of darcy"),

@@ -123,6 +123,11 @@ def test_lbfgs_says_that_it_keeps_the_true_gradient(staged, change):
         staged(SOBEL | LBFGS | change)
 
 
+def test_a_flow_with_unpaired_samples_says_that_it_does_not_smooth(staged):
+    with pytest.warns(pcdl.PcdlWarning, match="sobolev is left off"):
+        staged({"model.flow": True, "training.sobolev": 2.0, "training.samples": 1})
+
+
 def test_non_finite_steps_never_reach_the_weights(staged, tmp_path):
     stages = staged({"training.checkpoint_seconds": 0, "training.steps": 200})
     sound = stages.batch

@@ -240,11 +240,6 @@ def _training_conflicts(config: ConfigDict) -> Iterator[str]:
         yield "training.optimiser=lbfgs needs training.clip=0 and model.flow=False"
     if training.optimiser == "lbfgs" and config.time.times:
         yield "training.optimiser=lbfgs needs a true gradient, which the loss in time does not have"
-    if training.sobolev and config.model.flow and training.samples % 2:
-        yield (
-            "training.sobolev would change the density that a flow learns, unless its samples come "
-            "in pairs: make training.samples even"
-        )
     if training.samples == 0 and config.model.network == "none":
         yield "training.samples=0 trains a flow's mean network, but model.network=none has none"
     if training.optimiser == "lbfgs" and config.physics.energy == "mixed_variational":
