@@ -64,8 +64,8 @@ VARIANTS: dict[str, dict] = {
     | {
         "physics.smoothing": 20.0,
         "physics.flux_smoothing": 0.0025,
-        "training.steps": 40_000,
-        "training.learning_rate": 2e-3,
+        "training.steps": 32_000,
+        "training.learning_rate": 1e-3,  # at twice this, its samples overflow in bursts
         "training.samples": 2,
         "training.sobolev": 4.0,
     },
