@@ -58,9 +58,9 @@ def test_the_shipped_glow_is_accurate_and_has_no_checkerboard(fixtures):
     stacked = surrogate.model.problem.stacked
     samples = np.asarray(stacked(surrogate.sample(k, 0, 2, spread="raw")))
     errors = np.linalg.norm(stacked(surrogate.predict(k, mean_only=True)) - exact, axis=(1, 2))
-    assert ((errors / np.linalg.norm(exact, axis=(1, 2))).mean(0)[:2] < (0.005, 0.025)).all()
-    # Samples of the exact density have 0.0015 in pressure, and 0.28 with no smoothing.
-    assert checkerboard(samples)[0] < 0.002
+    assert ((errors / np.linalg.norm(exact, axis=(1, 2))).mean(0)[:2] < (0.004, 0.025)).all()
+    # Samples of the exact density have 0.0005 in pressure, and 0.28 with no smoothing.
+    assert checkerboard(samples)[0] < 0.001
     assert checkerboard(samples)[1] < 1.5 * checkerboard(exact)[1]
 
 
@@ -68,9 +68,8 @@ def test_the_shipped_glow_has_the_published_method_and_its_config():
     saved, paper = read_config(locate("cglow_kle100:glow")), pcdl.get_config("cglow_kle100:paper")
     for key in ("model.network", "physics.energy", "physics.penalty", "training.beta"):
         assert saved[key] == paper[key]
-    longer = {"training.steps": 16_000, "training.learning_rate": 4e-3}
-    current = flatten(resolve(pcdl.get_config("cglow_kle100:glow", longer)))
-    assert flatten(saved) == current
+    start = {"training.start_from": "runs/glow_long"}
+    assert flatten(saved) == flatten(resolve(pcdl.get_config("cglow_kle100:polish", start)))
 
 
 def test_the_table_of_recipes_passes_through_the_shipped_configs():
