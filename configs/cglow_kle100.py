@@ -48,7 +48,8 @@ VARIANTS: dict[str, dict] = {
     "quick": {
         # With one level and one field a Glow has no couplings, which are slow to compile.
         "model.glow.encoder_blocks": (1,),
-        "training.steps": 480,
+        "training.steps": 440,
+        "training.clip": 0.01,  # or the large early gradients rule so short a run
         "training.learning_rate": 8e-3,
         "training.balance": True,
         "uncertainty.samples": 8,

@@ -124,21 +124,19 @@ class Reference:
                     results[name] = np.empty((total, *values.shape[1:]))
                 results[name][chosen] = values
 
-        run(0)  # alone, since it compiles
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        with ThreadPoolExecutor(cores if math.prod(self.problem.grid.shape) < 2**19 else 1) as pool:
-            list(pool.map(run, range(size, total, size)))
+        _on_cores(run, range(0, total, size), fits=math.prod(self.problem.grid.shape) < 2**19)
         return results
 
     def _factorised(self, stack: Inputs, _: Stacks | None) -> Stacks:
-        parts = []
-        for index in range(count(stack)):
+        def run(index: int) -> Stacks:
             inputs, level = self._enter(take(stack, [index]), float)
             one = take(inputs, 0)
             pressure, error = _direct().solve(self.darcy, self.problem.grid, one)
             with jax.enable_x64():
                 found = self._finish(pressure[..., None], one) | {ERROR: error}
-            parts.append(self._leave(take(cast(found, float), None), level))
+            return self._leave(take(cast(found, float), None), level)
+
+        parts = _on_cores(run, range(count(stack)), fits=self._is_small(count(stack)))
         return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
     def _minima(self, inputs: Inputs, guess: Any, tolerance: Any) -> Stacks:
@@ -204,6 +202,13 @@ class Reference:
             f"K has a contrast of {k.max() / k.min():.1e}. Clip it to under about 1e10, or make "
             "tight cells inactive"
         )
+
+
+def _on_cores(job: Callable[[int], Any], indices: range, fits: bool) -> list[Any]:
+    """The first job runs alone, since it compiles; the rest together, if that `fits` in memory."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    with ThreadPoolExecutor(cores if fits else 1) as pool:
+        return [job(indices[0]), *pool.map(job, indices[1:])]
 
 
 def _direct() -> Any:
