@@ -16,7 +16,7 @@ import numpy as np
 
 import pcdl
 from benchmarks.common import Unavailable, loosest, seconds
-from pcdl.uq.metrics import relative_l2
+from pcdl.surrogate.metrics import relative_l2
 
 TARGET = 1e-3
 CONFIG = {"grid.centring": "cell", "reference.refinement": 1}

@@ -19,7 +19,7 @@ from scipy import linalg
 
 import pcdl
 from benchmarks.tables import by_field
-from pcdl.app.report import canvas, figures
+from pcdl.report import canvas, figures
 
 INPUTS = 4
 SAMPLES = 128

@@ -12,7 +12,7 @@ from benchmarks.classical import System, sparse_lu_seconds
 from benchmarks.common import data_folder, seconds
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
-from pcdl.uq.metrics import relative_l2
+from pcdl.surrogate.metrics import relative_l2
 
 TOLERANCE = 2e-3
 MD_M_BAR = 0.00852702  # in m³/day, at 1 cP

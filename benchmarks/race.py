@@ -19,8 +19,8 @@ from benchmarks.common import break_even, loosest, seconds, trained
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.backend import devices
-from pcdl.discretisation.poisson import transform
-from pcdl.uq.metrics import relative_l2
+from pcdl.grid.poisson import transform
+from pcdl.surrogate.metrics import relative_l2
 
 FIELDS = {32: 256, 128: 16}
 STEPS = 600

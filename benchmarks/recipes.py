@@ -18,7 +18,7 @@ from benchmarks.tables import by_field
 from pcdl.app.config.configs import flatten
 from pcdl.app.loop import compile_step
 from pcdl.backend import devices
-from pcdl.uq.metrics import relative_l2
+from pcdl.surrogate.metrics import relative_l2
 
 SECONDS = 30.0
 SHARED = {

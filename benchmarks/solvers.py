@@ -15,7 +15,7 @@ from benchmarks.classical import System, pyamg_seconds
 from benchmarks.common import loosest, seconds
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
-from pcdl.uq.metrics import relative_l2
+from pcdl.surrogate.metrics import relative_l2
 
 FIELDS = {32: 2048, 128: 128}
 SCORED = 8

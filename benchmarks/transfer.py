@@ -9,7 +9,7 @@ import numpy as np
 
 import pcdl
 from benchmarks.common import trained
-from pcdl.uq.metrics import relative_l2
+from pcdl.surrogate.metrics import relative_l2
 
 FIELDS, WAVES, STEPS = 32, 5, 1000
 

@@ -9,7 +9,7 @@ import numpy as np
 
 import pcdl
 from benchmarks.common import RUN
-from pcdl.uq.metrics import relative_l2
+from pcdl.surrogate.metrics import relative_l2
 
 SOLUTIONS = RUN.parent / "tests" / "fixtures" / "transient"
 CASES = {"aquifer": ("head", 1.0), "tracer": ("concentration", 0.0)}  # the field and its start

@@ -19,11 +19,11 @@ import pcdl
 from benchmarks.common import break_even, seconds, trained
 from benchmarks.race import compiled, interpolated, pooled
 from pcdl.arrays.stacks import wrap
-from pcdl.discretisation import time_levels as levels
+from pcdl.grid import time_levels as levels
 from pcdl.physics import darcy_energy
 from pcdl.solvers.conjugate_gradients import conjugate_gradients
 from pcdl.solvers.multigrid import Multigrid
-from pcdl.uq.metrics import relative_l2
+from pcdl.surrogate.metrics import relative_l2
 
 CASES = {32: (64, 1500, (1, 2)), 128: (8, 500, (2, 4))}  # fields, training steps, coarsenings
 LEVELS = (16, 24, 40)  # of time, from a tenth of the first output's

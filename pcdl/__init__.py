@@ -11,23 +11,24 @@ if TYPE_CHECKING:
     from pcdl import equations, models, physics, priors, recipes, training
     from pcdl.app.config.configs import get_config
     from pcdl.app.infer import infer
-    from pcdl.app.report.plot import plot
     from pcdl.app.results import write
-    from pcdl.app.runs import finetune, load, simulate, train
-    from pcdl.discretisation.grid import Grid
-    from pcdl.discretisation.schedule import Schedule
+    from pcdl.app.runs import finetune, load, train
+    from pcdl.app.simulation import simulate
     from pcdl.equations.layered_aquifer import Aquifer
     from pcdl.equations.stresses import StressPeriod
     from pcdl.errors import PcdlError, PcdlWarning
+    from pcdl.grid.grid import Grid
+    from pcdl.grid.schedule import Schedule
+    from pcdl.inference.learned.model import InverseModel
     from pcdl.inference.observations import observe, observe_wells
     from pcdl.inference.posterior import Posterior
     from pcdl.io.files import read, read_record
     from pcdl.io.modflow6 import read_modflow
-    from pcdl.learned.model import InverseModel
+    from pcdl.problems.steady import Problem
+    from pcdl.problems.transient import Transient
+    from pcdl.report.plot import plot
     from pcdl.solvers.solve import Solution, solve
-    from pcdl.surrogate import Surrogate
-    from pcdl.systems.steady import Problem
-    from pcdl.systems.transient import Transient
+    from pcdl.surrogate.trained import Surrogate
 
 __all__ = [
     "Aquifer",
@@ -68,24 +69,25 @@ _HOMES = {
     "Aquifer": "equations.layered_aquifer",
     "StressPeriod": "equations.stresses",
     "read_modflow": "io.modflow6",
-    "Grid": "discretisation.grid",
-    "InverseModel": "learned.model",
+    "Grid": "grid.grid",
+    "InverseModel": "inference.learned.model",
     "PcdlError": "errors",
     "PcdlWarning": "errors",
     "Posterior": "inference.posterior",
-    "Problem": "systems.steady",
-    "Schedule": "discretisation.schedule",
-    "Surrogate": "surrogate",
-    "Transient": "systems.transient",
+    "Problem": "problems.steady",
+    "Schedule": "grid.schedule",
+    "Surrogate": "surrogate.trained",
+    "Transient": "problems.transient",
     "get_config": "app.config.configs",
     "infer": "app.infer",
-    "plot": "app.report.plot",
+    "plot": "report.plot",
     "read": "io.files",
     "read_record": "io.files",
     "write": "app.results",
     **dict.fromkeys(("observe", "observe_wells"), "inference.observations"),
     **dict.fromkeys(("Solution", "solve"), "solvers.solve"),
-    **dict.fromkeys(("finetune", "load", "simulate", "train"), "app.runs"),
+    **dict.fromkeys(("finetune", "load", "train"), "app.runs"),
+    "simulate": "app.simulation",
 }
 
 

@@ -4,7 +4,6 @@ An energy is any function `energy(fields, inputs, grid)` of one sample that retu
 classes here are such functions, which also tell a `Problem` what else they offer.
 """
 
-from pcdl.discretisation.sobel import sobel
 from pcdl.equations.darcy.law import Darcy, darcy_energy
 from pcdl.equations.darcy.refined import RefinedDarcy
 from pcdl.equations.sobel_losses import (
@@ -13,6 +12,7 @@ from pcdl.equations.sobel_losses import (
     PrimalResidual,
     PrimalVariational,
 )
+from pcdl.grid.sobel import sobel
 
 __all__ = [
     "Darcy",

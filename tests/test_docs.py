@@ -39,7 +39,7 @@ def shrunk(tmp_path, monkeypatch, tiny):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(pcdl, "train", train_small)
-    monkeypatch.setattr("pcdl.app.report.run.write_report", lambda *_: None)
+    monkeypatch.setattr("pcdl.report.run.write_report", lambda *_: None)
 
 
 def shortened(code):

@@ -11,7 +11,7 @@ import pcdl
 from benchmarks.common import break_even, seconds, trained
 from benchmarks.equations.exact import effective_tensors, problem_of, solved
 from benchmarks.race import compiled
-from pcdl.uq.metrics import relative_l2
+from pcdl.surrogate.metrics import relative_l2
 
 CONFIGS = ("homogenisation", "advection_diffusion", "helmholtz", "helmholtz:above")
 FIELDS = 128

@@ -14,7 +14,7 @@ from pcdl.app.experiment import Experiment
 from pcdl.app.inverse import trial
 from pcdl.app.inverse.trial import Case
 from pcdl.arrays.stacks import Stack
-from pcdl.learned import scores
+from pcdl.inference.learned import scores
 
 VARIANTS = {"On simulated pairs": "", "Label-free": "label_free"}
 WELLS, SAMPLES, TOLERANCE = 25, 32, 1e-3

@@ -19,8 +19,8 @@ from pcdl.app.inverse_models import network_model
 from pcdl.arrays.patches import from_patches, to_patches
 from pcdl.backend import devices
 from pcdl.inference.data import Data
-from pcdl.learned import condition
-from pcdl.learned.wells import Known, as_wells, interpolation
+from pcdl.inference.learned import condition
+from pcdl.inference.learned.wells import Known, as_wells, interpolation
 
 SECONDS, FIELDS = 180, 32
 JITTER = 0.3  # noise on the facies, without which they would have no density

@@ -24,12 +24,12 @@ from pcdl.arrays.stacks import (
     unwrap,
     wrap,
 )
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError
+from pcdl.grid.grid import Grid
 from pcdl.io import files
 from pcdl.io.formats.options import ReadOptions
 from pcdl.priors.prior import Prior, generator
-from pcdl.protocols.system import System
+from pcdl.problems.system import System
 
 Pairs = tuple[Inputs, Stacks]
 

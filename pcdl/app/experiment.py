@@ -23,19 +23,19 @@ from pcdl.app.config.inputs import gaussian_prior, kle_prior
 from pcdl.app.config.resolve import make_problem, refinement
 from pcdl.app.data import Data, Deferred, Pairs, read_solved
 from pcdl.arrays.stacks import LONE_K, Inputs, Stacks, count, take, unwrap, wrap
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
+from pcdl.grid.grid import Grid
 from pcdl.io.files import open_inputs, read_inputs
 from pcdl.io.formats.options import ReadOptions
 from pcdl.models.features import capped_features
 from pcdl.models.generative.flow import glow_channels
 from pcdl.models.generative.glow import widen_only
+from pcdl.models.model import Model
 from pcdl.priors.facies import split_image
 from pcdl.priors.prior import as_prior
-from pcdl.protocols.model import Model
-from pcdl.protocols.system import System
+from pcdl.problems.system import System
 from pcdl.solvers.simulator import Simulator
-from pcdl.surrogate import Surrogate
+from pcdl.surrogate.trained import Surrogate
 
 FEATURES = {"log": models.log_features, "capped": capped_features, "raw": models.raw_features}
 ACTIVATIONS = {"silu": nn.silu, "relu": nn.relu}

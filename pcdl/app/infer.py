@@ -17,9 +17,9 @@ from pcdl.inference import methods
 from pcdl.inference.data import Data
 from pcdl.inference.forward import ForwardModel
 from pcdl.inference.job import Job, Settings
+from pcdl.inference.learned.model import InverseModel
 from pcdl.inference.posterior import Posterior
 from pcdl.io import files
-from pcdl.learned.model import InverseModel
 from pcdl.priors.members import ensemble
 from pcdl.priors.prior import Prior, as_prior, generator
 

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from pcdl.app.experiment import Experiment
-from pcdl.learned.model import InverseModel
-from pcdl.learned.summary import COLLECTION, Summary
+from pcdl.inference.learned.model import InverseModel
+from pcdl.inference.learned.summary import COLLECTION, Summary
 from pcdl.models import FlowMatching
 
 

@@ -23,8 +23,8 @@ from pcdl.app.processes import on_first_process, say
 from pcdl.arrays.checks import as_inputs, shapes_in
 from pcdl.arrays.stacks import LONE_K
 from pcdl.backend import devices
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.grid.grid import Grid
 from pcdl.io.files import open_inputs
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.record import Record

@@ -11,9 +11,9 @@ import numpy as np
 
 from pcdl.app.experiment import Experiment
 from pcdl.arrays.stacks import Inputs, masked
-from pcdl.discretisation.boundary import Dirichlet
-from pcdl.protocols.system import System
-from pcdl.scaling import Scales
+from pcdl.grid.boundary import Dirichlet
+from pcdl.problems.scaling import Scales
+from pcdl.problems.system import System
 
 VALIDATION_FRACTION = 1 / 16  # of a file; a resumed run must hold out what it did
 SIZES = ("coefficient", "amplitude", "stiffness")  # all that version 1 saved

@@ -29,13 +29,13 @@ from pcdl.app.integrity import (
 )
 from pcdl.app.inverse_models import inverse_model
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
+from pcdl.inference.learned.model import InverseModel
 from pcdl.io.storage import write_json
 from pcdl.io.writers import write_arrays
-from pcdl.learned.model import InverseModel
-from pcdl.protocols.model import fits
-from pcdl.scaling import InputScale, Scales
-from pcdl.surrogate import Surrogate
-from pcdl.uq.calibration import FITTED, Calibration
+from pcdl.models.model import fits
+from pcdl.problems.scaling import InputScale, Scales
+from pcdl.surrogate.calibration import FITTED, Calibration
+from pcdl.surrogate.trained import Surrogate
 
 FOREIGN = "it is damaged, or belongs to another run"
 

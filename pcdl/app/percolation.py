@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from pcdl.discretisation.boundary import ENDS, Dirichlet, Flux
-from pcdl.discretisation.grid import Grid
 from pcdl.equations.darcy import faces
 from pcdl.equations.darcy.energy import FLUXES
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.grid.boundary import ENDS, Dirichlet, Flux
+from pcdl.grid.grid import Grid
 
 
 def blocked_grid(config: ConfigDict, shape: tuple[int, ...]) -> Grid | None:

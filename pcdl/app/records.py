@@ -18,9 +18,9 @@ from pcdl.app import permeability, well_limits
 from pcdl.app.config.keys import ENERGIES, SOBEL_LOSSES
 from pcdl.arrays.checks import as_stack, has_mask
 from pcdl.arrays.stacks import format_shape
-from pcdl.discretisation.georeference import Georeference
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.grid.georeference import Georeference
+from pcdl.grid.grid import Grid
 from pcdl.io.fields.stack import FieldStack
 from pcdl.io.files import read_mask
 from pcdl.io.record import Facts, Record, Well, plane_of

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from pcdl.app import records
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError
+from pcdl.grid.grid import Grid
 from pcdl.io.record import Record
 from pcdl.io.writers import write_arrays
 

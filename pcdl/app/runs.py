@@ -1,4 +1,4 @@
-"""What can be done with a config or a run folder: train, load, finetune and simulate."""
+"""What can be done with a config or a run folder: train, load and finetune."""
 
 import math
 import os
@@ -7,26 +7,21 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from ml_collections import ConfigDict
 
 from pcdl.app import folder as run_folder
-from pcdl.app import launch, percolation, records, saved_surrogate, well_limits
-from pcdl.app.config.configs import flatten, from_flat, get_config, updated
+from pcdl.app import launch, saved_surrogate
+from pcdl.app.config.configs import as_config, flatten, from_flat, updated
 from pcdl.app.config.functions import FUNCTIONS, is_record, key_of, with_functions
 from pcdl.app.config.keys import SOBEL_LOSSES
-from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.app.model_files import open_model
-from pcdl.arrays.checks import as_inputs, as_stack, shapes_in
-from pcdl.arrays.stacks import LONE_K, count, take
-from pcdl.discretisation.grid import Grid
-from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
+from pcdl.arrays.stacks import LONE_K
+from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.grid.grid import Grid
 from pcdl.io.files import read_several
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.record import Record
-from pcdl.surrogate import Surrogate
-from pcdl.uq.results import with_coordinates
+from pcdl.surrogate.trained import Surrogate
 
 Function = Callable[..., Any]
 
@@ -69,7 +64,7 @@ def train(
         FUNCTIONS[n]: x for n, x in (("objective", objective), ("model", model)) if x is not None
     }
     return launch.train(
-        updated(_config(config), own), Path(workdir), overwrite, inputs, (), callback
+        updated(as_config(config), own), Path(workdir), overwrite, inputs, (), callback
     )
 
 
@@ -142,73 +137,6 @@ def load(
     return surrogate
 
 
-def simulate(
-    K: Any, config: ConfigDict | str | None = None, *, tolerance: float | None = None
-) -> dict[str, np.ndarray]:
-    """Compute the reference solution on K's own grid, for `config`'s physics or the paper's.
-
-    Darcy flow adds `inflow_<side>`, the `total_flow` through the domain, any `well_rates` and
-    `well_pressures` and, where it is defined, the `effective_permeability`.
-
-    Args:
-        K: One field or a stack, or a dict of several inputs. If the config has `grid.layers`, a
-            field is (layers, rows, columns). Masked cells are inactive. A record from
-            `read_record` is solved on its own grid, with its wells.
-        config: A config, or the name of one.
-        tolerance: The relative error allowed, as for `solve`. With none, it is near rounding.
-    """
-    settings = _config(config)
-    if isinstance(K, Record):
-        case = records.make_case(K, settings, records.Request(volume=bool(settings.grid.layers)))
-        own = case.settings | ({"reference.refinement": 1} if case.wells else {})
-        return solve_case(case, from_flat(flatten(settings) | own), tolerance, K)
-    shape = _field_shape(K, settings.grid)
-    if record := records.record_of_inputs(K, len(shape)):
-        settings = from_flat(flatten(settings) | records.inactive_cells(record, shape, settings))
-    if grid := percolation.blocked_grid(settings, shape):
-        inputs, single = as_inputs(K, shapes_in(K, shape), active=grid.active)
-        return percolation.no_flow(grid, settings, () if single else (count(inputs),))
-    experiment = Experiment(on_grid(settings, shape))
-    inputs, single = experiment.problem.checked(K)
-    with reporting_errors("solving"):
-        results = take(experiment.solve(inputs, tolerance), 0 if single else ...)
-    return with_coordinates(results, experiment.problem)
-
-
-def solve_case(
-    case: records.Case, config: ConfigDict, tolerance: float | None, limits: Record | None
-) -> dict[str, np.ndarray]:
-    """Solve a case whose settings `config` has, holding its wells at the `limits` of its record."""
-
-    def solve(wells: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        own = {"physics.wells": case.well_settings(wells)} if wells else {}
-        settings = from_flat(flatten(config) | _counts(case.shape) | own)
-        return case.through_thickness(simulate(case.inputs, settings, tolerance=tolerance))
-
-    if not (limits and case.wells):
-        return solve({})
-    if np.size(config.time.times):
-        message = f"{limits.origin}: the limits of its wells are not applied in time"
-        warnings.warn(message, PcdlWarning, stacklevel=3)
-        return solve(case.wells)
-    is_closed = not Experiment(on_grid(config, case.shape)).grid.anchors("pressure")
-    return well_limits.solve_within_limits(solve, limits, is_closed, tolerance)
-
-
-def on_grid(config: ConfigDict, shape: tuple[int, ...]) -> ConfigDict:
-    return resolve(flatten(config) | _counts(shape))
-
-
-def _counts(shape: tuple[int, ...]) -> dict[str, int | None]:
-    return dict(zip(("grid.layers", "grid.rows", "grid.columns"), (None, *shape)[-3:], strict=True))
-
-
-def _field_shape(K: Any, grid: ConfigDict) -> tuple[int, ...]:
-    own = (*[grid.layers] * bool(grid.layers), grid.rows, grid.columns)
-    fields = [x for x in K.values() if np.ndim(x) > 1] if isinstance(K, Mapping) else [K]
-    return as_stack(fields[0], "K", len(own)).shape[1:] if fields else own
-
-
 def finetune(
     source: str | Path,
     inputs: Any,
@@ -276,11 +204,6 @@ def runnable_config(workdir: str | Path, trust: bool, **given: Function | None) 
     if missing := _not_imported(config, *given):
         raise PcdlError(f"this needs the run's own {missing}: pass trust=True (--trust)")
     return config
-
-
-def _config(given: Any) -> ConfigDict:
-    named = given is None or isinstance(given, str | Path)
-    return get_config(given) if named else updated(given, {})
 
 
 def _not_imported(config: ConfigDict, *names: str) -> str:

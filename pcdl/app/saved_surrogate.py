@@ -21,20 +21,20 @@ from pcdl.app import folder as run_folder
 from pcdl.app.config.functions import describe, restored
 from pcdl.app.integrity import CONFIG, read_json, reporting_damage
 from pcdl.app.model_files import check_shapes, read_model, write_model
-from pcdl.discretisation.boundary import Dirichlet, Flux, Robin
-from pcdl.discretisation.grid import Grid
-from pcdl.discretisation.schedule import Schedule
 from pcdl.equations.darcy.law import GeneralDarcy
 from pcdl.equations.darcy.wells import Well
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.grid.boundary import Dirichlet, Flux, Robin
+from pcdl.grid.grid import Grid
+from pcdl.grid.schedule import Schedule
 from pcdl.io.storage import write_json
 from pcdl.models.features import capped_features
 from pcdl.models.generative.glow import widen_only
-from pcdl.protocols.law import Law, no_energy
-from pcdl.protocols.system import System
-from pcdl.surrogate import Surrogate
-from pcdl.systems.steady import Problem
-from pcdl.systems.transient import Transient
+from pcdl.problems.law import Law, no_energy
+from pcdl.problems.steady import Problem
+from pcdl.problems.system import System
+from pcdl.problems.transient import Transient
+from pcdl.surrogate.trained import Surrogate
 
 # Saved folders hold these names, so none may change.
 KNOWN: dict[str, Any] = {

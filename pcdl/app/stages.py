@@ -19,16 +19,16 @@ from pcdl.app.integrity import CONFIG, read_json
 from pcdl.app.log import Row, read_rows
 from pcdl.app.model_files import keep_weights, read_model, write_model
 from pcdl.app.processes import on_first_process, say
-from pcdl.app.report.example import Example
 from pcdl.arrays.stacks import LONE_K, Inputs, count, format_shape, masked
 from pcdl.backend import devices
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
-from pcdl.protocols.system import System
-from pcdl.surrogate import Surrogate
+from pcdl.problems.system import System
+from pcdl.report.example import Example
+from pcdl.surrogate.metrics import relative_l2
+from pcdl.surrogate.scoring import Scores
+from pcdl.surrogate.trained import Surrogate
 from pcdl.training.objectives import Variables
 from pcdl.training.step import Trainer
-from pcdl.uq.metrics import relative_l2
-from pcdl.uq.scoring import Scores
 
 SAMPLES_SHOWN = 8
 ERRORS = {
@@ -152,7 +152,7 @@ class Stages(Training):
             )
 
     def _report(self, folder: Path, scores: Scores, shown: Example) -> None:
-        from pcdl.app.report.run import write_report
+        from pcdl.report.run import write_report
 
         settings = read_json(folder / CONFIG)
         write_report(folder, settings, self._summary(), scores, read_rows(folder), shown)

@@ -17,18 +17,18 @@ from jaxtyping import Bool, Float
 
 from pcdl.arrays.checks import AXES
 from pcdl.arrays.stacks import LONE_K, Inputs, wrap
-from pcdl.discretisation.boundary import LETTERS, X, Y, Z
-from pcdl.discretisation.geometry import oriented, padded, sliced
-from pcdl.discretisation.grid import Field, Grid
-from pcdl.discretisation.space import Values
 from pcdl.equations.stresses import KINDS, Stresses, StressPeriod
 from pcdl.errors import PcdlError, reporting_errors
-from pcdl.protocols.law import Fields, Scheme
-from pcdl.protocols.system import Iterate, System
+from pcdl.grid.boundary import LETTERS, X, Y, Z
+from pcdl.grid.geometry import oriented, padded, sliced
+from pcdl.grid.grid import Field, Grid
+from pcdl.grid.space import Values
+from pcdl.problems.law import Fields, Scheme
+from pcdl.problems.steady import Problem
+from pcdl.problems.system import Iterate, System
+from pcdl.problems.transient import Transient
 from pcdl.solvers import status
 from pcdl.solvers.banded import BandedNewton
-from pcdl.systems.steady import Problem
-from pcdl.systems.transient import Transient
 
 HOLDING = ("fixed_heads", "rivers", "drains", "general_heads")  # any of which sets a steady head
 FACTORS = tuple(f"{x}_factor" for x in (*KINDS[1:], "specific_storage", "specific_yield"))

@@ -22,14 +22,14 @@ from jax import Array
 from jaxtyping import Float
 
 from pcdl.arrays.stacks import wrap
-from pcdl.discretisation.boundary import LETTERS, Dirichlet, Flux, Side
-from pcdl.discretisation.grid import Field, Grid
-from pcdl.discretisation.sobel import quadrature, smooth, sobel_along
 from pcdl.equations.darcy.energy import FLUXES, isotropic_k
 from pcdl.equations.darcy.flow_law import LINEAR
 from pcdl.equations.darcy.law import Darcy
 from pcdl.errors import PcdlError
-from pcdl.protocols.law import Energy, Fields, Traits
+from pcdl.grid.boundary import LETTERS, Dirichlet, Flux, Side
+from pcdl.grid.grid import Field, Grid
+from pcdl.grid.sobel import quadrature, smooth, sobel_along
+from pcdl.problems.law import Energy, Fields, Traits
 
 
 @dataclass(frozen=True, eq=False)

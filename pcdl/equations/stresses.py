@@ -11,10 +11,10 @@ from jax import Array
 from jaxtyping import Float
 
 from pcdl.arrays.checks import AXES
-from pcdl.discretisation.boundary import X, Y, at_positions
-from pcdl.discretisation.grid import Field, Grid
-from pcdl.discretisation.schedule import Schedule
 from pcdl.errors import PcdlError, reporting_errors
+from pcdl.grid.boundary import X, Y, at_positions
+from pcdl.grid.grid import Field, Grid
+from pcdl.grid.schedule import Schedule
 
 # What each row of a list gives after its cell.
 COLUMNS = {

@@ -10,14 +10,14 @@ from jax import Array
 from jaxtyping import Float
 
 from pcdl.arrays.stacks import Inputs, wrap
-from pcdl.discretisation.geometry import oriented, padded, sliced
-from pcdl.discretisation.grid import Field, Grid
 from pcdl.equations.darcy.energy import FLUXES, isotropic_k
 from pcdl.equations.darcy.law import darcy_energy
 from pcdl.errors import PcdlError
-from pcdl.protocols.law import Fields
+from pcdl.grid.geometry import oriented, padded, sliced
+from pcdl.grid.grid import Field, Grid
+from pcdl.problems.law import Fields
+from pcdl.problems.steady import Problem
 from pcdl.solvers.newton import MAX_ITERATIONS
-from pcdl.systems.steady import Problem
 
 FLOW_TOLERANCE = {"float32": 1e-5, "float64": 1e-9}
 SWEEPS = 4  # of the water's age, for each cell along the longest axis

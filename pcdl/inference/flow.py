@@ -19,8 +19,8 @@ from pcdl.inference.forward import ForwardModel
 from pcdl.inference.hessian import Hessian
 from pcdl.inference.job import Draws, Job, negative_log_posterior
 from pcdl.inference.modes import find_modes
+from pcdl.models.model import antithetic_noise
 from pcdl.priors.latent import Latent
-from pcdl.protocols.model import antithetic_noise
 from pcdl.training import Objective, Trainer, trainer
 
 STEPS, BLOCK, BATCH = 3000, 100, 16

@@ -24,7 +24,7 @@ from pcdl.backend.batching import map_batches
 from pcdl.inference.data import Data
 from pcdl.inference.forward import ForwardModel
 from pcdl.inference.job import Draws, Job, Stages
-from pcdl.protocols.denoiser import NOISE, Denoiser, Marginals, Normal, Values
+from pcdl.models.denoiser import NOISE, Denoiser, Marginals, Normal, Values
 
 LAYOUT_TIME = 0.33  # the last at which the network is guided
 TIMES = np.r_[np.linspace(0, 0.3, 9), np.linspace(0.35, 0.95, 12)].astype(np.float32)

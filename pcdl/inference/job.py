@@ -14,7 +14,7 @@ from pcdl.arrays.stacks import count, take, unwrap, wrap
 from pcdl.inference.data import Data
 from pcdl.inference.forward import ForwardModel, Simulated
 from pcdl.priors.latent import Latent
-from pcdl.protocols.law import Scalar
+from pcdl.problems.law import Scalar
 
 State = TypeVar("State")
 

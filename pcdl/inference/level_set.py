@@ -20,7 +20,7 @@ from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.inference.forward import ForwardModel, Latents
 from pcdl.inference.job import Draws, Job
 from pcdl.priors.latent import Latent
-from pcdl.protocols.law import Scalar
+from pcdl.problems.law import Scalar
 
 WIDTHS = (0.4, 0.2, 0.1, 0.05, 0.025, 0.0125)  # of the smoothing: see `Prior.smoothed`
 GRADIENTS_PER_WIDTH = 100

@@ -9,10 +9,10 @@ from jax import Array
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from pcdl.discretisation.grid import Grid
-from pcdl.discretisation.interpolation import Interpolation
 from pcdl.errors import PcdlError
-from pcdl.protocols.system import System
+from pcdl.grid.grid import Grid
+from pcdl.grid.interpolation import Interpolation
+from pcdl.problems.system import System
 
 
 def observe(

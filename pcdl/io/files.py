@@ -44,7 +44,7 @@ from pcdl.io.formats.tables import grid_table
 from pcdl.io.record import Record
 
 if TYPE_CHECKING:  # it would bring in JAX
-    from pcdl.discretisation.grid import Grid
+    from pcdl.grid.grid import Grid
 
 Fields = Float[np.ndarray, "n *point"]
 

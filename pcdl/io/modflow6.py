@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from pcdl.discretisation.georeference import Georeference
-from pcdl.discretisation.grid import Grid
 from pcdl.equations.layered_aquifer import Aquifer
 from pcdl.equations.stresses import StressPeriod
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
+from pcdl.grid.georeference import Georeference
+from pcdl.grid.grid import Grid
 
 NAME = "mfsim.nam"
 LISTS = {

@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pcdl.discretisation.georeference import Georeference
+from pcdl.grid.georeference import Georeference
 
 
 class Well(NamedTuple):

@@ -17,7 +17,7 @@ from pcdl.io.formats.stored import FIELD_NAMES
 from pcdl.io.storage import atomic, check_writable, write_text
 
 if TYPE_CHECKING:  # it would bring in JAX
-    from pcdl.discretisation.grid import Grid
+    from pcdl.grid.grid import Grid
 
 SERIES = ".pvd"
 MAT_LIMIT = 2**31  # MATLAB's bytes per variable, before version 7.3

@@ -10,12 +10,12 @@ from pcdl.models.generative.flow import Flow
 from pcdl.models.generative.flow_matching import FlowMatching
 from pcdl.models.generative.glow import Glow
 from pcdl.models.generative.mixture import Mixture
+from pcdl.models.model import Generative, Model
 from pcdl.models.networks.densed import Decoder, DenseED
 from pcdl.models.networks.fno import FNO
 from pcdl.models.networks.mlp import MLP
 from pcdl.models.networks.unet import UNet
 from pcdl.models.regressor import Regressor
-from pcdl.protocols.model import Generative, Model
 
 __all__ = [
     "FNO",

@@ -9,8 +9,8 @@ from jax import Array
 from jaxtyping import Float
 
 from pcdl.arrays.stacks import LONE_K, per_input, wrap
-from pcdl.protocols.system import System
-from pcdl.scaling import FEATURE
+from pcdl.problems.scaling import FEATURE
+from pcdl.problems.system import System
 
 Channels = Float[Array, "batch *point channel"]
 Features = Callable[[Any, System], Channels]

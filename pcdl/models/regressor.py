@@ -13,12 +13,12 @@ from jaxtyping import Float
 from pcdl.arrays.patches import from_image, from_patches, to_image, to_patches
 from pcdl.arrays.stacks import wrap
 from pcdl.backend.fusion import materialise
-from pcdl.discretisation.space import Values
 from pcdl.errors import PcdlError
+from pcdl.grid.space import Values
 from pcdl.models.features import Features, log_features
+from pcdl.models.model import Batch, Model
 from pcdl.models.networks.calling import call_network, transfers
 from pcdl.models.networks.unet import UNet
-from pcdl.protocols.model import Batch, Model
 
 DIRECT_WEIGHT = 0.02  # of the Poisson head's direct term, which adds detail at the grid's scale
 

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from pcdl.arrays.stacks import format_shape
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.grid.grid import Grid
 
 MAX_LOG = 80.0  # exp leaves the range of float32 at about 87
 SUSPECT_LOG = 1e-3  # a positive mean below this is far more likely a K than its logarithm

@@ -19,8 +19,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlWarning
+from pcdl.grid.grid import Grid
 from pcdl.priors.covariance import Correlation
 
 TOLERANCE = 1e-3  # of the covariance at any lag, as a fraction of the variance

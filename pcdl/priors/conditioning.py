@@ -17,8 +17,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import chdtrc
 
-from pcdl.discretisation.interpolation import Interpolation
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.grid.interpolation import Interpolation
 from pcdl.priors.factors import Factor
 
 MAX_AMPLIFICATION = 1e4  # of rounding errors, which in float32 then reach about 1e-3

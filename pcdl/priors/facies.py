@@ -13,9 +13,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from pcdl.arrays.stacks import format_shape
-from pcdl.discretisation.boundary import X, Y
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError
+from pcdl.grid.boundary import X, Y
+from pcdl.grid.grid import Grid
 from pcdl.priors.prior import Prior, need_plane
 
 WIDTH = 0.155

@@ -10,8 +10,8 @@ from typing import Any, Protocol
 import numpy as np
 from jaxtyping import Float, Int
 
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError
+from pcdl.grid.grid import Grid
 from pcdl.priors.circulant import Cells, Circulant, is_even
 from pcdl.priors.covariance import Correlation
 from pcdl.priors.layered import Layered

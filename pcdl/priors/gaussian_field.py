@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from pcdl.discretisation.grid import Grid
-from pcdl.discretisation.interpolation import Interpolation
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.grid.grid import Grid
+from pcdl.grid.interpolation import Interpolation
 from pcdl.priors.arguments import check_logarithm, mean_field, numbers
 from pcdl.priors.conditioning import MAX_POINTS, conditioner
 from pcdl.priors.covariance import Correlation

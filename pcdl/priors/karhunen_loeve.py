@@ -18,9 +18,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from pcdl.arrays.stacks import format_shape, per_input
-from pcdl.discretisation.grid import Grid
-from pcdl.discretisation.poisson import transform
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.grid.grid import Grid
+from pcdl.grid.poisson import transform
 from pcdl.priors.arguments import check_logarithm, mean_field
 from pcdl.priors.prior import Prior, coefficients
 

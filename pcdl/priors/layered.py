@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Complex, Float
 
-from pcdl.discretisation.boundary import X, Y, Z
-from pcdl.discretisation.grid import Grid
+from pcdl.grid.boundary import X, Y, Z
+from pcdl.grid.grid import Grid
 from pcdl.priors.circulant import (
     Cells,
     candidates,

@@ -13,8 +13,8 @@ from jaxtyping import Float, PRNGKeyArray
 from scipy.special import ndtri
 
 from pcdl.arrays.stacks import LONE_K, format_shape, take, unwrap, wrap
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
+from pcdl.grid.grid import Grid
 
 CHUNK = 256  # fields drawn together on the host: one Latin hypercube, and one matrix product
 STREAMS = ("train", "validation", "test", "order", "augment", "draw")

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError
+from pcdl.grid.grid import Grid
 from pcdl.priors.prior import Prior, coefficients, need_plane
 
 WARP_STD = 0.5

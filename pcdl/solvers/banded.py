@@ -15,8 +15,8 @@ from jaxtyping import Bool, Float, Int
 
 from pcdl.arrays.stacks import Inputs
 from pcdl.backend import devices
-from pcdl.discretisation.geometry import sliced
-from pcdl.discretisation.space import Values
+from pcdl.grid.geometry import sliced
+from pcdl.grid.space import Values
 
 Unknowns = Float[np.ndarray, " unknown"]
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pcdl.backend.fusion import inner, staged, zero_like_batch
-from pcdl.discretisation.space import Values
-from pcdl.protocols.law import Scalar
-from pcdl.protocols.system import Operator
+from pcdl.grid.space import Values
+from pcdl.problems.law import Scalar
+from pcdl.problems.system import Operator
 
 SAFETY_FACTOR = 3.0  # on the estimated error
 

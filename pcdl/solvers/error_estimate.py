@@ -18,11 +18,11 @@ from jax import Array, lax
 from jaxtyping import Bool, Int
 
 from pcdl.backend.fusion import inner, materialise, zero_like_batch
-from pcdl.discretisation.boundary import Z
-from pcdl.discretisation.geometry import padded, sliced
-from pcdl.discretisation.grid import Field
-from pcdl.discretisation.stencil import Stencil, reciprocal
-from pcdl.protocols.law import Scalar
+from pcdl.grid.boundary import Z
+from pcdl.grid.geometry import padded, sliced
+from pcdl.grid.grid import Field
+from pcdl.grid.stencil import Stencil, reciprocal
+from pcdl.problems.law import Scalar
 
 # On the energy of single points, which is accurate, and on that of clusters, which is rough.
 POINT_SAFETY, CLUSTER_SAFETY = 2.0, 8.0

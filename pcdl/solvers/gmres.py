@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pcdl.backend.fusion import any_in_batch, inner, zero_like_batch
-from pcdl.discretisation.space import Values
-from pcdl.protocols.law import Scalar
-from pcdl.protocols.system import Operator
+from pcdl.grid.space import Values
+from pcdl.problems.law import Scalar
+from pcdl.problems.system import Operator
 
 BLOCK = 8  # vectors that are orthogonalised against at once
 PROGRESS = 0.9  # the residual is the next direction if the last iteration cut it to this share

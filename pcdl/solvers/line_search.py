@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool
 
-from pcdl.discretisation.space import Values
-from pcdl.protocols.law import Scalar
+from pcdl.grid.space import Values
+from pcdl.problems.law import Scalar
 
 MAX_HALVINGS = 60
 OCTAVES = 50  # on either side of 1, since a field's units are not known

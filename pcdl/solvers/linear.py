@@ -11,13 +11,13 @@ from jaxtyping import Float
 
 from pcdl.arrays.stacks import Inputs
 from pcdl.backend.fusion import summed, zero_like_batch
-from pcdl.discretisation.boundary import ENDS, Dirichlet
-from pcdl.discretisation.geometry import oriented, padded, sliced
-from pcdl.discretisation.grid import Grid
-from pcdl.discretisation.space import Values
-from pcdl.discretisation.stencil import Stencil, reciprocal
-from pcdl.protocols.law import Scalar, Traits
-from pcdl.protocols.system import Iterate, Operator, System
+from pcdl.grid.boundary import ENDS, Dirichlet
+from pcdl.grid.geometry import oriented, padded, sliced
+from pcdl.grid.grid import Grid
+from pcdl.grid.space import Values
+from pcdl.grid.stencil import Stencil, reciprocal
+from pcdl.problems.law import Scalar, Traits
+from pcdl.problems.system import Iterate, Operator, System
 from pcdl.solvers import error_estimate, status
 from pcdl.solvers.conjugate_gradients import conjugate_gradients
 from pcdl.solvers.gmres import gmres

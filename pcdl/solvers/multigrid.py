@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from pcdl.backend.fusion import staged
-from pcdl.discretisation.boundary import Z
-from pcdl.discretisation.geometry import padded, sliced
-from pcdl.discretisation.grid import Field
-from pcdl.discretisation.stencil import Stencil, reciprocal
+from pcdl.grid.boundary import Z
+from pcdl.grid.geometry import padded, sliced
+from pcdl.grid.grid import Field
+from pcdl.grid.stencil import Stencil, reciprocal
 
 # A merged edge is twice as long, which alone would halve it; a little more suits rough media.
 COARSE_EDGE = 0.6

@@ -11,10 +11,10 @@ from jaxtyping import Bool
 
 from pcdl.arrays.stacks import Inputs
 from pcdl.backend.fusion import zero_like_batch
-from pcdl.discretisation.grid import Grid
-from pcdl.discretisation.space import Values
-from pcdl.protocols.law import Scalar
-from pcdl.protocols.system import Iterate, System
+from pcdl.grid.grid import Grid
+from pcdl.grid.space import Values
+from pcdl.problems.law import Scalar
+from pcdl.problems.system import Iterate, System
 from pcdl.solvers import line_search, status
 from pcdl.solvers.conjugate_gradients import conjugate_gradients
 from pcdl.solvers.linear import MAX_STALLS, Linearisation, failure_cause

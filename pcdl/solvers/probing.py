@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int
 
-from pcdl.discretisation.boundary import ENDS, Dirichlet
-from pcdl.discretisation.geometry import oriented, sliced
-from pcdl.discretisation.grid import Edges, Field, Grid
-from pcdl.discretisation.stencil import Stencil
-from pcdl.protocols.system import Operator
+from pcdl.grid.boundary import ENDS, Dirichlet
+from pcdl.grid.geometry import oriented, sliced
+from pcdl.grid.grid import Edges, Field, Grid
+from pcdl.grid.stencil import Stencil
+from pcdl.problems.system import Operator
 
 
 def probe_stencils(

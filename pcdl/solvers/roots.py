@@ -13,10 +13,10 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from pcdl.backend.fusion import zero_like_batch
-from pcdl.discretisation.grid import Grid
-from pcdl.discretisation.space import Values
-from pcdl.protocols.law import Scalar, Traits
-from pcdl.protocols.system import Iterate, Operator
+from pcdl.grid.grid import Grid
+from pcdl.grid.space import Values
+from pcdl.problems.law import Scalar, Traits
+from pcdl.problems.system import Iterate, Operator
 from pcdl.solvers import status
 from pcdl.solvers.gmres import gmres
 from pcdl.solvers.linear import MAX_STALLS, BlockMultigrid, ByField, failure_cause

@@ -24,9 +24,9 @@ from jaxtyping import Float, Int
 
 from pcdl.arrays.stacks import Inputs
 from pcdl.backend.fusion import any_in_batch, zero_like_batch
-from pcdl.discretisation.space import Space, Values
-from pcdl.protocols.law import Scalar, Traits
-from pcdl.protocols.system import Iterate, Operator
+from pcdl.grid.space import Space, Values
+from pcdl.problems.law import Scalar, Traits
+from pcdl.problems.system import Iterate, Operator
 from pcdl.solvers import status
 from pcdl.solvers.gmres import gmres
 from pcdl.solvers.linear import BlockMultigrid, ByField

@@ -18,7 +18,7 @@ import numpy as np
 from pcdl.arrays.stacks import LONE_K, Inputs, Stacks, cast, count, take, wrap
 from pcdl.backend import batching, devices, fusion
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.protocols.system import System
+from pcdl.problems.system import System
 from pcdl.solvers import status
 from pcdl.solvers.newton import MAX_ITERATIONS
 from pcdl.solvers.solve import check_tolerance, solve_batch

@@ -15,9 +15,9 @@ from jaxtyping import Bool, Float, Int
 
 from pcdl.arrays.stacks import Inputs, each, per_input, wrap
 from pcdl.backend.batching import vectorise
-from pcdl.discretisation.space import Values
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.protocols.system import System
+from pcdl.grid.space import Values
+from pcdl.problems.system import System
 from pcdl.solvers.newton import MAX_ITERATIONS
 from pcdl.solvers.status import CONVERGED, Status
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import PRNGKeyArray
 
 from pcdl.arrays.stacks import per_input
-from pcdl.protocols.denoiser import NOISE, Denoising
+from pcdl.models.denoiser import NOISE, Denoising
 from pcdl.training.objectives import Loss, Objective, Variables
 
 LAST_TIME = 0.97  # no step of sampling begins later

@@ -14,8 +14,7 @@ from jaxtyping import Float, PRNGKeyArray
 
 from pcdl.arrays.stacks import Inputs, count, each, unwrap
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.protocols.law import Scalar
-from pcdl.protocols.model import (
+from pcdl.models.model import (
     ByMode,
     Generative,
     LogProbs,
@@ -24,8 +23,9 @@ from pcdl.protocols.model import (
     antithetic_noise,
     call,
 )
-from pcdl.protocols.system import System
-from pcdl.scaling import KScale
+from pcdl.problems.law import Scalar
+from pcdl.problems.scaling import KScale
+from pcdl.problems.system import System
 
 Variables = dict[str, Any]  # Flax's collections
 Metrics = dict[str, Scalar]

@@ -3,7 +3,7 @@ import numpy as np
 from pcdl import priors
 from pcdl.app import batches
 from pcdl.arrays.stacks import unwrap, wrap
-from pcdl.discretisation.grid import Grid
+from pcdl.grid.grid import Grid
 
 
 def test_fresh_batches_never_repeat_and_depend_on_the_step_alone():

@@ -141,7 +141,7 @@ def test_a_run_outlives_a_failed_solve_and_damaged_results(tiny, tmp_path, monke
     def fail(*_):
         raise pcdl.PcdlError("the solve did not converge")
 
-    monkeypatch.setattr("pcdl.app.report.run.write_report", lambda *_: None)
+    monkeypatch.setattr("pcdl.report.run.write_report", lambda *_: None)
     config, folder = tiny({"training.steps": 20}), tmp_path / "run"
     with monkeypatch.context() as patch:
         patch.setattr("pcdl.app.experiment.Experiment.solve_to_score", fail)

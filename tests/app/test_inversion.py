@@ -12,9 +12,9 @@ from pcdl.app.experiment import Experiment
 from pcdl.app.inversion import kinds
 from pcdl.app.inversion.forward import forward_model
 from pcdl.app.progress import SavedStages
-from pcdl.app.report import maps
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.observations import read_mixed_observations
+from pcdl.report import maps
 
 HEADER = "kind,x,y,well,time,value,noise\n"
 CONFIG = """

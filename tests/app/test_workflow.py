@@ -16,7 +16,7 @@ from flax import nnx
 import pcdl
 from pcdl import models, training
 from pcdl.app import folder as run_folder
-from pcdl.uq.scoring import accuracy
+from pcdl.surrogate.scoring import accuracy
 
 SIDES = {"pressure": {"left": 2.1e7, "right": 2e7}}
 GRID = pcdl.Grid(6, 8, 400.0, 300.0, "cell", SIDES)
@@ -166,7 +166,7 @@ def test_a_run_takes_an_objective_a_model_and_a_callback(tiny, tmp_path, monkeyp
     def callback(step, surrogate):
         return {"twice": 2 * step, "bias": surrogate.variables["params"]["Dense_0"]["bias"][0]}
 
-    monkeypatch.setattr("pcdl.app.report.run.write_report", lambda *_: None)
+    monkeypatch.setattr("pcdl.report.run.write_report", lambda *_: None)
     config = tiny({"training.steps": 20, "uncertainty.validation_count": 0})
     trained = pcdl.train(config, tmp_path, objective=objective, model=Linear, callback=callback)
     log = np.genfromtxt(tmp_path / "log.csv", delimiter=",", names=True)

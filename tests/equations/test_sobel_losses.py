@@ -9,12 +9,12 @@ import pytest
 from scipy.sparse import csc_array
 from scipy.sparse.linalg import spsolve
 
-from pcdl.discretisation.boundary import Dirichlet, Flux, X, Y
-from pcdl.discretisation.grid import Grid
-from pcdl.discretisation.sobel import sobel_along
 from pcdl.equations import sobel_losses as losses
 from pcdl.errors import PcdlError
-from pcdl.systems.steady import Problem
+from pcdl.grid.boundary import Dirichlet, Flux, X, Y
+from pcdl.grid.grid import Grid
+from pcdl.grid.sobel import sobel_along
+from pcdl.problems.steady import Problem
 
 NAMES = ("pressure", "flux_x", "flux_y")
 PAPER_SIDES = {"left": Dirichlet(1.0), "right": Dirichlet(0.0), "top": Flux(), "bottom": Flux()}

@@ -8,11 +8,11 @@ import tifffile
 from scipy.io import loadmat
 
 import pcdl
-from pcdl.app.report import maps
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError
+from pcdl.grid.grid import Grid
 from pcdl.io.files import ReadOptions, read_pairs
 from pcdl.io.writers import check_output, write_arrays, write_pairs
+from pcdl.report import maps
 
 K = np.arange(1.0, 25).reshape(2, 3, 4)
 ARRAYS = {"pressure": K, "bound": np.array([0.5, 2]), "file": 3.0, "repaired": K[:, 0, 0] > 1}

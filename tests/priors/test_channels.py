@@ -6,8 +6,8 @@ from PIL import Image
 from scipy import ndimage
 
 from pcdl import priors
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError
+from pcdl.grid.grid import Grid
 from pcdl.priors.facies import split_image
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from pcdl import Grid, PcdlError, PcdlWarning, priors
-from pcdl.discretisation.interpolation import Interpolation
+from pcdl.grid.interpolation import Interpolation
 from pcdl.priors import factors
 from pcdl.priors.circulant import Circulant
 from pcdl.priors.covariance import Correlation

@@ -3,8 +3,8 @@ import pytest
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr
 
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.grid.grid import Grid
 from pcdl.priors import karhunen_loeve, kle
 
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.grid.grid import Grid
 from pcdl.priors import channels, crops, kle, thresholded, warped
 from pcdl.priors.warping import expand
 

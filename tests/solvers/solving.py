@@ -4,8 +4,8 @@ import numpy as np
 
 from pcdl.arrays.stacks import take
 from pcdl.physics import Darcy
+from pcdl.problems.steady import Problem
 from pcdl.solvers.simulator import Simulator
-from pcdl.systems.steady import Problem
 
 
 def solve(k, grid, refinement=1, tolerance=None, **law):

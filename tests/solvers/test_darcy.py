@@ -8,14 +8,14 @@ import pytest
 from scipy.optimize import brentq
 
 import pcdl
-from pcdl.discretisation.boundary import Dirichlet, Flux, Y
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.grid.boundary import Dirichlet, Flux, Y
+from pcdl.grid.grid import Grid
 from pcdl.physics import Darcy
 from pcdl.priors import channels
+from pcdl.problems.steady import Problem
 from pcdl.solvers import simulator
 from pcdl.solvers.simulator import Simulator
-from pcdl.systems.steady import Problem
 from tests.solvers.solving import solve
 
 SIDES = ("left", "right", "top", "bottom")

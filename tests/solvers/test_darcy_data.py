@@ -4,8 +4,8 @@ import h5py
 import numpy as np
 import pytest
 
-from pcdl.discretisation.boundary import Dirichlet, Flux
-from pcdl.discretisation.grid import Grid
+from pcdl.grid.boundary import Dirichlet, Flux
+from pcdl.grid.grid import Grid
 from tests.solvers.solving import solve
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimised")]

@@ -3,7 +3,7 @@ import pytest
 
 import pcdl
 from benchmarks.elasticity import solve_with_scikit_fem
-from pcdl.uq.metrics import relative_l2
+from pcdl.surrogate.metrics import relative_l2
 
 
 def conduction(fields, k, grid):

@@ -23,13 +23,13 @@ from pcdl.app.data import open_inputs, read_solved
 from pcdl.app.experiment import Experiment
 from pcdl.arrays.stacks import take
 from pcdl.backend import devices
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError
+from pcdl.grid.grid import Grid
 from pcdl.io import files, storage, writers
 from pcdl.io.formats.options import ReadOptions
 from pcdl.priors.prior import generator
-from pcdl.surrogate import Surrogate
-from pcdl.uq.results import with_coordinates
+from pcdl.surrogate.results import with_coordinates
+from pcdl.surrogate.trained import Surrogate
 
 GENERATED = 64
 PROPAGATED = 10_000

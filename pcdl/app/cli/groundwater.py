@@ -8,9 +8,9 @@ import jax
 import numpy as np
 
 from pcdl.app.cli import outputs
-from pcdl.discretisation.grid import Grid
 from pcdl.equations.layered_aquifer import Aquifer, located
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.grid.grid import Grid
 from pcdl.io import writers
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.modflow6 import read_modflow

@@ -22,14 +22,14 @@ from pcdl.app.inverse.table import read_wells
 from pcdl.app.inversion import job
 from pcdl.app.model_files import Trained
 from pcdl.app.processes import say
-from pcdl.app.report import figures, maps
-from pcdl.app.report.inversion import write_report
 from pcdl.backend import devices
 from pcdl.errors import PcdlError
+from pcdl.inference.learned.model import InverseModel
 from pcdl.io import storage, writers
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.observations import read_observations
-from pcdl.learned.model import InverseModel
+from pcdl.report import figures, maps
+from pcdl.report.inversion import write_report
 
 FLAG_KEYS = {"method": "inference.method", "samples": "inference.samples", "seed": "seed"}
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from ml_collections import ConfigDict
 
-from pcdl.app import percolation, records, runs
+from pcdl.app import percolation, records, simulation
 from pcdl.app.cli import outputs
 from pcdl.app.config.configs import assign, get_config
 from pcdl.app.config.keys import BUILT_IN
@@ -17,7 +17,7 @@ from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.arrays.checks import shapes_in
 from pcdl.arrays.stacks import LONE_K
-from pcdl.discretisation.grid import Grid
+from pcdl.grid.grid import Grid
 from pcdl.io import files, writers
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.record import Record
@@ -39,12 +39,12 @@ def simulate(
     for key, value in overrides.items():
         assign(config, key, value)
     if not (grid := percolation.blocked_grid(config, case.shape)):
-        config = runs.on_grid(config, case.shape)
+        config = simulation.on_grid(config, case.shape)
         grid = Experiment(config).grid
     writers.check_output(flags.output, grid)
 
     has_own_wells = any(key.startswith("physics.wells") for key in overrides)
-    result = runs.solve_case(case, config, flags.tolerance, None if has_own_wells else record)
+    result = simulation.solve_case(case, config, flags.tolerance, None if has_own_wells else record)
     summary = {"grid": _described(grid), "refinement": config.reference.refinement}
     summary |= {
         n: result[n].tolist() for n in ("total_flow", "effective_permeability") if n in result

@@ -234,3 +234,9 @@ def _is_shipped(path: Path) -> bool:
     """Tell a shipped file, or an exact copy of it, from a user's own in the same folder."""
     twin = SHIPPED / path.name
     return path.stem in SHIPPED_NAMES and twin.is_file() and filecmp.cmp(path, twin, shallow=False)
+
+
+def as_config(given: Any) -> ConfigDict:
+    """Return the config of this name or file, or a copy of the one given."""
+    named = given is None or isinstance(given, str | Path)
+    return get_config(given) if named else updated(given, {})

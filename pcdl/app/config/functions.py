@@ -19,8 +19,8 @@ from ml_collections import ConfigDict
 
 from pcdl.app.config.fingerprints import fingerprint
 from pcdl.arrays.stacks import LONE_K, Inputs
-from pcdl.discretisation.schedule import Schedule
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
+from pcdl.grid.schedule import Schedule
 from pcdl.priors import combine
 
 # The keys that may hold a user's code, by the argument of `load` that gives it back.

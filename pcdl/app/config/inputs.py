@@ -12,8 +12,8 @@ from ml_collections import ConfigDict
 from pcdl import priors
 from pcdl.app.config.functions import is_record
 from pcdl.app.config.keys import GAUSSIAN_ONLY, KEYS
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError, reporting_errors
+from pcdl.grid.grid import Grid
 from pcdl.io.files import read_array
 from pcdl.priors.arguments import mean_field, numbers
 

@@ -33,17 +33,17 @@ from pcdl.app.config.keys import (
 )
 from pcdl.app.config.limits import check_problem_size
 from pcdl.arrays.stacks import each
-from pcdl.discretisation.boundary import Dirichlet, Flux, at_positions
-from pcdl.discretisation.grid import Grid
-from pcdl.discretisation.schedule import Schedule, parse_value
 from pcdl.equations.darcy.law import GeneralDarcy
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.grid.boundary import Dirichlet, Flux, at_positions
+from pcdl.grid.grid import Grid
+from pcdl.grid.schedule import Schedule, parse_value
 from pcdl.io.files import read_array, read_mask
 from pcdl.io.formats.options import ReadOptions
-from pcdl.protocols.law import no_energy
-from pcdl.protocols.system import System
-from pcdl.systems.steady import Problem
-from pcdl.systems.transient import Transient
+from pcdl.problems.law import no_energy
+from pcdl.problems.steady import Problem
+from pcdl.problems.system import System
+from pcdl.problems.transient import Transient
 
 
 def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:

@@ -12,8 +12,8 @@ from pcdl.app.experiment import Experiment
 from pcdl.app.inverse.trial import states
 from pcdl.arrays.stacks import LONE_K, Stack, fill_inactive
 from pcdl.errors import PcdlError
-from pcdl.learned import condition
-from pcdl.learned.summary import Summary
+from pcdl.inference.learned import condition
+from pcdl.inference.learned.summary import Summary
 
 MEASURED_VALUES = 2**20  # in the examples from which the statistics are taken
 MEASURED_RANGE = (128, 1024)

@@ -17,12 +17,12 @@ from pcdl.app.inverse_models import inverse_model, network_model
 from pcdl.app.log import read_rows
 from pcdl.app.model_files import keep_weights
 from pcdl.app.processes import on_first_process, say
-from pcdl.app.report.learned import Shown, write_report
 from pcdl.app.stages import Training, having_saved
 from pcdl.arrays.stacks import LONE_K, format_shape
-from pcdl.learned.model import InverseModel
-from pcdl.learned.summary import COLLECTION
+from pcdl.inference.learned.model import InverseModel
+from pcdl.inference.learned.summary import COLLECTION
 from pcdl.priors.prior import generator
+from pcdl.report.learned import Shown, write_report
 
 DRAWS_SHOWN = 4
 

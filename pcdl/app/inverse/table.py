@@ -11,7 +11,7 @@ from pcdl.arrays.stacks import LONE_K
 from pcdl.errors import PcdlError
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.observations import read_mixed_observations
-from pcdl.protocols.system import System
+from pcdl.problems.system import System
 
 
 def read_wells(path: Path, options: ReadOptions, problem: System, noise: float) -> dict[str, Any]:

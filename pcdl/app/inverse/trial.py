@@ -8,9 +8,9 @@ from jaxtyping import Float
 
 from pcdl.arrays.stacks import Stack, fill_inactive
 from pcdl.errors import UntrustedResultWarning
-from pcdl.learned import scores
-from pcdl.learned.model import InverseModel
-from pcdl.protocols.system import System
+from pcdl.inference.learned import scores
+from pcdl.inference.learned.model import InverseModel
+from pcdl.problems.system import System
 from pcdl.solvers.solve import solve
 
 RELATIVE_NOISE = 0.01  # of the observed field's range

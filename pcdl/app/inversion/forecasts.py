@@ -14,9 +14,9 @@ from tqdm import tqdm
 from pcdl.app.inversion.kinds import WELL_OUTPUTS
 from pcdl.app.progress import QUIET_SECONDS
 from pcdl.arrays.stacks import Inputs, Stacks, count, masked, take, unwrap
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError, UntrustedResultWarning, reporting_errors
-from pcdl.protocols.system import System
+from pcdl.grid.grid import Grid
+from pcdl.problems.system import System
 from pcdl.solvers.solve import solve
 
 PERCENTILES = (10, 50, 90)

@@ -15,7 +15,7 @@ from pcdl.arrays.stacks import fill_inactive, wrap
 from pcdl.errors import PcdlError
 from pcdl.inference.observations import observe
 from pcdl.io.observations import Observations
-from pcdl.protocols.system import System
+from pcdl.problems.system import System
 from pcdl.solvers.solve import solve
 
 MAX_TIMES = 128  # each costs at least one time step, and a stored state

@@ -18,12 +18,12 @@ from pcdl.app.inversion.forecasts import PERCENTILES, Forecast, Forecaster, is_f
 from pcdl.app.inversion.forward import forward_model
 from pcdl.arrays.resample import resample
 from pcdl.arrays.stacks import LONE_K, Inputs, each, masked, take, unwrap, wrap
-from pcdl.discretisation.grid import Grid
+from pcdl.grid.grid import Grid
 from pcdl.inference.posterior import Posterior
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.observations import Observations, read_mixed_observations
-from pcdl.protocols.system import System
-from pcdl.uq.results import own_name
+from pcdl.problems.system import System
+from pcdl.surrogate.results import own_name
 
 PRIOR_DRAWS = 200  # with which the posterior is compared
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from pcdl.arrays.stacks import LONE_K, format_shape
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError
+from pcdl.grid.grid import Grid
 from pcdl.io.formats import names
 from pcdl.io.observations import Observations
-from pcdl.protocols.system import System
+from pcdl.problems.system import System
 
 WELL_OUTPUTS = {
     "well_rates": ("well_rate", "rate"),

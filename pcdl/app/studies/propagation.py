@@ -5,9 +5,9 @@ from pathlib import Path
 
 import numpy as np
 
-from pcdl.app.report import figures, slices
-from pcdl.discretisation.grid import Grid
-from pcdl.uq.metrics import relative_l2
+from pcdl.grid.grid import Grid
+from pcdl.report import figures, slices
+from pcdl.surrogate.metrics import relative_l2
 
 Estimate = Mapping[str, np.ndarray]  # as `Surrogate.propagate` returns
 

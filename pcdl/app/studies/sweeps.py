@@ -13,12 +13,12 @@ from ml_collections import ConfigDict
 from pcdl.app import folder as run_folder
 from pcdl.app.config.configs import updated
 from pcdl.app.config.resolve import resolve
-from pcdl.app.report import figures
 from pcdl.app.runs import train
 from pcdl.backend import devices
 from pcdl.errors import PcdlError
 from pcdl.io.storage import write_json
-from pcdl.uq.metrics import COVERAGES
+from pcdl.report import figures
+from pcdl.surrogate.metrics import COVERAGES
 
 Scores = dict[str, Any]
 

@@ -19,12 +19,12 @@ from jax import Array
 from jaxtyping import Float
 
 from pcdl.arrays.stacks import Inputs, wrap
-from pcdl.discretisation.grid import Field, Grid
-from pcdl.discretisation.space import Values
 from pcdl.equations.darcy.energy import TwoPointFlux
 from pcdl.equations.darcy.faces import has_closed
-from pcdl.protocols.law import Scalar
-from pcdl.protocols.system import System
+from pcdl.grid.grid import Field, Grid
+from pcdl.grid.space import Values
+from pcdl.problems.law import Scalar
+from pcdl.problems.system import System
 from pcdl.solvers.linear import solve_hessian
 
 # Of conjugate gradients. Hardy's inequality is loose, so it needs a far smaller residual.

@@ -11,10 +11,10 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pcdl.arrays.stacks import Inputs
-from pcdl.discretisation.boundary import Dirichlet, Flux
-from pcdl.discretisation.geometry import oriented, sliced
-from pcdl.discretisation.grid import Grid
 from pcdl.equations.darcy.energy import TwoPointFlux
+from pcdl.grid.boundary import Dirichlet, Flux
+from pcdl.grid.geometry import oriented, sliced
+from pcdl.grid.grid import Grid
 
 ROUNDS = 8  # of iterative refinement
 MAX_CONTRAST = 1e14  # beyond it a pivot may cancel to nothing, which no residual shows

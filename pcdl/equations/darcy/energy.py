@@ -13,18 +13,18 @@ from jaxtyping import ArrayLike, Float
 
 from pcdl.arrays.stacks import LONE_K, Inputs, count, take, wrap
 from pcdl.backend.fusion import materialise
-from pcdl.discretisation.boundary import ENDS, LETTERS, Dirichlet, Flux, Robin, X, Y, along
-from pcdl.discretisation.geometry import midpoints, oriented, repeat_ends
-from pcdl.discretisation.grid import Edges, Field, Grid
-from pcdl.discretisation.robin import in_series
-from pcdl.discretisation.schedule import Schedule, is_constant, parse_value, value_of
-from pcdl.discretisation.stencil import Stencil
 from pcdl.equations.darcy import flow_law
 from pcdl.equations.darcy.faces import parse as parse_multipliers
 from pcdl.equations.darcy.flow_law import LINEAR, Alphas
 from pcdl.equations.darcy.wells import Well, Wells
 from pcdl.errors import PcdlError
-from pcdl.protocols.law import Fields, Law, Traits
+from pcdl.grid.boundary import ENDS, LETTERS, Dirichlet, Flux, Robin, X, Y, along
+from pcdl.grid.geometry import midpoints, oriented, repeat_ends
+from pcdl.grid.grid import Edges, Field, Grid
+from pcdl.grid.robin import in_series
+from pcdl.grid.schedule import Schedule, is_constant, parse_value, value_of
+from pcdl.grid.stencil import Stencil
+from pcdl.problems.law import Fields, Law, Traits
 
 COEFFICIENTS = ("K", "k", "kx", "ky", "kz")
 FLOATING_LEAK = 1e-3

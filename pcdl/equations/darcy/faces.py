@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from pcdl.discretisation.boundary import LETTERS, Side
-from pcdl.discretisation.geometry import sliced
-from pcdl.discretisation.grid import Grid
 from pcdl.errors import PcdlError
+from pcdl.grid.boundary import LETTERS, Side
+from pcdl.grid.geometry import sliced
+from pcdl.grid.grid import Grid
 
 Multipliers = Sequence[np.ndarray] | None  # for x, y and z
 Labels = Int[np.ndarray, "*point"]

@@ -10,7 +10,7 @@ and the linear law is a1 = a2 = 0. It has one root, and the energy one minimum, 
 import jax
 import jax.numpy as jnp
 
-from pcdl.discretisation.grid import Edges
+from pcdl.grid.grid import Edges
 
 Alphas = tuple[float, float]
 LINEAR: Alphas = (0.0, 0.0)

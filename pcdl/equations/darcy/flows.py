@@ -5,11 +5,11 @@ import numpy as np
 from jax import Array
 
 from pcdl.arrays.stacks import Inputs, fill_inactive, masked, wrap
-from pcdl.discretisation.boundary import ENDS, Dirichlet
-from pcdl.discretisation.geometry import midpoints, oriented, sliced
-from pcdl.discretisation.grid import Edges, Field, Grid
-from pcdl.discretisation.refinement import Refinement
 from pcdl.equations.darcy.energy import FLUXES, TwoPointFlux
+from pcdl.grid.boundary import ENDS, Dirichlet
+from pcdl.grid.geometry import midpoints, oriented, sliced
+from pcdl.grid.grid import Edges, Field, Grid
+from pcdl.grid.refinement import Refinement
 from pcdl.solvers.simulator import IMBALANCE
 
 

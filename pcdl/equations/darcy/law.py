@@ -14,21 +14,21 @@ from jaxtyping import Float
 
 from pcdl.arrays.checks import AXES
 from pcdl.arrays.stacks import Inputs, unwrap, wrap
-from pcdl.discretisation.boundary import Flux, X, Y, at_positions
-from pcdl.discretisation.grid import Field, Grid
-from pcdl.discretisation.refinement import Refinement
-from pcdl.discretisation.schedule import ScaledInput
-from pcdl.discretisation.space import Values
-from pcdl.discretisation.stencil import Stencil
 from pcdl.equations.darcy import bounds, faces
 from pcdl.equations.darcy.energy import COEFFICIENTS, FLUXES, TwoPointFlux
 from pcdl.equations.darcy.flows import IMBALANCE, flows
 from pcdl.equations.darcy.scheme import darcy_scheme
 from pcdl.equations.darcy.wells import CONTROLS, Well, Wells, compartments
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.protocols.law import Energy, Fields, Scalar, Scheme, Traits
-from pcdl.protocols.system import System
-from pcdl.scaling import Scales, Unit
+from pcdl.grid.boundary import Flux, X, Y, at_positions
+from pcdl.grid.grid import Field, Grid
+from pcdl.grid.refinement import Refinement
+from pcdl.grid.schedule import ScaledInput
+from pcdl.grid.space import Values
+from pcdl.grid.stencil import Stencil
+from pcdl.problems.law import Energy, Fields, Scalar, Scheme, Traits
+from pcdl.problems.scaling import Scales, Unit
+from pcdl.problems.system import System
 
 LENGTHS = ("radius", "x", "y")  # of a well
 

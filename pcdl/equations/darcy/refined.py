@@ -18,14 +18,14 @@ from jaxtyping import Float
 
 from pcdl.arrays.stacks import Inputs, each, wrap
 from pcdl.backend.fusion import materialise
-from pcdl.discretisation.grid import Field, Grid
-from pcdl.discretisation.poisson import transform
-from pcdl.discretisation.refinement import Refinement
 from pcdl.equations.darcy.energy import FLUXES
 from pcdl.equations.darcy.flows import fluxes
 from pcdl.equations.darcy.law import Darcy
 from pcdl.errors import PcdlError
-from pcdl.protocols.law import Energy, Fields, Traits
+from pcdl.grid.grid import Field, Grid
+from pcdl.grid.poisson import transform
+from pcdl.grid.refinement import Refinement
+from pcdl.problems.law import Energy, Fields, Traits
 
 # For each unit of the factor. The energy's error is the square of the detail's, and flux's is not.
 ENERGY_SWEEPS, FLUX_SWEEPS = 1.5, 2.5

@@ -9,12 +9,12 @@ from jaxtyping import Float
 
 from pcdl.arrays.stacks import Inputs, each
 from pcdl.backend.batching import check_memory
-from pcdl.discretisation.grid import Grid
-from pcdl.discretisation.refinement import Refinement
-from pcdl.discretisation.space import Values
 from pcdl.equations.darcy.energy import TwoPointFlux
 from pcdl.equations.darcy.flows import flows
-from pcdl.protocols.law import Scheme
+from pcdl.grid.grid import Grid
+from pcdl.grid.refinement import Refinement
+from pcdl.grid.space import Values
+from pcdl.problems.law import Scheme
 
 
 @dataclass(frozen=True, eq=False)

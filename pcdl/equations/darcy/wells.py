@@ -13,11 +13,11 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from pcdl.arrays.stacks import Inputs
-from pcdl.discretisation.boundary import LETTERS, Dirichlet, Robin, X, Y, Z
-from pcdl.discretisation.grid import Field, Grid
-from pcdl.discretisation.schedule import is_constant, parse_value, value_of
 from pcdl.equations.darcy import faces
 from pcdl.errors import PcdlError
+from pcdl.grid.boundary import LETTERS, Dirichlet, Robin, X, Y, Z
+from pcdl.grid.grid import Field, Grid
+from pcdl.grid.schedule import is_constant, parse_value, value_of
 
 Perforations = Float[Array, "well layer"]
 

@@ -10,8 +10,8 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from pcdl.discretisation.georeference import Georeference
 from pcdl.errors import PcdlWarning
+from pcdl.grid.georeference import Georeference
 from pcdl.io.formats import names
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored

@@ -8,12 +8,12 @@ from xml.sax.saxutils import escape, quoteattr
 
 import numpy as np
 
-from pcdl.discretisation.georeference import Georeference
 from pcdl.errors import PcdlError
+from pcdl.grid.georeference import Georeference
 from pcdl.io.formats import vtk
 
 if TYPE_CHECKING:  # it would bring in JAX
-    from pcdl.discretisation.grid import Grid
+    from pcdl.grid.grid import Grid
 
 MODEL, RASTER, GEOGRAPHIC_CRS, PROJECTED_CRS, CITATION = 1024, 1025, 2048, 3072, 3073  # GeoKeys
 KEY_TAGS = ("GeoKeyDirectoryTag", "GeoDoubleParamsTag", "GeoAsciiParamsTag")

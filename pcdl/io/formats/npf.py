@@ -7,8 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pcdl.discretisation.georeference import Georeference
 from pcdl.errors import PcdlError
+from pcdl.grid.georeference import Georeference
 from pcdl.io.formats import modflow, text
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored, check_size

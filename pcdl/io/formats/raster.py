@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pcdl.discretisation.georeference import Georeference
 from pcdl.errors import PcdlError
+from pcdl.grid.georeference import Georeference
 from pcdl.io.formats import coordinates, text
 from pcdl.io.formats.coding import Coding
 from pcdl.io.formats.options import ReadOptions

@@ -16,8 +16,8 @@ import numpy as np
 import tifffile
 from tifffile import PHOTOMETRIC
 
-from pcdl.discretisation.georeference import Georeference
 from pcdl.errors import PcdlError
+from pcdl.grid.georeference import Georeference
 from pcdl.io.formats import coordinates, geotiff, image
 from pcdl.io.formats.coding import Coding
 from pcdl.io.formats.options import ReadOptions

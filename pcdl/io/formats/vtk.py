@@ -18,7 +18,7 @@ from jaxtyping import Float
 from pcdl.errors import PcdlError
 
 if TYPE_CHECKING:  # it would bring in JAX
-    from pcdl.discretisation.grid import Grid
+    from pcdl.grid.grid import Grid
 
 Arrays = Mapping[str, np.ndarray]
 

@@ -11,14 +11,14 @@ import numpy as np
 
 from pcdl.arrays.patches import from_image, to_image
 from pcdl.arrays.stacks import wrap
-from pcdl.discretisation.poisson import Poisson
-from pcdl.discretisation.space import Space
 from pcdl.errors import PcdlError
+from pcdl.grid.poisson import Poisson
+from pcdl.grid.space import Space
 from pcdl.models.bijectors import LogDet, TwoWay, affine, run
 from pcdl.models.features import Channels, Features, log_features
 from pcdl.models.generative.glow import Glow
+from pcdl.models.model import Generative, LogProbs, Samples
 from pcdl.models.regressor import Regressor
-from pcdl.protocols.model import Generative, LogProbs, Samples
 
 
 class Flow(Generative):

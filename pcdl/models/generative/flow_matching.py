@@ -10,9 +10,7 @@ from jaxtyping import Float
 
 from pcdl.arrays.patches import from_image, from_patches, to_image, to_patches
 from pcdl.arrays.stacks import per_input
-from pcdl.models.networks.calling import call_network, transfers
-from pcdl.models.networks.unet import UNet
-from pcdl.protocols.denoiser import (
+from pcdl.models.denoiser import (
     NOISE,
     Categorical,
     Denoising,
@@ -21,6 +19,8 @@ from pcdl.protocols.denoiser import (
     Values,
     facies_values,
 )
+from pcdl.models.networks.calling import call_network, transfers
+from pcdl.models.networks.unet import UNet
 
 MAX_LOG_FACTOR = 5.0  # by which the network may change a variance
 

@@ -13,10 +13,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from pcdl.discretisation.space import Space
 from pcdl.errors import PcdlError
+from pcdl.grid.space import Space
 from pcdl.models.generative.flow import Flow
-from pcdl.protocols.model import ByMode, LogProbs, Samples
+from pcdl.models.model import ByMode, LogProbs, Samples
 
 MEMORY = 0.95  # of each mode's running energy
 

@@ -9,7 +9,7 @@ import jax
 from jax import Array
 
 from pcdl.arrays.patches import Features
-from pcdl.discretisation.grid import Grid
+from pcdl.grid.grid import Grid
 
 
 def transfers(network: Any) -> bool:

@@ -7,8 +7,8 @@ from jax import lax
 from jaxtyping import Complex
 
 from pcdl.arrays.patches import Features
-from pcdl.discretisation.boundary import X, Y
-from pcdl.discretisation.grid import Grid
+from pcdl.grid.boundary import X, Y
+from pcdl.grid.grid import Grid
 
 PADDING = 1.25  # the period along an axis that has none, which keeps its two ends apart
 

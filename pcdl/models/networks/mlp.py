@@ -8,7 +8,7 @@ from jax import Array
 from jaxtyping import Float
 
 from pcdl.arrays.patches import to_image
-from pcdl.discretisation.grid import Grid
+from pcdl.grid.grid import Grid
 
 Points = Float[Array, "point axis"]
 

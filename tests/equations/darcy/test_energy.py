@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 from pcdl.arrays.stacks import take, wrap
-from pcdl.discretisation.boundary import Dirichlet, Flux
-from pcdl.discretisation.grid import Grid
+from pcdl.grid.boundary import Dirichlet, Flux
+from pcdl.grid.grid import Grid
 from pcdl.physics import Darcy, darcy_energy
-from pcdl.scaling import Scales
+from pcdl.problems.scaling import Scales
+from pcdl.problems.steady import Problem
 from pcdl.solvers.simulator import Simulator
-from pcdl.systems.steady import Problem
 
 ROWS, COLUMNS = 7, 10
 DRIVEN = {"left": Dirichlet(1.0), "right": Dirichlet(0.0), "top": Flux(), "bottom": Flux()}

@@ -1,0 +1,228 @@
+"""A trained generative model of K, as users hold it."""
+
+import functools
+from collections.abc import Callable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+from jaxtyping import Float, PRNGKeyArray
+from numpy.typing import ArrayLike
+
+from pcdl.backend.batching import core_count, group_size, map_batches
+from pcdl.errors import PcdlError
+from pcdl.grid.interpolation import Interpolation
+from pcdl.inference import guided, methods
+from pcdl.inference.data import Data
+from pcdl.inference.design import expected_std_ratios
+from pcdl.inference.evaluation import compiled, over_stack
+from pcdl.inference.job import Draws, Settings, Stages
+from pcdl.inference.judgement import distrust, judged
+from pcdl.inference.learned import condition
+from pcdl.inference.learned.encoding import Encoding
+from pcdl.inference.learned.summary import COLLECTION, Summary
+from pcdl.inference.learned.wells import Known, as_wells, interpolation, nearest, padded, unfamiliar
+from pcdl.models.denoiser import Denoiser, Denoising, Marginals, Values, integrate
+from pcdl.priors.prior import JaxGenerator, Prior
+from pcdl.problems.system import System
+from pcdl.solvers.solve import nan_on_failure, solve
+
+MIN_SAMPLES_TO_RANK = 100
+TOLERANCE_RANGE = (1e-5, 1e-3)  # of the solves
+TOLERANCE_IN_NOISE = 0.1  # within that range: their error in the observations, over the noise
+
+
+class InverseModel:
+    """A generative model of K, which infers K from wells.
+
+    `pcdl.train` and `pcdl.load` return one for a config with `model.target="input"`.
+
+    Attributes:
+        problem: The problem that `invert` solves, in your units.
+        grid: Its grid.
+        label_free: Whether the model was trained on K alone, and not on simulated pairs.
+        model: The Flax module.
+        variables: Its variables, with the statistics of its training examples.
+        metrics: The scores of its run.
+    """
+
+    calibration = None
+    metrics: dict[str, Any] | None = None
+
+    def __init__(self, model: Denoising, variables: Mapping[str, Any]) -> None:
+        self.model, self.variables = model, variables
+        self.problem, self.grid = model.problem, model.problem.physical_grid
+        self._summary = Summary.from_arrays(variables[COLLECTION])
+        self.label_free = self._summary.of_state is None
+        self._batch = group_size(self.grid.x.size)
+        self._threads = core_count() if jax.default_backend() == "cpu" else 1
+        # The wells are arguments of these programs, so other wells need no compiling.
+        self._marginals = compiled(functools.partial(_marginals, model))
+        self._generate = functools.partial(_generate, model)
+        self._draw, self._linearise = compiled(self._generate), compiled(guided.linearise)
+        self._forward = functools.partial(_observed, self.problem)
+
+    def invert(
+        self,
+        points: ArrayLike,
+        readings: ArrayLike,
+        noise: ArrayLike,
+        *,
+        known: tuple[ArrayLike, ArrayLike] | None = None,
+        key: PRNGKeyArray | int = 0,
+        samples: int = 32,
+    ) -> dict[str, np.ndarray]:
+        """Sample K, given noisy values of the problem's first field and any measured K.
+
+        The result holds samples of `log_k` and of the `readings` that the solver gives for them,
+        `log_k_mean`, `log_k_std`, each sample's `misfit` (its RMS residual over the noise), and
+        `converged`. That is false, with a warning, if the data cannot be fitted or are unlike those
+        in training.
+
+        Args:
+            points: Where the field was observed: a list of (x, y) or (x, y, z).
+            readings: The value observed at each point.
+            noise: Their standard deviation: a number, or one for each.
+            known: `(points, values)` of measured K, which every sample takes exactly.
+            key: A seed or a JAX key.
+            samples: How many samples to draw.
+        """
+        if self.problem.time_shape:
+            raise PcdlError("invert reads a steady field: in time, give this prior to pcdl.infer")
+        if self.problem.energy is None:
+            raise PcdlError("the solver needs the run's own energy: load it with trust=True")
+        seed = key if isinstance(key, Integral | float) else int(jax.random.bits(key))
+        methods.check_settings("guided", settings := Settings(samples, seed))
+        where, measured = interpolation(self.grid, points), Known.of(self.grid, known)
+        data = Data.of(readings, noise)
+        if list(data.shapes.values()) != [where.indices.shape[1:]]:
+            raise PcdlError(f"give one reading for each of the {where.indices.shape[1]} points")
+        with methods.precision(data):
+            denoiser = self._denoiser(measured, where, data)
+            arguments = self._gradients(denoiser, where, data), data, samples, settings.seed
+            fields, simulated, found = guided.guide(denoiser, *arguments, Stages())
+        log_k = self._summary.encoding.log_k(np.asarray(fields))
+        flat = log_k.reshape(samples, -1)
+        differs = abs(flat[0, measured.cells] - measured.log_k) > 1e-6  # beyond float32's rounding
+        flat[:, measured.cells[differs]] = measured.log_k[differs]
+        draws = Draws(np.where(self.grid.active_mask, log_k, np.nan), simulated, found)
+        doubts = unfamiliar(self._summary, measured, len(data.values))
+        posterior = judged(draws, data, "guided", "the model is a learned one", doubts)
+        log_k, simulated = posterior.samples, posterior.simulated
+        return {
+            "log_k": log_k,
+            "log_k_mean": log_k.mean(0),
+            "log_k_std": log_k.std(0),
+            "readings": simulated,
+            "misfit": np.sqrt(np.mean(((simulated - data.values) / data.noise) ** 2, 1)),
+            "converged": np.array(posterior.converged),
+        }
+
+    def rank_wells(
+        self,
+        result: Mapping[str, np.ndarray],
+        forecast: Callable[[Any], Any],
+        candidates: ArrayLike,
+        noise: float,
+    ) -> dict[str, np.ndarray]:
+        """Rank places for one more well by how much it is expected to narrow a forecast.
+
+        The well would measure K, and the problem's first field with this `noise`. The result holds
+        the candidates' `points`, the best first, and for each the `std_ratio`: the forecast's
+        expected standard deviation with that well, over its present one.
+
+        Args:
+            result: What `invert` gave, with some hundreds of samples.
+            forecast: A function of K that returns a number, or an array whose variances are summed.
+            candidates: A list of (x, y) or (x, y, z).
+            noise: The standard deviation of the new observation.
+        """
+        where, log_k = interpolation(self.grid, candidates), np.asarray(result["log_k"])
+        if len(log_k) < MIN_SAMPLES_TO_RANK:
+            raise PcdlError(
+                f"ranking needs {MIN_SAMPLES_TO_RANK} samples or more, not {len(log_k)}: call "
+                "invert with samples=500"
+            )
+        if not (isinstance(noise, Real) and 0 < noise < np.inf):
+            raise PcdlError(f"noise must be a positive standard deviation, not {noise!r}")
+        k, name = np.exp(np.nan_to_num(log_k)), self.problem.space.names[0]
+        forecasts = over_stack(forecast, k, "the forecast")
+        if isinstance(forecasts, Mapping) or not np.isfinite(forecasts).all():
+            raise PcdlError("the forecast must be a finite number or array, for every sample")
+        if not np.ptp(forecasts := forecasts.reshape(len(k), -1).astype(float), axis=0).any():
+            raise PcdlError("the forecast is the same for every sample, so no well can narrow it")
+        states = over_stack(lambda x: where(solve(self.problem, x)[name]), k, "solving")
+        at_wells = np.stack([log_k.reshape(len(k), -1)[:, nearest(where)], states], 1).T
+        rng = np.random.default_rng(0)
+        ratios = expected_std_ratios(forecasts, at_wells, np.array([0, noise]), rng)
+        order = np.argsort(ratios)
+        return {"points": np.asarray(candidates, float)[order], "std_ratio": ratios[order]}
+
+    @functools.cached_property
+    def prior(self) -> Prior:
+        """The learned distribution of K, as a prior for `pcdl.infer` or for training."""
+        return self.given(np.zeros((0, self.grid.ndim)), ())
+
+    def given(self, points: ArrayLike, values: ArrayLike) -> Prior:
+        """Return the learned prior, conditioned on measured values of K at these points."""
+        known = Known.of(self.grid, (points, values))
+        distrust("this prior", unfamiliar(self._summary, known, 0))
+        denoiser = self._denoiser(known, interpolation(self.grid, ()), None)
+        arguments = denoiser.marginals.args, denoiser.to_input  # type: ignore[attr-defined]
+
+        def stack(rng: Any, count: int) -> Any:
+            noise = rng.standard_normal((count, *self.grid.shape)).astype(np.float32)
+            if isinstance(rng, JaxGenerator):
+                return self._generate(*arguments, noise)
+            draw = functools.partial(self._draw, *arguments)
+            return map_batches(draw, noise, self._batch, self._threads)
+
+        return Prior(stack, denoiser=denoiser)
+
+    def _denoiser(self, known: Known, where: Interpolation, data: Data | None) -> Denoiser:
+        summary = self._summary
+        wells = as_wells(self.grid, summary, known, where, data)
+        weights = {name: x for name, x in self.variables.items() if name != COLLECTION}
+        given = jax.device_put((weights, condition.channels(wells, summary), wells.known))
+        to_input = Partial(
+            _permeability, summary.encoding, known.field(np.exp(known.log_k), self.grid)
+        )
+        return Denoiser(Partial(self._marginals, *given), to_input, summary.examples)
+
+    def _gradients(self, denoiser: Denoiser, where: Interpolation, data: Data) -> guided.Gradients:
+        relative_noise = data.noise.min() / max(np.ptp(data.values), data.noise.min())
+        tolerance = np.clip(TOLERANCE_IN_NOISE * relative_noise, *TOLERANCE_RANGE)
+        # Copies of the first point pad the list. Their noise is infinite, so they do not count.
+        indices, weights = (padded(x, x[:, :1]) for x in (where.indices, where.weights))
+        forward = Partial(self._forward, indices, weights, tolerance)
+        arrays = padded(data.values), padded(data.noise, np.inf)
+        linearise = functools.partial(self._linearise, forward, denoiser.to_input, arrays)
+        return guided.Gradients(linearise, self._batch, self._threads)
+
+
+def _marginals(
+    model: Denoising, variables: Any, channels: Array, known: Values, state: Values, time: Any
+) -> Marginals:
+    channels, times = channels.repeat(len(state), 0), jnp.full(len(state), time)
+    found: Any = model.apply(variables, channels, state, times, method="marginals")
+    return found.fixed(~jnp.isnan(known), jnp.nan_to_num(known))
+
+
+def _generate(model: Denoising, given: tuple, to_input: Callable, noise: Values) -> Values:
+    return to_input(integrate(functools.partial(_marginals, model, *given), noise))
+
+
+def _permeability(encoding: Encoding, known_k: Values, values: Values) -> Values:
+    return jnp.where(jnp.isnan(known_k), encoding.k(values), known_k)
+
+
+def _observed(
+    problem: System, indices: Any, weights: Any, tolerance: Any, k: Values
+) -> Float[Array, " observation"]:
+    with nan_on_failure(True):
+        field = solve(problem, k, tolerance=tolerance)[problem.space.names[0]]
+    return Interpolation(problem.grid.shape, indices, weights)(field)

@@ -1,0 +1,179 @@
+"""Measuring a problem's scales from one cheap step towards its solution."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from pcdl.arrays.stacks import LONE_K, Inputs, cast, each, take, wrap
+from pcdl.backend import devices
+from pcdl.errors import PcdlError, reporting_errors
+from pcdl.problems.scaling import InputScale, Scales
+from pcdl.problems.semidiscrete import Semidiscrete
+from pcdl.problems.system import System
+
+EXAMPLES_SOLVED = 8
+# Unknowns within this factor of the common size keep it, and so do their gradients' weights. The
+# estimates are rough, and saved weights were trained on one size for all.
+COMPARABLE = 100.0
+
+
+def steady_scales(problem: System, examples: Inputs, relative: bool) -> Scales:
+    """Measure by one Newton step: in a uniform medium, or at examples of several inputs."""
+    grid, names, examples = problem.grid, problem.space.names, cast(examples, float)
+    symmetric = problem.derived is None and problem.law.scale_exponent(grid) is not None
+    relative = relative and symmetric and LONE_K in examples
+    k = problem.coefficient(_active_values(problem, examples))
+    coefficient = 1.0 if relative or k is None else float(np.exp(np.log(k).mean()))
+    uniform_k = wrap(np.full((1, *grid.shape), coefficient))
+    # A periodic problem may be driven by nothing but the variation of K.
+    uniform_suits = LONE_K in examples and not grid.periodic
+    tried = uniform_k if uniform_suits else take(examples, slice(EXAMPLES_SOLVED))
+    shifted = problem.shifted(relative=False)  # an offset may be far above the range for this K
+    amplitude, stiffness, derived, ranges, curvatures = _mean_over(
+        partial(_newton_step_sizes, shifted), shifted.units.nondimensionalise_inputs(tried)[0]
+    )
+    if (uniform := shifted.law.uniform_solution(shifted.grid, coefficient)) is not None:
+        amplitude, stiffness = float(np.ptp(uniform[grid.active_mask])), coefficient
+    if not stiffness > 0:  # flat or concave at the start, which tells nothing about the sizes
+        amplitude, stiffness, derived = 1.0, 1.0, {}
+    amplitude, sizes, weights = _rounded(amplitude), {}, {}
+    if len(names) > 1:
+        sizes = _outliers(names, ranges, amplitude)
+        shares = np.array([sizes.get(name, amplitude) for name in names]) / amplitude
+        with np.errstate(divide="ignore"):
+            weights = _outliers(names, stiffness / (curvatures * shares**2), 1.0)
+    return Scales(
+        coefficient=_rounded(coefficient),
+        amplitude=amplitude,
+        stiffness=_rounded(stiffness),
+        length=_rounded(math.prod(map(grid.extent, grid.axes)) ** (1 / grid.ndim)),
+        relative=relative,
+        offsets=problem.offsets(examples),
+        sizes=sizes,
+        weights=weights,
+        derived=each(_rounded, derived),
+        entries=_input_scales(problem, examples),
+    )
+
+
+def transient_scales(
+    problem: System,
+    make_ode: Callable[[Inputs], Semidiscrete],
+    examples: Inputs,
+    limits: tuple[float, float] | None,
+) -> Scales:
+    """Measure by one implicit step to the last time, in a uniform medium."""
+    names, examples = problem.space.names, cast(examples, float)
+
+    def sizes(inputs: Inputs) -> tuple[Array, Array, Array, dict[str, Array]]:
+        ode = make_ode(inputs)
+        solve, rate = ode.implicit_step(ode.start), 1 / ode.times[-1]
+        loads = jax.vmap(ode.outflow, (None, 0))(ode.start, ode.instants)
+        time = jnp.asarray(ode.instants)[abs(loads.reshape(len(loads), -1)).sum(1).argmax()]
+        first = ode.start - solve(ode.outflow(ode.start, time), rate)
+        second = ode.start - solve(
+            ode.outflow(first, time), rate
+        )  # for a field that another drives
+        outputs = problem.outputs(jnp.stack([first] * len(ode.times)), inputs)
+        derived = each(lambda x: jnp.sqrt(jnp.mean(x**2)), ode.inputs | outputs)
+        active = jnp.stack([ode.start, first, second])[:, problem.grid.active_mask]
+        ranges = jnp.ptp(active[:2], (0, 1))
+        own = jnp.where(ranges > 0, ranges, jnp.ptp(active, (0, 1)))
+        return active[:2].min((0, 1)), ranges.max(), own, derived
+
+    advice = ". Its functions are called as f(fields, inputs, grid), on JAX arrays"
+    with reporting_errors("the transient problem", advice):
+        lowest, amplitude, ranges, derived = _mean_over(
+            sizes, take(examples, slice(EXAMPLES_SOLVED))
+        )
+    if not np.isfinite(amplitude):
+        raise PcdlError("the rate, or the energy's gradient, is NaN or infinite at the start")
+    if limits:
+        amplitude = np.ptp(limits)
+        lowest, ranges = np.full(len(names), limits[0]), np.full(len(names), amplitude)
+    k = _active_values(problem, examples).get(LONE_K, 1.0)
+    return Scales(
+        coefficient=_rounded(np.exp(np.log(k).mean())),
+        amplitude=_rounded(amplitude),
+        offsets=dict(zip(names, lowest.tolist(), strict=True)),
+        sizes=_outliers(names, ranges, _rounded(amplitude)),
+        derived={name: _rounded(x) for name, x in derived.items() if name not in (*names, LONE_K)},
+        entries=_input_scales(problem, examples),
+    )
+
+
+def _newton_step_sizes(problem: System, inputs: Inputs) -> tuple:
+    """Return the common range and curvature, the derived fields' sizes, and each field's own."""
+    space, grid = problem.space, problem.grid
+    lift, load = space.lift(inputs), jnp.asarray(space.free * grid.volumes()[..., None])
+    if rippled_probe := bool(problem.rate or grid.has_robin or problem.unanchored.any()):
+        # A smooth probe would measure a reaction or a boundary, or nothing at all.
+        load *= (-1.0) ** np.indices(grid.shape).sum(0)[..., None]
+        lift += (
+            np.array([problem.offsets({}).get(name, 0) for name in space.names])
+            * problem.unanchored
+        )
+    residual, hessian = jax.linearize(lambda values: problem.residual(values, inputs), lift)
+    bump, step = space.solve(load), space.solve(residual)
+
+    def curvature(probe: Array, load: Array) -> Array:
+        return jnp.vdot(probe, hessian(probe)) / jnp.vdot(probe, load)
+
+    def ranges(guess: Array) -> Array:
+        """A flat field has only the rounding of the values, which is no scale."""
+        ptp = space.ranges(jnp.concatenate([guess, jnp.where(problem.unanchored, lift, guess)]))
+        return jnp.where(ptp > 1e-11 * jnp.abs(guess).max(), ptp, 0)
+
+    stiffness = curvature(bump, load)
+    guess = lift - step / stiffness
+    if rippled_probe:  # take the step that leaves the least residual
+        response = space.solve(hessian(step))
+        guess = lift - step * jnp.nan_to_num(
+            jnp.vdot(response, step) / jnp.vdot(response, response)
+        )
+    amplitude, own, curvatures, derived = ranges(guess).max(), None, None, {}
+    if len(space.names) > 1:
+        curvatures = jnp.stack([curvature(bump * mask, load) for mask in np.eye(len(space.names))])
+        first = lift - step / curvatures
+        second = first - space.solve(problem.residual(first, inputs)) / curvatures
+        own = jnp.fmax(ranges(first), ranges(second))  # one field may move only once another has
+    if problem.derived:  # a ripple along every axis keeps any from vanishing by symmetry
+        ripple = sum(np.sin(3 * grid.coordinate(axis) / grid.extent(axis)) for axis in grid.axes)
+        rippled = guess + 0.1 * amplitude * space.free * np.expand_dims(ripple, -1)
+        derived = problem.call(problem.derived, problem.named(rippled), inputs)
+    return amplitude, stiffness, each(lambda x: abs(x).max(), derived), own, curvatures
+
+
+def _mean_over(function: Callable[[Inputs], Any], stack: Inputs) -> Any:
+    with jax.enable_x64():
+        results = devices.jit(jax.vmap(function), optimise=False)(stack)
+    return jax.tree.map(lambda x: np.asarray(x).mean(0), results)
+
+
+def _outliers(names: Sequence[str], sizes: np.ndarray, common: float) -> dict[str, float]:
+    """Return the positive, finite sizes that are not comparable with the common one."""
+    return {
+        name: _rounded(size)
+        for name, size in zip(names, sizes, strict=True)
+        if 0 < size < math.inf and not 1 / COMPARABLE <= size / common <= COMPARABLE
+    }
+
+
+def _active_values(problem: System, examples: Inputs) -> Inputs:
+    return each(lambda x: x[:, problem.grid.active_mask] if x.ndim > 1 else x, examples)
+
+
+def _input_scales(problem: System, examples: Inputs) -> Mapping[str, InputScale]:
+    values = sorted(_active_values(problem, examples).items())
+    return {name: InputScale.fit(x) for name, x in values if name != LONE_K}
+
+
+def _rounded(size: float) -> float:
+    """Round a size so that 1 is exactly 1, and replace a meaningless one by 1."""
+    return float(f"{size:.9g}") if 0 < size < math.inf else 1.0

@@ -1,0 +1,123 @@
+"""A posteriori error indicators of a steady prediction, from which its variance is built.
+
+A flow's own variance reflects beta, not how wrong the prediction is. Derivatives of the energy at
+the prediction do. They give three estimates of the error, each of which grows with it on any input,
+so weights fitted on familiar inputs carry over to unfamiliar ones. Each estimate is squared and
+blurred over several of its own correlation lengths: that keeps its local size and drops its phase,
+which leaves errors that are close to normal in units of the result.
+"""
+
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from pcdl.arrays.stacks import Inputs, each
+from pcdl.grid.geometry import repeat_ends
+from pcdl.grid.grid import Field
+from pcdl.grid.poisson import transform
+from pcdl.grid.space import Values
+from pcdl.problems.law import Fields, Scalar
+from pcdl.problems.system import Indicators, System
+from pcdl.solvers.linear import solve_hessian
+
+ITERATIONS = 6  # of conjugate gradients
+FINE_ITERATIONS = 10  # on a finer grid the Newton step is most of the error, so it must converge
+CORRELATION_LENGTHS = 4.5
+TINY = 1e-30
+
+
+class Estimates(NamedTuple):
+    errors: dict[str, Float[Array, "2 *point"]]  # of each field: residual, coefficient
+    curvatures: dict[str, Field]  # squared and blurred, of the fields that averaging smears
+    squared_norm: Scalar
+
+
+def indicators(
+    problem: System, values: Values, mean: Fields, variance: Fields, inputs: Inputs
+) -> Indicators:
+    estimate = _on_finer_grid if problem.traits.refined else _on_own_grid
+    errors, curvatures, squared_norm = estimate(problem, values, mean, inputs)
+
+    def components(name: str) -> Array:
+        squares = errors[name] ** 2
+        if mean[name].shape == problem.grid.shape:
+            widths = CORRELATION_LENGTHS * jax.vmap(_correlation_length)(errors[name])
+            squares = jax.vmap(blur, (0, 0, None))(squares, widths, _envelope(problem, name))
+        else:  # one number for each well: all of them are neighbours
+            squares = (squares + jnp.mean(squares, -1, keepdims=True)) / 2
+        return jnp.stack([variance[name], *squares, curvatures.get(name, 0 * mean[name])])
+
+    return Indicators({n: components(n) for n in mean}, jnp.sqrt(jnp.abs(squared_norm)), {})
+
+
+def _on_own_grid(problem: System, values: Values, mean: Fields, inputs: Inputs) -> Estimates:
+    if problem.energy is None:
+        loads = steps = jnp.zeros((2, *values.shape))
+    else:
+        k = problem.coefficient(inputs)
+        detail = each(lambda x: _unresolved(x) if x is k else 0 * x, inputs)
+        loads = jnp.stack(jax.jvp(lambda x: problem.residual(values, x), (inputs,), (detail,)))
+        if problem.traits.penalised:  # too ill-conditioned for a few iterations, or a saddle
+            steps = jax.vmap(problem.space.solve)(loads)
+        else:
+            steps = jax.vmap(lambda x: solve_hessian(problem, values, inputs, x, ITERATIONS))(loads)
+    errors = jax.vmap(jax.linearize(lambda v: problem.outputs(v, inputs), values)[1])(steps)
+    curvatures = {
+        name: blur(_squared_second_differences(x), 1.0, _envelope(problem, name))
+        for name, x in mean.items()
+        if x.shape == problem.grid.shape
+    }
+    step = problem.space.solve(loads[0]) if problem.rate else steps[0]  # whose norm is definite
+    return Estimates(errors, curvatures, jnp.vdot(step, loads[0] * abs(problem.field_weights)))
+
+
+def _on_finer_grid(problem: System, values: Values, mean: Fields, inputs: Inputs) -> Estimates:
+    """Take the finer grid's own error to follow its difference from the coarse grid's fields."""
+    stencil, load = problem.reference, problem.residual(values, inputs)
+    # The stencil's Hessian is near the finer grid's, and far cheaper.
+    step = solve_hessian(stencil, values, inputs, load / problem.weight, FINE_ITERATIONS)
+    fine, coarse = (p.outputs(values - step, inputs) for p in (problem, stencil))
+    errors = {
+        name: jnp.stack([x - fine[name], coarse[name] - fine[name]]) for name, x in mean.items()
+    }
+    return Estimates(errors, {}, jnp.vdot(step, load))  # it is read at the points, not averaged
+
+
+def _envelope(problem: System, name: str) -> Field:
+    """Return a field that, like errors, fades towards a Dirichlet boundary."""
+    grid, poissons = problem.grid, {p.name: p for p in problem.space.poissons}
+    volumes: Any = grid.volumes()
+    return jnp.abs(poissons[name].solve(volumes) if name in poissons else 1.0 * grid.active_mask)
+
+
+def _squared_second_differences(field: Field) -> Field:
+    axes = [axis for axis in range(-field.ndim, 0) if field.shape[axis] > 2]
+    return sum((repeat_ends(jnp.diff(field, 2, a), a) ** 2 for a in axes), 0 * field)
+
+
+def _unresolved(k: Field) -> Field:
+    """Return the K that the stencil sees less that of a linear interpolant, to leading order."""
+    axes = [axis for axis in range(k.ndim) if k.shape[axis] > 1]
+    gradient: Any = jnp.gradient
+    twist = sum(gradient(gradient(k, axis=b), axis=a) for a, b in combinations(axes, 2))
+    steepness = sum(gradient(jnp.log(k), axis=axis) ** 2 for axis in axes)
+    return (twist - k * steepness / 2) / 12
+
+
+def _correlation_length(field: Field) -> Float[Array, ""]:
+    """Estimate the correlation length of a field, in grid spacings."""
+    differences = sum(jnp.sum(jnp.diff(field, axis=axis) ** 2) for axis in range(field.ndim))
+    return jnp.sqrt((jnp.sum(field**2) + TINY) / (differences + TINY))
+
+
+def blur(squares: Field, width: Float[Array, ""] | float, shape: Field) -> Field:
+    """Scale `shape` to the same Gaussian average as `squares` around each point."""
+    offsets = (np.subtract.outer(np.arange(n), np.arange(n)) for n in squares.shape)
+    kernels = dict(enumerate((jnp.exp(-((x / width) ** 2) / 2) for x in offsets), -squares.ndim))
+    blurred, weights = transform(jnp.stack([squares, shape]), kernels)
+    return shape * blurred / (weights + TINY)

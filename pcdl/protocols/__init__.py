@@ -1,1 +1,0 @@
-"""The abstract classes that the rest of the core is written against."""

@@ -1,0 +1,1 @@
+"""A trained model: its predictions, their calibration, and their scores."""

@@ -1,1 +1,0 @@
-"""Metrics, calibration, error bounds and propagation."""
