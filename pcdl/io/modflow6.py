@@ -46,19 +46,20 @@ HARMLESS = (
 
 
 def read_modflow(path: str | Path) -> Aquifer:
-    """Read a MODFLOW 6 groundwater flow model from its `mfsim.nam`. It needs FloPy.
+    """Read a MODFLOW 6 groundwater flow model from its `mfsim.nam`.
 
     A model of one layer is on a plane. A package, an option or a kind of grid that would change the
     heads and is not applied causes an error that names it.
     """
+    import flopy
+
     path = _simulation_file(Path(path))
     try:
-        import flopy
-    except ImportError:
-        raise PcdlError(f'reading {path} needs FloPy: pip install ".[modflow]"') from None
-    try:
         with reporting_errors("FloPy"), contextlib.redirect_stdout(io.StringIO()) as printed:
-            simulation = flopy.mf6.MFSimulation.load(sim_ws=path.parent, verbosity_level=0)
+            # FloPy's pandas reader drops a block that follows a list with no blank line.
+            simulation = flopy.mf6.MFSimulation.load(
+                sim_ws=path.parent, verbosity_level=0, use_pandas=False
+            )
             if faults := list(_unsupported(simulation, printed.getvalue())):
                 raise PcdlError(f"pcdl does not apply {'; '.join(faults)}")
             return _aquifer(simulation.get_model(), simulation.tdis.perioddata.array["perlen"])
@@ -101,20 +102,34 @@ def _unsupported(simulation: Any, printed: str) -> Iterator[str]:
             yield f"the package {kind.upper()}"
         if kind not in APPLIED:
             continue
-        yield from (f"the option {x.upper()} of {kind.upper()}" for x in _unknown_options(package))
+        text = Path(package.get_file_path()).read_text(errors="replace").lower()
+        for option in _unknown_options(package, text):
+            yield f"the option {option.upper()} of {kind.upper()}"
+        for period in _dropped_periods(package, text):
+            yield f"PERIOD {period} of {package.filename}, which FloPy did not load"
         for block in package.blocks.values():
             for name, data in block.datasets.items():
                 if name not in (*APPLIED[kind].split(), *HARMLESS) and _is_set(name, data):
                     yield f"the option {_keyword(name)} of {kind.upper()}"
 
 
-def _unknown_options(package: Any) -> list[str]:
+def _unknown_options(package: Any, text: str) -> list[str]:
     """Return the options that FloPy has passed over, as it does those of a later MODFLOW."""
-    text = Path(package.get_file_path()).read_text(errors="replace").lower()
     block = re.search(r"^\s*begin\s+options.*?$(.*?)^\s*end\b", text, re.DOTALL | re.MULTILINE)
     known = {key[0] for key in package.blocks["options"].datasets_keyword} | {"aux"}
     words = re.findall(r"^[ \t]*([a-z]\w*)", block[1], re.MULTILINE) if block else ()
     return [word for word in words if word not in known]
+
+
+def _dropped_periods(package: Any, text: str) -> list[int]:
+    """Return the periods whose block is in the file, but not among those that FloPy loaded."""
+    written = re.findall(r"^[ \t]*begin[ \t]+period[ \t]+(\d+)", text, re.MULTILINE)
+    if not written:
+        return []
+    headers = package.blocks["period"].block_headers
+    loaded = {header.get_transient_key() for header in headers}
+    periods = range(1, package.model_or_sim.nper + 1)  # MODFLOW never reads a later block
+    return [n for n in map(int, written) if n in periods and n - 1 not in loaded]
 
 
 def _is_set(name: str, data: Any) -> bool:

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import sys
 
 import jax
 import numpy as np
@@ -128,13 +127,47 @@ def test_a_grid_of_vertices_is_refused(tmp_path):
         pcdl.read_modflow(variants.written(model))
 
 
-def test_other_name_files_flags_and_a_missing_flopy_are_explained(simulate, tmp_path, monkeypatch):
+def without_blank_lines(folder, package):
+    """Write a model whose stress is on, then off, then moved, with its blocks back to back."""
+    model = variants.base(folder, periods=[(1, 1, 1)] * 3)
+    values = {"wel": "-162", "drn": "15 2", "chd": "17"}[package]
+    getattr(mf6, f"ModflowGwf{package}")(model, maxbound=12)
+    path = variants.written(model)
+    blocks = {1: f"1 2 5 {values}\n", 2: "", 3: f"2 4 4 {values}\n"}
+    periods = "".join(f"BEGIN PERIOD {n}\n{rows}END PERIOD\n" for n, rows in blocks.items())
+    (folder / f"m.{package}").write_text(
+        f"BEGIN DIMENSIONS\nMAXBOUND 12\nEND DIMENSIONS\n{periods}"
+    )
+    return path
+
+
+@pytest.mark.parametrize(
+    ("package", "kind"), [("wel", "wells"), ("drn", "drains"), ("chd", "fixed_heads")]
+)
+def test_a_period_that_follows_a_list_with_no_blank_line_is_applied(package, kind, tmp_path):
+    periods = pcdl.read_modflow(without_blank_lines(tmp_path, package)).periods
+    cells = [[tuple(row[:3]) for row in getattr(period, kind)] for period in periods]
+    assert cells == [[(0, 1, 4)], [], [(1, 3, 3)]]
+
+
+def test_a_period_that_flopy_drops_is_refused(tmp_path, monkeypatch):
+    path, load = without_blank_lines(tmp_path, "wel"), mf6.MFSimulation.load
+
+    def dropping(**options):
+        simulation = load(**options)
+        del simulation.get_model().wel.blocks["period"].block_headers[1]
+        return simulation
+
+    monkeypatch.setattr(mf6.MFSimulation, "load", dropping)
+    with pytest.raises(pcdl.PcdlError, match=r"PERIOD 2 of m\.wel"):
+        pcdl.read_modflow(path)
+
+
+def test_other_name_files_and_flags_are_explained(simulate, tmp_path):
     (tmp_path / "old.nam").write_text("LIST 2 old.list\nDIS 11 old.dis\nBAS6 13 old.bas\n")
     assert "MODFLOW-2005" in (error := simulate(tmp_path / "old.nam")[2]) and "mf5to6" in error
     assert "simulation's mfsim.nam" in simulate(SHIPPED / "freyberg" / "freyberg.nam")[2]
     assert "takes no --flow" in simulate(SHIPPED / "freyberg" / "mfsim.nam", "--flow=x")[2]
-    monkeypatch.setitem(sys.modules, "flopy", None)
-    assert ".[modflow]" in simulate(SHIPPED / "freyberg" / "mfsim.nam")[2]
 
 
 @slow
