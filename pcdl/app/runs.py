@@ -10,7 +10,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from pcdl.app import folder as run_folder
-from pcdl.app import launch, saved_surrogate
+from pcdl.app import launch
 from pcdl.app.config.configs import as_config, flatten, from_flat, updated
 from pcdl.app.config.functions import FUNCTIONS, is_record, key_of, with_functions
 from pcdl.app.config.keys import SOBEL_LOSSES
@@ -21,6 +21,7 @@ from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.grid import Grid
 from pcdl.io.files import read_several
 from pcdl.io.formats.options import ReadOptions
+from pcdl.surrogate import saving as saved_surrogate
 from pcdl.surrogate.trained import Surrogate
 
 Function = Callable[..., Any]

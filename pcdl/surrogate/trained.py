@@ -20,14 +20,13 @@ from pcdl.arrays.stacks import Inputs, Stacks, cast, concatenated, count, each, 
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.grid.grid import Grid
 from pcdl.grid.interpolation import Interpolation
-from pcdl.inference.methods import infer
 from pcdl.models.model import Model, fits, with_problem
 from pcdl.priors.prior import CHUNK, Prior, as_prior, generator
-from pcdl.solvers.solve import solve
 from pcdl.surrogate import export, prediction, propagation, scoring
 from pcdl.surrogate.analysis import Analysis
 from pcdl.surrogate.assessment import Request, assess, rescaled
 from pcdl.surrogate.calibration import STD_KINDS, Calibration
+from pcdl.surrogate.inversion import invert
 from pcdl.surrogate.results import (
     FiniteCheck,
     own_name,
@@ -323,21 +322,9 @@ class Surrogate:
         `log_k_std`. With `solver`, the solver takes the model's place. This is a short form of
         `pcdl.infer` with NUTS, and warns in the same way of a result that cannot be trusted.
         """
-        if self._problem.coefficient(self._problem.input_shapes) is None:
-            raise PcdlError("invert gives log K, and no input is known to be K: use pcdl.infer")
-        if self._problem.time_shape:
-            raise PcdlError("invert reads a steady field, and this problem is transient")
-        if solver and self._problem.energy is None:
-            raise PcdlError("the solver needs the run's own energy: load it with trust=True")
-        problem, where = self._problem, Interpolation.of(self.grid, points)
-        centre, name = Surrogate(self.model, self.variables, mean="centre"), self.fields[0]
-        fields = functools.partial(solve, problem.reference) if solver else centre.apply
-        seed = key if isinstance(key, int | np.integer) else int(jax.random.bits(key))
-        arguments = self._prior(), readings, noise, samples, seed
-        posterior = infer(lambda k: where(fields(k)[name]), *arguments)
-        log_k = np.log(problem.coefficient(wrap(posterior.samples)))
-        moments = {"log_k_mean": log_k.mean(0), "log_k_std": log_k.std(0)}
-        return {"log_k": log_k, **moments, "readings": posterior.simulated}
+        centre = Surrogate(self.model, self.variables, mean="centre")
+        observations = points, readings, noise
+        return invert(self._problem, centre.apply, self._prior, *observations, key, samples, solver)
 
     def export(self, path: Any) -> None:
         """Write the fields and their `_std`, as a function of a stack of K, for `jax.export`."""
@@ -351,7 +338,7 @@ class Surrogate:
 
         Your own functions and classes are only recorded, so give them to `load` again by name.
         """
-        from pcdl.app import saved_surrogate  # the core's other way to a file
+        from pcdl.surrogate import saving as saved_surrogate  # the core's other way to a file
 
         saved_surrogate.write(self, self._options, folder)
 

@@ -1,0 +1,43 @@
+"""The posterior of K given readings of one field, with a surrogate as the forward model."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from pcdl.arrays.stacks import wrap
+from pcdl.errors import PcdlError
+from pcdl.grid.interpolation import Interpolation
+from pcdl.inference.methods import infer
+from pcdl.problems.system import System
+from pcdl.solvers.solve import solve
+
+
+def invert(
+    problem: System,
+    predict: Callable[[Any], Any],
+    prior: Callable[[], Any],
+    points: Any,
+    readings: Any,
+    noise: Any,
+    key: Any,
+    samples: int,
+    solver: bool,
+) -> dict[str, np.ndarray]:
+    if problem.coefficient(problem.input_shapes) is None:
+        raise PcdlError("invert gives log K, and no input is known to be K: use pcdl.infer")
+    if problem.time_shape:
+        raise PcdlError("invert reads a steady field, and this problem is transient")
+    if solver and problem.energy is None:
+        raise PcdlError("the solver needs the run's own energy: load it with trust=True")
+    where = Interpolation.of(problem.physical_grid, points)
+    name = problem.output_names[0]
+    fields = functools.partial(solve, problem.reference) if solver else predict
+    seed = key if isinstance(key, int | np.integer) else int(jax.random.bits(key))
+    arguments = prior(), readings, noise, samples, seed
+    posterior = infer(lambda k: where(fields(k)[name]), *arguments)
+    log_k = np.log(problem.coefficient(wrap(posterior.samples)))
+    moments = {"log_k_mean": log_k.mean(0), "log_k_std": log_k.std(0)}
+    return {"log_k": log_k, **moments, "readings": posterior.simulated}
