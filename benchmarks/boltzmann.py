@@ -19,7 +19,7 @@ from scipy import linalg
 
 import pcdl
 from benchmarks.tables import by_field
-from pcdl.report import canvas, figures
+from pcdl.report import figures, maps
 
 INPUTS = 4
 SAMPLES = 128
@@ -78,7 +78,7 @@ def run(name: str = "cglow_kle100:glow", figure: str = "") -> list[dict[str, Any
         "exact, no smoothing": exact(published),
     }
     if figure:
-        _draw({label: x[:, 0] for label, (x, _) in densities.items()}, surrogate.fields, figure)
+        _draw({label: x[:, 0] for label, (x, _) in densities.items()}, surrogate, figure)
     solutions = np.asarray(problem.stacked(pcdl.simulate(inputs)))
     sizes = np.linalg.norm(solutions, axis=(1, 2))
     return [
@@ -97,19 +97,19 @@ def run(name: str = "cglow_kle100:glow", figure: str = "") -> list[dict[str, Any
     ]
 
 
-def _draw(samples: dict[str, Values], names: tuple[str, ...], path: str) -> None:
+def _draw(samples: dict[str, Values], surrogate: pcdl.Surrogate, path: str) -> None:
     """Draw a sample of each density, and the standard deviations of the Glow and its target."""
     rows = []
-    for index, name in enumerate(names):
+    for index, name in enumerate(surrogate.fields):
         fields = {label: x[..., index] for label, x in samples.items()}
         stds = {label: fields[label].std(0) for label in ("Glow", "exact")}
-        values = canvas.value_scale(*(x[0] for x in fields.values()))
-        spreads = canvas.std_scale(np.stack(list(stds.values())))
+        values = maps.value_scale(*(x[0] for x in fields.values()))
+        spreads = maps.std_scale(np.stack(list(stds.values())))
         rows.append(
-            [canvas.Panel(f"{name}: {label}", x[0], values) for label, x in fields.items()]
-            + [canvas.Panel(f"std: {label}", std, spreads) for label, std in stds.items()]
+            [maps.Panel(f"{name}: {label}", x[0], values) for label, x in fields.items()]
+            + [maps.Panel(f"std: {label}", std, spreads) for label, std in stds.items()]
         )
-    figures.save(canvas.image_grid(rows, canvas.Domain()), Path(path))
+    figures.save(maps.draw(rows, surrogate.grid), Path(path))
 
 
 if __name__ == "__main__":

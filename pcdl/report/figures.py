@@ -1,11 +1,12 @@
 """Draw the figures of a run and of the paper's studies, as pure functions of NumPy arrays.
 
 Fields may have any names and come in any number. Values that are not finite are drawn grey in
-images and left out of curves.
+maps and left out of curves.
 """
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -13,15 +14,80 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from pcdl.arrays.stacks import masked
+from pcdl.grid.grid import Grid
 from pcdl.io import storage
-from pcdl.report import canvas
-from pcdl.report.canvas import Domain, Image, Panel
+from pcdl.report import canvas, maps
+from pcdl.report.maps import Panel
 
-Fields = Mapping[str, Image]
+Arrays = Mapping[str, np.ndarray]
 
-UNIT_SQUARE = Domain()
 SAMPLES_SHOWN = 3
-GALLERY_COLUMNS = 5
+
+
+def prediction_panels(
+    inputs: Arrays, reference: Arrays, mean: Arrays, std: Arrays, grid: Grid
+) -> Figure:
+    """Draw the inputs, and each field's reference, mean, standard deviation and error."""
+    labels = "reference", "mean" if std else "prediction", "std"
+    rows = [input_panels(inputs, grid), *comparison(reference, mean, std, labels)]
+    scalars = ", ".join(f"{name} = {x:.4g}" for name, x in inputs.items() if not np.ndim(x))
+    return maps.draw(rows, grid, layers=1, title=scalars)
+
+
+def moment_panels(
+    title: str, reference: Arrays | None, estimate: Arrays, std: Arrays | None, grid: Grid
+) -> Figure:
+    """Draw a propagated moment beside Monte Carlo's, with its `std` over repeats."""
+    doubled = {name: 2 * values for name, values in (std or {}).items()}
+    rows = comparison(reference or {}, estimate, doubled, ("Monte Carlo", "surrogate", "2 std"))
+    return maps.draw(rows, grid, layers=1, title=title)
+
+
+def sample_panels(samples: Arrays, reference: Arrays, grid: Grid) -> Figure:
+    """Draw the reference, one sample, and deviations from the mean, since samples look alike."""
+    rows = []
+    for name, draws in samples.items():
+        fields = {f"{name}: reference": reference[name]} if name in reference else {}
+        row = maps.on_one_scale(fields | {f"{name}: sample 1": draws[0]})
+        deviations = draws[:SAMPLES_SHOWN] - draws.mean(axis=0, dtype=float)
+        scale = maps.error_scale(deviations)
+        for number, deviation in enumerate(deviations, start=1):
+            row.append(Panel(f"sample {number} \N{MINUS SIGN} mean", deviation, scale))
+        rows.append(row)
+    return maps.draw(rows, grid, layers=1)
+
+
+def input_panels(inputs: Arrays, grid: Grid) -> list[Panel]:
+    """Return a panel for each input that is a field, on a colour scale of its own."""
+    inputs = masked(inputs, grid.active, np.nan)
+    return [Panel(name, x, maps.input_scale(x)) for name, x in inputs.items() if np.ndim(x)]
+
+
+def comparison(
+    reference: Arrays, estimate: Arrays, std: Arrays, labels: tuple[str, str, str]
+) -> list[list[Panel]]:
+    """Return a row for each field: reference, estimate, standard deviation and error.
+
+    After the first, a field that is zero everywhere or repeats an earlier one is left out.
+    """
+    rows: list[list[Panel]] = []
+    shown: list[np.ndarray] = []
+    for name, values in estimate.items():
+        both = np.array([values, reference.get(name, values)])
+        repeated = any(np.array_equal(both, earlier, equal_nan=True) for earlier in shown)
+        if rows and (repeated or not canvas.finite(both).any()):
+            continue
+        shown.append(both)
+        fields = {f"{name}: {labels[0]}": reference[name]} if name in reference else {}
+        row = maps.on_one_scale(fields | {f"{name}: {labels[1]}": values})
+        if name in std and canvas.finite(std[name]).any():
+            row.append(Panel(f"{name}: {labels[2]}", std[name], maps.std_scale(std[name])))
+        if name in reference:
+            error = values - reference[name]
+            row.append(Panel(f"{name}: error", error, maps.error_scale(error)))
+        rows.append(row)
+    return rows
 
 
 def training_curves(rows: Sequence[Mapping[str, float]]) -> Figure:
@@ -37,56 +103,33 @@ def training_curves(rows: Sequence[Mapping[str, float]]) -> Figure:
     return figure
 
 
-def prediction_panels(
-    k: Image | Fields,
-    reference: Fields | None,
-    mean: Fields,
-    std: Fields | None,
-    domain: Domain = UNIT_SQUARE,
+def time_curves(
+    times: Sequence[float], grid: Grid, reference: Arrays, mean: Arrays, half_widths: Arrays
 ) -> Figure:
-    """Draw the inputs, and each field's reference, mean, standard deviation and error."""
-    rows = _comparison(reference, mean, std, ("reference", "mean" if std else "prediction", "std"))
-    given = k if isinstance(k, Mapping) else {"input": k}
-    sources = [Panel(name, x, canvas.input_scale(x)) for name, x in given.items() if np.ndim(x)]
-    scalars = ", ".join(f"{name} = {x:.4g}" for name, x in given.items() if not np.ndim(x))
-    return canvas.image_grid(rows, domain, scalars, sources)
-
-
-def sample_panels(
-    samples: Mapping[str, Float[np.ndarray, "sample row column"]],
-    reference: Fields | None,
-    domain: Domain = UNIT_SQUARE,
-) -> Figure:
-    """Draw the reference, one sample, and deviations from the mean, since samples look alike."""
-    rows = []
-    for name, draws in samples.items():
-        deviations = draws[:SAMPLES_SHOWN] - draws.mean(axis=0, dtype=float)
-        scale = canvas.error_scale(deviations)
-        row = _pair(name, (reference or {}).get(name), draws[0], "reference", "sample 1")
-        for number, deviation in enumerate(deviations, start=1):
-            row.append(Panel(f"sample {number} \N{MINUS SIGN} mean", deviation, scale))
-        rows.append(row)
-    return canvas.image_grid(rows, domain)
-
-
-def moment_panels(
-    title: str,
-    reference: Fields | None,
-    estimate: Fields,
-    std: Fields | None,
-    domain: Domain = UNIT_SQUARE,
-) -> Figure:
-    """Draw a propagated moment beside Monte Carlo's, with its `std` over repeats."""
-    doubled = {name: 2 * values for name, values in (std or {}).items()}
-    rows = _comparison(reference, estimate, doubled, ("Monte Carlo", "surrogate", "2 std"))
-    return canvas.image_grid(rows, domain, title)
-
-
-def input_gallery(inputs: Fields, domain: Domain = UNIT_SQUARE) -> Figure:
-    """Draw each input under its title, on its own log scale."""
-    panels = [Panel(title, k, canvas.input_scale(k)) for title, k in inputs.items()]
-    starts = range(0, len(panels), GALLERY_COLUMNS)
-    return canvas.image_grid([panels[start : start + GALLERY_COLUMNS] for start in starts], domain)
+    """Plot the first field at two points, and each scalar output, over time with 90% intervals."""
+    first, cells = next(iter(mean)), np.argwhere(grid.active_mask)
+    series: dict[str, tuple[str, tuple]] = {}
+    for fraction in (0.2, 0.6):
+        wanted = np.append(np.divide(grid.shape[:-1], 2), fraction * grid.shape[-1])
+        cell = tuple(cells[np.linalg.norm(cells - wanted, axis=1).argmin()])
+        place = ", ".join(f"{grid.coordinate(axis)[cell]:.3g}" for axis in grid.axes)
+        series[f"{first} at ({place})"] = first, (slice(None), *cell)
+    series |= {name: (name, ()) for name, values in mean.items() if values.ndim == 1}
+    figure, charts = canvas.chart_grid(list(series), columns=3, zoom=1.2)
+    handles: dict[str, Any] = {}
+    for axes, (name, index) in zip(charts, series.values(), strict=True):
+        values = mean[name][index]
+        (handles["prediction"],) = axes.plot(times, values, **canvas.line_style(0))
+        if name in half_widths:
+            ends = values - half_widths[name][index], values + half_widths[name][index]
+            handles["90% interval"] = axes.fill_between(times, *ends, alpha=0.3, linewidth=0)
+        if name in reference:
+            (handles["reference"],) = axes.plot(times, reference[name][index], "k.")
+        if times[0] and times[-1] > 50 * times[0]:
+            axes.set_xscale("log")
+        canvas.label_axes(axes, "time")
+    canvas.add_legend(figure, handles)
+    return figure
 
 
 def reliability_diagram(
@@ -142,15 +185,13 @@ def error_bars(
     handles = {}
     for index, (label, repeats) in enumerate(series.items()):
         valid = np.ma.masked_invalid(np.asarray(repeats, float))
-        low, mean, high = (summary(axis=1) for summary in (valid.min, valid.mean, valid.max))
+        mean = valid.mean(1)
         shift = 0.5 * ((index + 0.5) / len(series) - 0.5) if named else 0.0
-        bars = np.ma.abs([mean - low, high - mean])
-        style = canvas.line_style(index)
+        bars = np.ma.abs([mean - valid.min(1), valid.max(1) - mean])
+        style = canvas.line_style(index) | {"marker": "o", "capsize": 3}
         if named:
             style["linestyle"] = "none"
-        handles[label] = axes.errorbar(
-            positions + shift, mean, bars, marker="o", capsize=3, **style
-        )
+        handles[label] = axes.errorbar(positions + shift, mean, bars, **style)
     if log_x and not named:
         axes.set_xscale("log")
     labels = [value if isinstance(value, str) else f"{value:g}" for value in x]
@@ -162,26 +203,20 @@ def error_bars(
     return figure
 
 
-def well_intervals(
-    names: Sequence[str],
-    reference: np.ndarray | None,
-    mean: np.ndarray,
-    half: np.ndarray | None,
-    quantity: str = "rate; injection is positive",
-) -> Figure:
-    """Plot each well's predicted rate or pressure and its error, with any prediction interval."""
+def well_intervals(names: Sequence[str], columns: Arrays, quantity: str) -> Figure:
+    """Plot each well's "prediction" and its error, with any "reference", "5%" and "95%"."""
     titles = [quantity, "reference \N{MINUS SIGN} prediction"]
     figure, (rates, errors) = canvas.chart_grid(titles, columns=2, zoom=1.4)
-    places, handles = np.arange(len(names)), {}
+    places, mean = np.arange(len(names)), columns["prediction"]
+    handles: dict[str, Any] = {}
     (handles["prediction"],) = rates.plot(places, mean, "s", color=canvas.COLOURS[5])
-    if half is not None:
-        style = {"fmt": "none", "capsize": 3, "color": canvas.COLOURS[0]}
-        rates.errorbar(places, mean, half, **style)  # type: ignore[arg-type]
-        handles["90% interval"] = errors.errorbar(places, 0 * mean, half, **style)  # type: ignore[arg-type,assignment]
-    if reference is not None:
-        for axes, values in ((rates, reference), (errors, reference - mean)):
+    for axes, origin in ((rates, 0.0), (errors, mean)):
+        if "5%" in columns:
+            ends = columns["5%"] - origin, columns["95%"] - origin
+            handles["90% interval"] = axes.vlines(places, *ends, color=canvas.COLOURS[0])
+        if "reference" in columns:
+            values = columns["reference"] - origin
             (handles["reference"],) = axes.plot(places, values, ".", color=canvas.COLOURS[1])
-    for axes in (rates, errors):
         axes.set_xticks(places, names, rotation=60, parse_math=False)
         axes.set_xlim(-0.5, len(names) - 0.5)
     canvas.add_legend(figure, handles)
@@ -190,43 +225,12 @@ def well_intervals(
 
 def save(figure: Figure, path: Path) -> None:
     """Write a PNG file, whole or not at all."""
-    if layout := figure.get_layout_engine():  # left to `savefig`, it costs a further drawing
+    layout = figure.get_layout_engine()
+    if layout:  # left to `savefig`, it costs a further drawing
         layout.execute(figure)
         figure.set_layout_engine(None)
     with storage.atomic(path) as scratch:
         figure.savefig(scratch, format="png", dpi=canvas.DPI)
-
-
-def _comparison(
-    reference: Fields | None, estimate: Fields, std: Fields | None, labels: tuple[str, str, str]
-) -> list[list[Panel | None]]:
-    """Return a row of panels for each field: reference, estimate, standard deviation, error."""
-    rows, shown = list[list[Panel | None]](), list[np.ndarray]()
-    for name, values in estimate.items():
-        truth, width = (reference or {}).get(name), (std or {}).get(name)
-        blank = not canvas.finite(values, [] if truth is None else truth).any()
-        both = np.array([values, values if truth is None else truth])
-        if rows and (blank or any(np.array_equal(both, x, equal_nan=True) for x in shown)):
-            continue
-        shown.append(both)
-        row = [*_pair(name, truth, values, *labels[:2]), None, None]
-        if width is not None and canvas.finite(width).any():
-            row[2] = Panel(f"{name}: {labels[2]}", width, canvas.std_scale(width))
-        if truth is not None:
-            row[3] = Panel(f"{name}: error", values - truth, canvas.error_scale(values - truth))
-        rows.append(row)
-    return rows
-
-
-def _pair(
-    name: str, truth: Image | None, estimate: Image, truth_label: str, estimate_label: str
-) -> list[Panel | None]:
-    """Return panels of the truth, if known, and its estimate, on one colour scale."""
-    scale = canvas.value_scale(estimate) if truth is None else canvas.value_scale(truth, estimate)
-    return [
-        None if truth is None else Panel(f"{name}: {truth_label}", truth, scale),
-        Panel(f"{name}: {estimate_label}", estimate, scale),
-    ]
 
 
 def _draw_densities(axes: Axes, samples: Sequence[Float[np.ndarray, " draw"]]) -> list[Line2D]:

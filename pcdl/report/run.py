@@ -1,19 +1,21 @@
 """Assemble the figures and the report page of one run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from pcdl.report import figures, history, slices
+from pcdl.arrays.stacks import take
+from pcdl.report import figures, maps
 from pcdl.report.example import Example
 from pcdl.report.page import Section, write_page
 from pcdl.surrogate.metrics import COVERAGES
 
 Scores = Mapping[str, Any]
 
+MAX_FRAMES = 16
 WELL_OUTPUTS = {
     "well_rates": ("wells", "Wells", "rate; injection is positive"),
     "well_pressures": ("well_pressures", "Wells with a given rate", "pressure in the bore"),
@@ -33,80 +35,71 @@ def write_report(
     rows: Sequence[dict[str, float]],
     example: Example,
 ) -> None:
-    def saved(name: str, figure: Figure) -> list[Path]:
+    """Write report.html and its figures. `rows` are those of the training log."""
+
+    def saved(name: str, figure: Figure) -> Path:
         figures.save(figure, folder / f"{name}.png")
-        return [folder / f"{name}.png"]
+        return folder / f"{name}.png"
 
-    def planes(fields: Any) -> Any:
-        return slices.planes(fields, example.grid, example.times)
-
-    domain, k = slices.domain(example.grid), planes(example.k)
-    tests = {"test": scores, **scores["distributions"]}
-    panels = figures.prediction_panels(
-        k, planes(example.reference), planes(example.mean), planes(example.std), domain
+    grid, tests = example.grid, {"test": scores, **scores["distributions"]}
+    reference, mean, std = map(example.snapshots, (example.reference, example.mean, example.std))
+    panels = figures.prediction_panels(example.inputs, reference, mean, std, grid)
+    images = [saved("prediction", panels)]
+    if grid.layers and grid.layers > 1:
+        first = figures.comparison(reference, mean, std, ("reference", "prediction", "std"))[:1]
+        images.append(saved("section", maps.draw(first, grid, section=True)))
+    text = (
+        f"The mean prediction against reference solutions for {scores['inputs']} test inputs. "
+        "The centred error is relative to each field's variation about its own mean, so no "
+        "offset flatters it. The paper's is relative to the field itself."
     )
-    sections = [
-        Section(
-            "Accuracy",
-            f"The mean prediction against reference solutions for {scores['inputs']} test inputs. "
-            "The centred error is relative to each field's variation about its own mean, so no "
-            "offset flatters it. The paper's is relative to the field itself.",
-            _accuracy_table(scores),
-            saved("prediction", panels),
-        )
-    ]
+    sections = [Section("Accuracy", text, _accuracy_table(scores), images)]
     if example.times:
         parts = example.reference, example.mean, example.half_widths
-        chart, name = history.curves(example.times, example.grid, *parts), next(iter(example.mean))
-        frames = [
-            np.where(example.grid.active_mask, x[name], np.nan) for x in parts[:2] if name in x
-        ]
-        frames = [x[:, x.shape[1] // 2] if x.ndim > 3 else x for x in frames]
-        history.save_animation(frames, domain, folder / "animation.png")
-        text = (
-            f"The same test input. The animation shows {name}: the reference, then the prediction."
-        )
+        curves = saved("curves", figures.time_curves(example.times, grid, *parts))
+        maps.save_animation(_frames(example), folder / "animation.png")
         sections.append(
-            Section("Time", text, None, [*saved("curves", chart), folder / "animation.png"])
+            Section("Time", "The same test input.", None, [curves, folder / "animation.png"])
         )
     for output, (file, title, quantity) in WELL_OUTPUTS.items():
-        # What a well's control prescribes is no prediction.
-        shown = example.has_rate == (output == "well_pressures")
-        if not shown.any():
-            continue
-        names = [name for name, kept in zip(example.wells, shown, strict=True) if kept]
-        values: Any = [
-            np.atleast_2d(part[output])[-1, shown] if output in part else None
-            for part in (example.reference, example.mean, example.half_widths)
-        ]
-        chart = figures.well_intervals(names, *values, quantity=quantity)  # type: ignore[misc]
-        text = "For unit viscosity, on the same test input"
-        text += ", at the last time." if example.times else "."
-        sections.append(Section(title, text, _well_table(names, *values), saved(file, chart)))
+        names, columns = example.wells(output)
+        if names:
+            chart = saved(file, figures.well_intervals(names, columns, quantity))
+            table = [{"well": name} | take(columns, i) for i, name in enumerate(names)]
+            text = "For unit viscosity, on the same test input"
+            text += ", at the last time." if example.times else "."
+            sections.append(Section(title, text, table, [chart]))
     if example.others:
-        gallery = figures.input_gallery(planes({"test": example.k, **example.others}), domain)
+        gallery = maps.draw([figures.input_panels(example.others, grid)], grid, layers=1)
         table = [{"inputs": name, **test["centred_l2"]} for name, test in tests.items()]
-        text = (
-            "Centred relative L2 error on distributions that neither training nor calibration saw."
-        )
-        sections.append(Section("Other inputs", text, table, saved("inputs", gallery)))
+        text = "Centred relative L2 error on distributions unseen in training and calibration."
+        sections.append(Section("Other inputs", text, table, [saved("inputs", gallery)]))
     if "spreads" in scores:
         text = (
             "Coverage and mean width of the 90% intervals, and the reliability of each kind of "
             "predictive standard deviation. Points on a Dirichlet boundary are not counted."
         )
-        curves = figures.reliability_diagram(COVERAGES, _reliability_curves(tests))
-        sections.append(
-            Section("Uncertainty", text, _coverage_table(tests), saved("reliability", curves))
-        )
+        chart = saved("reliability", figures.reliability_diagram(COVERAGES, _reliability(tests)))
+        sections.append(Section("Uncertainty", text, _coverage_table(tests), [chart]))
     if example.samples:
-        samples = figures.sample_panels(planes(example.samples), planes(example.reference), domain)
+        panels = figures.sample_panels(example.snapshots(example.samples), reference, grid)
         text = "From the flow, before calibration."
-        sections.append(Section("Samples", text, None, saved("samples", samples)))
+        sections.append(Section("Samples", text, None, [saved("samples", panels)]))
     if rows:  # the log may have been lost
-        drawn = saved("training", figures.training_curves(rows))
-        sections.append(Section("Training", "Each point is one batch.", None, drawn))
+        curves = saved("training", figures.training_curves(rows))
+        sections.append(Section("Training", "Each point is one batch.", None, [curves]))
     write_page(folder / "report.html", folder.resolve().name, summary, sections, settings)
+
+
+def _frames(example: Example) -> Iterator[Figure]:
+    """Draw the first field's reference and prediction through time, on one colour scale."""
+    name = next(iter(example.mean))
+    parts = {"reference": example.reference, "prediction": example.mean}
+    series = {label: part[name] for label, part in parts.items() if name in part}
+    scale = maps.value_scale(*series.values())
+    for i in np.unique(np.linspace(0, len(example.times) - 1, MAX_FRAMES).round().astype(int)):
+        row = [maps.Panel(f"{name}: {label}", x[i], scale) for label, x in series.items()]
+        yield maps.draw([row], example.grid, layers=1, title=f"t = {example.times[i]:.3g}")
 
 
 def _accuracy_table(scores: Scores) -> list[dict[str, Any]]:
@@ -121,21 +114,6 @@ def _accuracy_table(scores: Scores) -> list[dict[str, Any]]:
     ]
 
 
-def _well_table(names: Sequence[str], reference: Any, mean: Any, half: Any) -> list[dict[str, Any]]:
-    columns = {"prediction": mean} | ({} if reference is None else {"reference": reference})
-    columns |= {} if half is None else {"5%": mean - half, "95%": mean + half}
-    return [
-        {"well": name} | {title: float(values[i]) for title, values in columns.items()}
-        for i, name in enumerate(names)
-    ]
-
-
-def _reliability_cases(tests: Mapping[str, Scores]) -> list[tuple[str, str]]:
-    """List the (test set, field) pairs to plot: all fields on "test", the first on the others."""
-    first, *rest = tests["test"]["relative_l2"]
-    return [(test, first) for test in tests] + [("test", name) for name in rest]
-
-
 def _coverage_table(tests: Mapping[str, Scores]) -> list[dict[str, Any]]:
     return [
         {"inputs": test}
@@ -148,11 +126,13 @@ def _coverage_table(tests: Mapping[str, Scores]) -> list[dict[str, Any]]:
     ]
 
 
-def _reliability_curves(tests: Mapping[str, Scores]) -> dict[str, dict[str, np.ndarray]]:
+def _reliability(tests: Mapping[str, Scores]) -> dict[str, dict[str, np.ndarray]]:
+    """Return the curves of the first field on every test set, and of the others on "test"."""
+    first, *rest = tests["test"]["relative_l2"]
     return {
         f"{name}, {test}": {
             STD_METHOD_NAMES[kind]: np.array(scores["reliability"][name])
             for kind, scores in tests[test]["spreads"].items()
         }
-        for test, name in _reliability_cases(tests)
+        for test, name in [(test, first) for test in tests] + [("test", name) for name in rest]
     }
