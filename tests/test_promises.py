@@ -5,6 +5,7 @@ import shutil
 from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from flax.traverse_util import unflatten_dict
@@ -33,10 +34,15 @@ OWN = {
     "several": {"prior": released_physics.several_prior},
     "two_fields": {"energy": released_physics.coupled_energy},
     "two_fields_in_time": {"rate": released_physics.exchange_rate},
+    "own_energy": {"energy": released_physics.cooled_energy},
+    "saved_wells": {"term": released_physics.leakage},
 }
 # Each of these also has a checkpoint from half way.
 FORMAT_1 = ["pascals", "inflow", "sobel", "own"]
 FORMAT_2 = ["reservoir", "transient", "several", "two_fields", "two_fields_in_time", "stopped"]
+FORMAT_3 = ["format3", "own_energy"]
+STOPPED = FORMAT_1 + FORMAT_2 + FORMAT_3
+SAVED_SURROGATES = ["saved_wells", "saved_flow", "saved_transient"]  # of format 3
 
 
 def assert_predicts_as_expected(surrogate, kind, tolerance, rounding=1e-7):
@@ -58,7 +64,7 @@ def assert_predicts_as_expected(surrogate, kind, tolerance, rounding=1e-7):
 
 @pytest.mark.filterwarnings("ignore::pcdl.PcdlWarning")
 @pytest.mark.parametrize(
-    "kind", ["deterministic", "flow", "densed", "glow", "format2", *FORMAT_1, *FORMAT_2]
+    "kind", ["deterministic", "flow", "densed", "glow", "format2", *STOPPED, *SAVED_SURROGATES]
 )
 def test_a_released_run_predicts_as_it_did(kind):
     assert_predicts_as_expected(
@@ -67,7 +73,7 @@ def test_a_released_run_predicts_as_it_did(kind):
 
 
 @pytest.mark.filterwarnings("ignore::pcdl.PcdlWarning")
-@pytest.mark.parametrize("kind", FORMAT_1 + FORMAT_2)
+@pytest.mark.parametrize("kind", STOPPED)
 @pytest.mark.slow
 def test_a_half_finished_run_ends_where_its_release_ended(kind, tmp_path, monkeypatch):
     monkeypatch.setattr("pcdl.report.run.write_report", lambda *_: None)
@@ -91,6 +97,28 @@ def test_a_half_finished_run_ends_where_its_release_ended(kind, tmp_path, monkey
     assert_predicts_as_expected(pcdl.load(folder, **OWN.get(kind, {})), kind, tolerance, rounding)
     # The last two are kept, so it did not start again.
     assert sorted(path.name for path in folder.glob("checkpoints/*")) == ["30", "60"]
+
+
+def assert_draws_as_expected(model, tolerance):
+    expected = np.load(FIXTURES / "runs" / "learned_prior" / "expected.npz")["draws"]
+    drawn = np.stack([model.prior(jax.random.key(seed)) for seed in range(2)])
+    assert np.mean(~np.isclose(drawn, expected, rtol=1e-4)) <= tolerance
+
+
+def test_a_released_learned_prior_draws_as_it_did():
+    assert_draws_as_expected(pcdl.load(FIXTURES / "runs" / "learned_prior"), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pcdl.PcdlWarning")
+def test_a_released_learned_prior_inverts_as_it_did():
+    folder, points = FIXTURES / "runs" / "learned_prior", [(0.3, 0.3), (0.7, 0.6)]
+    known = points[:1], [1.0]
+    result = pcdl.load(folder).invert(points, [0.7, 0.3], 0.05, known=known, samples=4)
+    expected = np.load(folder / "expected.npz")
+    # Rounding may flip a cell that lies between two facies.
+    assert np.mean(~np.isclose(result["log_k"], expected["log_k"], atol=1e-4)) < 0.02
+    np.testing.assert_allclose(result["readings"], expected["readings"], atol=0.02)
 
 
 @pytest.mark.parametrize("kind", ["regressor", "flow", "transient"])

@@ -73,13 +73,10 @@ class Deferred(Prior):
     def __init__(self, make: Callable[[], Prior]) -> None:
         vars(self)["make"] = functools.cache(make)
 
-    stack = property(lambda self: self.make().stack)
-    basis = property(lambda self: self.make().basis)
-    gaussian_in = property(lambda self: self.make().gaussian_in)
-    members = property(lambda self: self.make().members)
-    denoiser = property(lambda self: self.make().denoiser)
-    parts = property(lambda self: self.make().parts)
-    smoothed = property(lambda self: self.make().smoothed)
+    def __getattribute__(self, name: str) -> Any:
+        if name in Prior.__dataclass_fields__:
+            return getattr(self.make(), name)
+        return super().__getattribute__(name)
 
 
 @dataclass

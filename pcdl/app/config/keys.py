@@ -84,7 +84,7 @@ ANGLES = Rule(
     lambda value: is_number(value) or several(NUMBER, 1, 3).accepts(value),
 )
 ONE_OR_SEVERAL = (EXTENT, SCALES, ANGLES)
-INFERENCE_METHODS = ("auto", "laplace", "ensemble", "nuts", "flow", "smc", "level_set", "guided")
+
 
 KEYS: dict[str, tuple[Any, Rule]] = {
     "seed": (0, whole(0)),
@@ -206,7 +206,7 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "evaluation.count": (128, whole(1)),
     "evaluation.file": ("", PATH),
     "evaluation.distributions": ((), several(DISTRIBUTION, 0)),
-    "inference.method": ("auto", one_of(*INFERENCE_METHODS)),
+    "inference.method": ("auto", CHECKED_ELSEWHERE),
     "inference.samples": (1000, whole(2, 1_000_000)),
     "inference.chains": (4, whole(2, 1024)),
     "inference.max_gradients": (None, optional(whole(1))),
