@@ -6,13 +6,17 @@ Half of the pairs fit the weights' proportions, and the other half give the conf
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from pcdl.arrays.stacks import LONE_K, Inputs, Stacks, per_input
 from pcdl.errors import PcdlError
-from pcdl.problems.system import COMPONENTS
-from pcdl.surrogate.metrics import half_width
+from pcdl.problems.scaling import FEATURE, Scaling
+from pcdl.problems.system import COMPONENTS, Indicators, System
+from pcdl.surrogate.metrics import COVERAGE, counted, half_width
 
 Maps = Float[np.ndarray, "count component *point"]
 Errors = Float[np.ndarray, "count point"]
@@ -21,13 +25,13 @@ Statistics = Mapping[str, Float[np.ndarray, " count"]]
 # The components that each kind of predictive variance weighs. A third kind, "raw", is not fitted.
 FITTED = {"residual": COMPONENTS[1:], "temperature": COMPONENTS[:1]}
 STD_KINDS = (*FITTED, "raw")
-MATCHED_COVERAGE = 0.9
 QUANTILES = 1000
 FIT_POINTS = 50_000
 MARGIN = 0.25  # of the validated range, so that in-distribution inputs seldom fall outside it
 # Residuals have a long tail, and one hard input must not make rougher kinds look familiar. So their
 # range ends at a multiple of a quantile.
 TAIL_QUANTILE, TAIL_FACTOR = 0.95, 2.0
+ROUNDING = 4 * np.finfo(np.float32).eps  # no field is known better than this share of its range
 TINY = 1e-30
 
 
@@ -45,8 +49,9 @@ class VarianceFit:
         weights = _fit_weights(FITTED[kind], maps[:half], errors[:half])
         scores = np.abs(errors) / (weighted_std(weights, maps) + TINY)
         # An overall factor cancels from conformal intervals, so all the pairs may choose it.
-        factor = float(np.quantile(scores, MATCHED_COVERAGE) / half_width(MATCHED_COVERAGE)) or 1.0
-        weights, scores = {n: w * factor**2 for n, w in weights.items()}, scores[half:] / factor
+        factor = float(np.quantile(scores, COVERAGE) / half_width(COVERAGE)) or 1.0
+        weights = {name: weight * factor**2 for name, weight in weights.items()}
+        scores = scores[half:] / factor
         quantiles = np.quantile(scores, np.linspace(0, 1, QUANTILES + 1)[1:], method="higher")
         return cls(weights, quantiles.tolist(), np.sort(scores.max(1)).tolist())
 
@@ -73,6 +78,8 @@ class VarianceFit:
 
 @dataclass(frozen=True)
 class Calibration:
+    """Holds all that is fitted to the validation pairs."""
+
     spreads: dict[str, dict[str, VarianceFit]]  # by kind, then field
     ranges: dict[str, list[float]]  # of each statistic of the inputs
 
@@ -99,9 +106,8 @@ class Calibration:
 
     @property
     def finite(self) -> bool:
-        spreads = (spread for fields in self.spreads.values() for spread in fields.values())
-        numbers = ([*s.weights.values(), *s.quantiles, *s.maxima] for s in spreads)
-        return all(np.isfinite(part).all() for part in (*numbers, *self.ranges.values()))
+        fits = [vars(fit) for fields in self.spreads.values() for fit in fields.values()]
+        return bool(np.isfinite(jax.tree.leaves([fits, self.ranges])).all())
 
     def outside(self, statistics: Statistics) -> Bool[np.ndarray, " count"]:
         """Flag the inputs that lie beyond the validated range of any statistic."""
@@ -112,6 +118,51 @@ class Calibration:
             margin = MARGIN * (high - low) + 1e-6 * abs(high)
             inside.append((low - margin <= values) & (values <= high + margin))
         return ~np.all(inside, 0)
+
+
+def calibrate(
+    problem: System, inputs: Inputs, indicators: Indicators, errors: Stacks
+) -> Calibration:
+    """Fit a calibration to the dimensionless `errors` of some predictions."""
+    points = {name: counted(problem.prescribed[name]) for name in errors}
+    maps = {name: indicators.components[name][:, :, points[name]] for name in errors}
+    errors = {name: x[:, points[name]] for name, x in errors.items()}
+    with np.errstate(all="ignore"):
+        calibration = Calibration.fit(maps, errors, statistics(inputs, indicators, problem.units))
+    if not calibration.finite:
+        raise PcdlError(
+            "the standard deviations cannot be calibrated: a prediction, or a derivative of the "
+            "energy or of a derived field there, is not finite"
+        )
+    return calibration
+
+
+def statistics(inputs: Inputs, indicators: Indicators, units: Scaling) -> Statistics:
+    """Return what marks an input as unfamiliar: its residual, its deviation and its mean."""
+    features = {f" of {name}": inputs[FEATURE + name] for name in units.scales.entries}
+    features = features or {"": np.log(inputs[LONE_K]) + np.log(units.scales.coefficient)}
+    found: dict[str, Any] = {"residual": indicators.residual}
+    for label, feature in features.items():
+        flat = feature.reshape(len(feature), -1)
+        found |= {f"contrast{label}": flat.std(1), f"level{label}": flat.mean(1)}
+    if units.scales.relative:
+        del found["level"]
+    return found
+
+
+def predictive_std(
+    calibration: Calibration | None, kind: str, means: Mapping[str, Any], indicators: Indicators
+) -> Stacks:
+    """Return each field's dimensionless standard deviation of this kind, in NumPy or JAX."""
+    stds = {}
+    for name, mean in means.items():
+        maps = indicators.components[name]
+        if kind == "raw" or calibration is None:
+            stds[name] = weighted_std({"model": 1.0}, maps)
+        else:
+            floor = ROUNDING * per_input(abs(mean).max(tuple(range(1, mean.ndim))), mean)
+            stds[name] = weighted_std(calibration.spreads[kind][name].weights, maps) + floor
+    return stds
 
 
 def weighted_std(weights: Mapping[str, float], maps: Maps) -> Float[np.ndarray, "count *point"]:

@@ -1,14 +1,24 @@
-"""Score predictions against reference solutions, one field at a time.
+"""Score predictions against reference solutions.
 
-A reference is NaN in inactive cells, and those are left out.
+A reference is NaN in inactive cells, and those are left out. Coverage also leaves out the points
+that a boundary condition prescribes, which any model gets right.
 """
 
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool
 from scipy.special import ndtri
 
-from pcdl.arrays.stacks import Stack
+from pcdl.arrays.stacks import Stack, Stacks
 
+Scores = dict[str, Any]  # by metric, then field
+
+NEGLIGIBLE, ROUNDING = 1e-6, 1e-10  # of a vector's largest component, and of a field's size
+COVERAGE = 0.9
 COVERAGES = np.linspace(0.05, 0.95, 19)  # the nominal coverages of the reliability curve
 
 
@@ -46,9 +56,53 @@ def coverage(error: np.ndarray, std: np.ndarray, level: float) -> float:
     return float(np.mean(np.abs(error) <= half_width(level) * std))
 
 
-def reliability(error: np.ndarray, std: np.ndarray) -> Float[np.ndarray, " level"]:
-    return np.array([coverage(error, std, level) for level in COVERAGES])
+def accuracy(mean: Stacks, solutions: Stacks) -> Scores:
+    """Return each metric by field. It is None where it would divide by zero, or by rounding."""
+    scores: Scores = {"relative_l2": {}, "centred_l2": {}, "r2": {}}
+    for name, exact in solutions.items():
+        # A vector's component is judged beside the others.
+        stem = re.sub("_[xyz]$", "", name)
+        size = max(_largest(x) for n, x in solutions.items() if re.sub("_[xyz]$", "", n) == stem)
+        zero = _largest(exact) <= NEGLIGIBLE * size
+        flat = zero or _ranges(exact).max() <= ROUNDING * size
+        fixed = zero or _ranges(exact.reshape(len(exact), -1).T).max() <= ROUNDING * size
+        predicted = mean[name]
+        scores["relative_l2"][name] = None if zero else _number(relative_l2(predicted, exact))
+        scores["centred_l2"][name] = None if flat else _number(centred_l2(predicted, exact))
+        scores["r2"][name] = None if fixed else _number(r2(predicted, exact))
+    return scores
 
 
-def reliability_gap(curve: Float[np.ndarray, " level"]) -> float:
-    return float(np.mean(np.abs(curve - COVERAGES)))
+def coverage_scores(
+    mean: Stacks, std: Stacks, solutions: Stacks, prescribed: Mapping[str, np.ndarray]
+) -> Scores:
+    """Return the coverage and width of the 90% intervals, and the reliability curve, by field."""
+    scores: Scores = {"coverage_90": {}, "width_90": {}, "reliability_gap": {}, "reliability": {}}
+    for name, solution in solutions.items():
+        points = counted(prescribed[name]) & ~np.isnan(solution[0])
+        error, sigma = (mean[name] - solution)[:, points], std[name][:, points]
+        curve = np.array([coverage(error, sigma, level) for level in COVERAGES])
+        scores["coverage_90"][name] = coverage(error, sigma, COVERAGE)
+        scores["width_90"][name] = _number(2 * half_width(COVERAGE) * sigma.mean(dtype=float))
+        scores["reliability_gap"][name] = float(np.mean(np.abs(curve - COVERAGES)))
+        scores["reliability"][name] = curve.round(4).tolist()
+    return scores
+
+
+def counted(prescribed: Bool[np.ndarray, "*point"]) -> Bool[np.ndarray, "*point"]:
+    """Mark the points that are scored: the free ones, or all if a field has none."""
+    return ~prescribed | prescribed.all()
+
+
+def _largest(stack: np.ndarray) -> float:
+    return np.nan_to_num(abs(stack)).max()
+
+
+def _ranges(stack: np.ndarray) -> np.ndarray:
+    rows = stack.reshape(len(stack), -1)
+    return np.nan_to_num(np.fmax.reduce(rows, 1) - np.fmin.reduce(rows, 1))
+
+
+def _number(value: float | np.ndarray) -> float | None:
+    """Return a float, or None in place of a NaN, which JSON lacks."""
+    return float(value) if math.isfinite(value) else None

@@ -84,8 +84,9 @@ def draws(
     """Return independent samples and their log densities. Each input's number chooses its noise."""
     shape = (samples, *model.problem.values_shape)
     keys = jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
-    noise = temperature * jax.vmap(lambda k: jax.random.normal(k, shape), 0, 1)(keys)
-    choice = jax.vmap(lambda k: jax.random.uniform(jax.random.fold_in(k, 1), shape[:1]), 0, 1)(keys)
+    noise = temperature * jax.vmap(lambda k: jax.random.normal(k, shape), out_axes=1)(keys)
+    mode_keys = jax.vmap(jax.random.fold_in, (0, None))(keys, 1)
+    choice = jax.vmap(lambda k: jax.random.uniform(k, (samples,)), out_axes=1)(mode_keys)
     return _outputs(model, inputs, *call(model, variables, "draw", inputs, noise, choice))
 
 

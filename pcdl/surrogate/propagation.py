@@ -4,15 +4,15 @@ By the laws of total mean and variance, E[y] = E[mean(K)] and Var[y] = Var[mean(
 Only running moments are kept, so memory does not grow with the number of inputs.
 """
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
-from pcdl.arrays.stacks import Inputs, Stack
+from pcdl.arrays.stacks import Stack
 from pcdl.grid.interpolation import Interpolation
 
 
-class Moments:
+class RunningMoments:
     """A running mean and variance, merged about each chunk's own mean (Chan, Golub and LeVeque).
 
     Unlike E[y^2] - E[y]^2, nothing cancels when the variance is small beside the mean.
@@ -24,7 +24,8 @@ class Moments:
 
     def add(self, means: Stack, stds: Stack | None = None) -> None:
         self.count += len(means)
-        share, shift = len(means) / self.count, means.mean(0, dtype=float) - self.mean
+        share = len(means) / self.count
+        shift = means.mean(0, dtype=float) - self.mean
         within = means.var(0, dtype=float)
         if stds is not None:
             within += np.square(stds, dtype=float).mean(0)
@@ -33,17 +34,16 @@ class Moments:
 
 
 def propagate(
-    predict: Callable[[Inputs], tuple[Mapping[str, Stack], Mapping[str, Stack]]],
-    chunks: Iterable[Inputs],
+    predictions: Iterable[tuple[Mapping[str, Stack], Mapping[str, Stack]]],
     names: Sequence[str],
     points: Interpolation,
 ) -> dict[str, np.ndarray]:
     """Return `<field>_mean`, `<field>_variance`, and a draw for each input as `<field>_at_points`.
 
-    `predict` gives the means and any standard deviations.
-    An output that is not a field has its draws whole, as `<name>_draws`.
+    Each prediction holds a chunk's means and any standard deviations. An output that is not a field
+    has its draws whole, as `<name>_draws`.
     """
-    moments = {name: Moments() for name in names}
+    moments = {name: RunningMoments() for name in names}
     draws: dict[str, list[np.ndarray]] = {name: [] for name in names}
     rng = np.random.default_rng(0)
 
@@ -53,8 +53,7 @@ def propagate(
     def read(stack: Stack) -> np.ndarray:
         return points(stack) if is_field(stack.shape[1:]) else stack
 
-    for chunk in chunks:
-        means, stds = predict(chunk)
+    for means, stds in predictions:
         for name in names:
             mean, std = means[name], stds.get(name)
             moments[name].add(mean, std)
@@ -62,15 +61,10 @@ def propagate(
             if std is not None:
                 draw = draw + read(std) * rng.normal(size=draw.shape)
             draws[name].append(draw.astype(mean.dtype))
-    return {
-        f"{name}_{what}": value
-        for name in names
-        for what, value in [
-            ("mean", moments[name].mean),
-            ("variance", moments[name].variance),
-            (
-                "at_points" if is_field(moments[name].mean.shape) else "draws",
-                np.concatenate(draws[name]),
-            ),
-        ]
-    }
+    result = {}
+    for name in names:
+        kind = "at_points" if is_field(moments[name].mean.shape) else "draws"
+        result[f"{name}_mean"] = moments[name].mean
+        result[f"{name}_variance"] = moments[name].variance
+        result[f"{name}_{kind}"] = np.concatenate(draws[name])
+    return result

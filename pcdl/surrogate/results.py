@@ -1,9 +1,10 @@
-"""Naming the entries of a prediction, and warning about some of its inputs."""
+"""Name the entries of a prediction, and warn about some of its inputs."""
 
 import re
 import warnings
-from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
@@ -34,14 +35,19 @@ def with_coordinates(result: dict[str, Any], problem: System) -> dict[str, Any]:
 
 
 def own_name(name: str, fields: Any) -> str:
+    """Return the name of one of pcdl's outputs, with an underscore if a user's field has it."""
     return own_name(f"{name}_", fields) if name in fields else name
 
 
 def warn_about(
     flags: Any, what: str, advice: str, category: type[Warning] = PcdlWarning, stacklevel: int = 3
 ) -> None:
-    if len(indices := np.flatnonzero(flags)):
-        listed = ", ".join(map(str, indices[:LISTED])) + ", ..." * (len(indices) > LISTED)
+    """Warn of the inputs that `flags` marks, if there are any."""
+    indices = np.flatnonzero(flags)
+    if len(indices):
+        listed = ", ".join(map(str, indices[:LISTED]))
+        if len(indices) > LISTED:
+            listed += ", ..."
         message = f"{len(indices)} of {np.size(flags)} inputs {what} (counted from 0: {listed}). "
         warnings.warn(message + advice, category, stacklevel=stacklevel)
 
@@ -56,38 +62,23 @@ def not_finite(problem: System, *parts: Stacks) -> Bool[np.ndarray, " count"]:
     return ~np.all(list(finite), 0)
 
 
-class FiniteCheck:
-    """A context that is shown predictions a chunk at a time, and warns once of any not finite.
+@contextmanager
+def finite_check(problem: System) -> Iterator[Callable[..., Stacks]]:
+    """Yield a check of each chunk's predictions, and warn once, at the end, of any not finite.
 
-    Within it NumPy does not warn of the same values.
+    The check takes the fields and any standard deviations, and returns the fields.
     """
+    flags: list[bool] = []
 
-    def __init__(self, problem: System) -> None:
-        self._problem, self._quiet = problem, np.errstate(over="ignore", invalid="ignore")
-        self._flags: list[np.ndarray] = []
-
-    def __call__(self, fields: Stacks, *companions: Stacks) -> Stacks:
-        """Check the next inputs' `fields`, with any standard deviations, and return the fields."""
-        self._flags.append(not_finite(self._problem, fields, *companions))
+    def check(fields: Stacks, *companions: Stacks) -> Stacks:
+        flags.extend(not_finite(problem, fields, *companions))
         return fields
 
-    def __enter__(self) -> Self:
-        self._quiet.__enter__()
-        return self
-
-    def __exit__(self, failure: Any, *details: Any) -> None:
-        self._quiet.__exit__(failure, *details)
-        if failure or not self._flags:
-            return
-        repair = "predict them with a tolerance, " * self._problem.traits.quadratic
-        warn_about(
-            np.concatenate(self._flags),
-            "have a prediction that is not finite",
-            f"A model can overflow on unfamiliar inputs: solve them, {repair}or finetune on such "
-            "inputs",
-            UntrustedResultWarning,
-            stacklevel=4,
-        )
+    with np.errstate(over="ignore", invalid="ignore"):
+        yield check
+    repair = "predict them with a tolerance, " if problem.traits.quadratic else ""
+    advice = f"A model can overflow on unfamiliar inputs: solve them, {repair}or finetune on them"
+    warn_about(flags, "have a prediction that is not finite", advice, UntrustedResultWarning, 5)
 
 
 def without_guarantees(result: Stacks, fields: Sequence[str]) -> Stacks:

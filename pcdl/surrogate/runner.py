@@ -1,58 +1,46 @@
-"""Running a model on host arrays of any length, with their checks and units."""
+"""Run a model on host arrays of any length, in the user's units."""
 
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from pcdl.arrays import stacks
-from pcdl.arrays.checks import as_stack, check_finite
-from pcdl.arrays.stacks import Inputs, Stacks, cast, count, each, fill_inactive, take
+from pcdl.arrays.stacks import Inputs, Stacks, cast, count, each, take, unwrap, wrap
 from pcdl.backend import devices
 from pcdl.backend.batching import map_batches
-from pcdl.errors import PcdlError
 from pcdl.models.model import Model
+from pcdl.problems.system import Indicators
 from pcdl.solvers.simulator import Simulator
 from pcdl.surrogate import prediction
-from pcdl.surrogate.analysis import Analysis, input_statistics
+from pcdl.surrogate.calibration import STD_KINDS, Calibration, calibrate, predictive_std, statistics
 from pcdl.surrogate.prediction import Moments, Sampling
-from pcdl.surrogate.results import not_finite
+from pcdl.surrogate.results import not_finite, with_companions
 
 POINTS_ON_HOST = 2**19  # at once
 POINTS_ON_DEVICE = 2**18  # at once, over all samples
+MANY_SAMPLES = 512  # they give a flow's standard deviation to a few percent
+
+
+class Prediction(NamedTuple):
+    """The predictions for a stack of inputs, in float64."""
+
+    mean: Stacks
+    stds: dict[str, Stacks]  # by kind
+    diagnostics: Stacks  # the problem's own, and `outside` if there is a calibration
 
 
 class Runner:
     """A model's compiled programs. A `stack` is in the user's units; `inputs` are dimensionless."""
 
     def __init__(self, model: Model, sampling: Sampling, variables: Callable[[], Any]) -> None:
-        self.model, self.problem, self.units = model, model.problem, model.problem.units
-        self.sampling, self._variables = sampling, variables
+        self.model, self.sampling, self._variables = model, sampling, variables
+        self.problem, self.units = model.problem, model.problem.units
         self.dtype = float if any(self.units.scales.offsets.values()) else np.float32
         self._compile = functools.cache(lambda f, *n: devices.jit(functools.partial(f, model, *n)))
-
-    def inputs(self, K: Any, resample: bool = False) -> tuple[Inputs, bool]:
-        return self.problem.checked(K, shapes=self.problem.input_shapes, resampled=resample)
-
-    def solutions(self, given: Mapping[str, Any], stack: Inputs, needed: Any = ()) -> Stacks:
-        """Check a user's solutions for `stack`, and put NaN in their inactive cells."""
-        fields, grid, checked = self.problem.output_names, self.problem.grid, {}
-        if missing := [name for name in needed if name not in given]:
-            raise PcdlError(f"this needs the fields {', '.join(missing)}")
-        if not (names := [name for name in needed or fields if name in given]):
-            raise PcdlError(f"give solutions by name, for any of {', '.join(fields)}")
-        for name in names:
-            shape = (count(stack), *self.problem.output_shapes[name])
-            solution = as_stack(given[name], name, len(shape) - 1)
-            if solution.shape != shape:
-                raise PcdlError(f"{name} has shape {solution.shape}, but K has shape {shape}")
-            active = grid.active if shape[1:][-grid.ndim :] == grid.shape else None
-            check_finite(fill_inactive(solution, active, 0), name)
-            checked[name] = fill_inactive(np.asarray(solution, float), active, np.nan)
-        return checked
 
     def chunks(self, stack: Inputs) -> Iterator[Inputs]:
         points = max(map(math.prod, self.problem.output_shapes.values()))
@@ -62,43 +50,47 @@ class Runner:
         result = stacks.concatenated(map(function, self.chunks(stack)), count(stack))
         return take(result, 0) if single else result
 
-    def nondimensionalise(self, stack: Inputs) -> tuple[Inputs, np.ndarray]:
-        return self.units.nondimensionalise_inputs(cast(stack, float))
-
     def ordered(self, fields: Mapping[str, Any]) -> dict[str, Any]:
         return {name: fields[name] for name in self.problem.output_names}
 
     def mean(self, stack: Inputs) -> Stacks:
-        inputs, k_scale = self.nondimensionalise(stack)
-        mean = self.moments(inputs, self.sampling.mean).mean
+        inputs, k_scale = self._dimensionless(stack)
+        mean = self._moments(inputs, self.sampling.mean).mean
         return cast(self.units.dimensionalise(cast(mean, float), k_scale), self.dtype)
 
-    def moments(self, inputs: Inputs, samples: int, seed: int = 0) -> Moments:
-        shared = self._placed(), jax.random.key(seed)
-        found = self._map(prediction.moments, [inputs], shared, samples)
-        return found._replace(mean=self.ordered(found.mean))
+    def predict(
+        self,
+        stack: Inputs,
+        calibration: Calibration | None,
+        kinds: Sequence[str],
+        seed: int = 0,
+        solutions: Stacks | None = None,
+    ) -> Prediction:
+        """Predict with these kinds of standard deviation. Any `solutions` stand in for the mean."""
+        inputs, k_scale = self._dimensionless(stack)
+        known = solutions and self.units.nondimensionalise(solutions, k_scale)
+        mean, indicators = self._indicators(inputs, kinds, seed, known)
+        stds = {}
+        for kind in kinds:
+            std = predictive_std(calibration, kind, mean, indicators)
+            stds[kind] = self.units.dimensionalise(std, k_scale, offsets=False)
+        diagnostics = dict(indicators.diagnostics)
+        if calibration:
+            diagnostics["outside"] = calibration.outside(statistics(inputs, indicators, self.units))
+        return Prediction(self.units.dimensionalise(mean, k_scale), stds, diagnostics)
 
-    def analyse(
-        self, stack: Inputs, kinds: Sequence[str], seed: int = 0, solutions: Stacks | None = None
-    ) -> Analysis:
-        """Predict, with the error indicators. Any `solutions` stand in for the model's mean."""
-        inputs, k_scale = self.nondimensionalise(stack)
-        sampling = self.sampling._replace(mean=self.sampling.variance) if seed else self.sampling
-        moments = sampling.moments(lambda n: self.moments(inputs, n, seed), kinds)
-        if solutions:
-            mean = self.units.nondimensionalise(solutions, k_scale)
-            # A variance that overflowed says nothing about a solution.
-            variance = each(lambda x: np.where(np.isfinite(x), x, 0), moments.variance)
-            moments = Moments(self.problem.stacked(mean), mean, variance)
-        indicators = self._map(prediction.error_indicators, [moments, inputs])
-        statistics = {"residual": indicators.residual} | input_statistics(inputs, self.units)
-        return Analysis(cast(moments.mean, float), indicators, statistics, self.units, k_scale)
+    def calibrate(self, stack: Inputs, solutions: Stacks) -> Calibration:
+        inputs, k_scale = self._dimensionless(stack)
+        mean, indicators = self._indicators(inputs, STD_KINDS)
+        exact = self.units.nondimensionalise(solutions, k_scale)
+        errors = {name: mean[name] - exact[name] for name in mean}
+        return calibrate(self.problem, inputs, indicators, errors)
 
     def bounds(self, stack: Inputs, mean: Stacks) -> Stacks:
         """Return any guaranteed bounds, for the very numbers in `mean`."""
         if not self.problem.traits.quadratic:
             return {}
-        inputs, k_scale = self.nondimensionalise(stack)
+        inputs, k_scale = self._dimensionless(stack)
         unknowns = {name: mean[name] for name in self.problem.reference.space.names}
         fields = self.units.nondimensionalise(cast(unknowns, float), k_scale)
         bounds = self._map(prediction.error_bounds, [fields, inputs], x64=True)
@@ -113,19 +105,73 @@ class Runner:
             mean[name][failed] = solved[name]
 
     def draw(self, stack: Inputs, key: Any, n: int, temperature: float) -> tuple[Stacks, Any]:
-        (inputs, k_scale), shared = (
-            self.nondimensionalise(stack),
-            (self._placed(), key, temperature),
-        )
+        """Return `n` raw samples for each input, and their log densities."""
+        inputs, k_scale = self._dimensionless(stack)
+        shared = self._placed(), key, temperature
         draws, log_q = self._map(prediction.draws, [inputs, np.arange(len(k_scale))], shared, n)
         draws = self.units.dimensionalise(cast(self.ordered(draws), float), k_scale)
         return draws, log_q - self._log_jacobian(k_scale)[:, None]
 
+    def rescale(self, stack: Inputs, draws: Stacks, mean: Stacks, std: Stacks) -> Stacks:
+        """Scale the deviations of raw `draws` from the `mean` to the standard deviation `std`."""
+        inputs, k_scale = self._dimensionless(stack)
+        raw = each(np.sqrt, cast(self._moments(inputs, MANY_SAMPLES).variance, float))
+        result = {}
+        for name, size in self.units.dimensionalise(raw, k_scale, offsets=False).items():
+            varies = (size != 0) & ~self.problem.prescribed[name]
+            # A deviation that is not finite must reach the samples, and not pass for zero.
+            size = np.where(np.isinf(size), np.nan, size)
+            factor = np.divide(std[name], size, np.zeros_like(mean[name]), where=varies)
+            centre = mean[name][:, None]
+            result[name] = centre + factor[:, None] * (draws[name] - centre)
+        return self.ordered(result)
+
     def log_prob(self, stack: Inputs, solutions: Stacks) -> np.ndarray:
-        inputs, k_scale = self.nondimensionalise(stack)
+        inputs, k_scale = self._dimensionless(stack)
         fields = self.units.nondimensionalise(solutions, k_scale)
         log_q = self._map(prediction.log_prob, [inputs, fields], [self._placed()])
         return log_q - self._log_jacobian(k_scale)
+
+    def export(self, calibration: Calibration | None, kinds: Sequence[str]) -> bytearray:
+        """Serialise a function of a float32 stack of any length, which needs only JAX to run."""
+        model, units, variables = self.model, self.units, jax.device_get(self._variables())
+
+        def predict(one: Any) -> Any:
+            inputs, k_scale = units.nondimensionalise_inputs(take(wrap(one), None))
+            moments = self.sampling.moments(
+                lambda n: prediction.moments(model, n, variables, jax.random.key(0), inputs), kinds
+            )
+            indicators = prediction.error_indicators(model, moments, inputs)
+            std = predictive_std(calibration, kinds[0], moments.mean, indicators) if kinds else {}
+            companions = {"std": units.dimensionalise(std, k_scale, offsets=False)}
+            return take(with_companions(units.dimensionalise(moments.mean, k_scale), companions), 0)
+
+        length = jax.export.symbolic_shape("count")
+        shapes = self.problem.input_shapes
+        stack = each(lambda shape: jax.ShapeDtypeStruct((*length, *shape), np.float32), shapes)
+        with jax.enable_x64(False):
+            export = jax.export.export(jax.jit(jax.vmap(predict)), platforms=("cpu", "cuda"))
+            return export(unwrap(stack)).serialize()
+
+    def _dimensionless(self, stack: Inputs) -> tuple[Inputs, np.ndarray]:
+        return self.units.nondimensionalise_inputs(cast(stack, float))
+
+    def _moments(self, inputs: Inputs, samples: int, seed: int = 0) -> Moments:
+        shared = self._placed(), jax.random.key(seed)
+        found = self._map(prediction.moments, [inputs], shared, samples)
+        return found._replace(mean=self.ordered(found.mean))
+
+    def _indicators(
+        self, inputs: Inputs, kinds: Sequence[str], seed: int = 0, solutions: Stacks | None = None
+    ) -> tuple[Stacks, Indicators]:
+        """Return the dimensionless mean, or the `solutions` in its place, and its indicators."""
+        sampling = self.sampling._replace(mean=self.sampling.variance) if seed else self.sampling
+        moments = sampling.moments(lambda n: self._moments(inputs, n, seed), kinds)
+        if solutions:
+            # A variance that overflowed says nothing about a solution.
+            variance = each(lambda x: np.where(np.isfinite(x), x, 0), moments.variance)
+            moments = Moments(self.problem.stacked(solutions), solutions, variance)
+        return cast(moments.mean, float), self._map(prediction.error_indicators, [moments, inputs])
 
     def _log_jacobian(self, k_scale: np.ndarray) -> np.ndarray:
         """Return the log-determinant of the map from dimensionless to physical unknowns."""

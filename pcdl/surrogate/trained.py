@@ -15,22 +15,23 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from pcdl.arrays.checks import as_stack
-from pcdl.arrays.stacks import Inputs, Stacks, cast, concatenated, count, each, take, unwrap, wrap
+from pcdl.arrays import stacks
+from pcdl.arrays.checks import as_stack, check_finite
+from pcdl.arrays.stacks import Inputs, Stacks, cast, count, each, fill_inactive, take, unwrap, wrap
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.grid.grid import Grid
 from pcdl.grid.interpolation import Interpolation
 from pcdl.models.model import Model, fits, with_problem
 from pcdl.priors.prior import CHUNK, Prior, as_prior, generator
-from pcdl.surrogate import export, prediction, propagation, scoring
-from pcdl.surrogate.analysis import Analysis
-from pcdl.surrogate.assessment import Request, assess, rescaled
+from pcdl.surrogate import metrics, prediction, propagation
 from pcdl.surrogate.calibration import STD_KINDS, Calibration
 from pcdl.surrogate.inversion import invert
 from pcdl.surrogate.results import (
-    FiniteCheck,
+    finite_check,
+    not_finite,
     own_name,
     warn_about,
+    with_companions,
     with_coordinates,
     without_guarantees,
 )
@@ -63,6 +64,7 @@ class Surrogate:
         probabilistic: Whether the model is generative.
         model: The model that was given.
         variables: Its variables, which may be replaced or edited.
+        options: The `samples`, `spread`, `std` and `mean` that it was given.
         metrics: The scores of its run, as in `metrics.json`; or None if it has had no run.
     """
 
@@ -79,21 +81,16 @@ class Surrogate:
     ) -> None:
         if mean not in ("samples", "centre"):
             raise PcdlError(f'mean must be "samples" or "centre", not {mean!r}')
-        self.model, self.variables, self._problem = model, variables, model.problem
+        self.model, self.variables = model, variables
         self.grid, self.fields = model.problem.physical_grid, model.problem.output_names
         self.probabilistic = model.probabilistic
+        self.options: dict[str, Any] = dict(samples=samples, spread=spread, std=std, mean=mean)
         self.calibration: Calibration | None = None
         self.metrics: dict[str, Any] | None = None
-        self._options: dict[str, Any] = {
-            "samples": samples,
-            "spread": spread,
-            "std": std,
-            "mean": mean,
-        }
-        self._units, self._given_prior = model.problem.units, prior and as_prior(prior)
-        samples *= self.probabilistic
+        self._problem = model.problem
+        self._given_prior = prior and as_prior(prior)
+        samples = samples if self.probabilistic else 0
         sampling = prediction.Sampling(samples if mean == "samples" else 0, samples)
-        self._default_spread, self._wants_std = spread, std
         self._run = Runner(model, sampling, lambda: self.variables)
         self._runners: dict[tuple[float, ...], Runner] = {}  # for the latest other times
         self._pure_moments = jax.jit(functools.partial(prediction.moments, model, sampling.mean))
@@ -104,11 +101,11 @@ class Surrogate:
         The inputs' shapes are checked, but not their values.
         """
         given, single = self._problem.checked(K, values=False, shapes=self._problem.input_shapes)
-        inputs, k_scale = self._units.nondimensionalise_inputs(
-            each(lambda x: jnp.asarray(x, float), given)
-        )
+        given = each(lambda x: jnp.asarray(x, float), given)
+        units = self._problem.units
+        inputs, k_scale = units.nondimensionalise_inputs(given)
         mean = self._run.ordered(self._pure_moments(self.variables, jax.random.key(0), inputs).mean)
-        return take(self._units.dimensionalise(mean, k_scale), 0 if single else slice(None))
+        return take(units.dimensionalise(mean, k_scale), 0 if single else slice(None))
 
     def predict(
         self,
@@ -142,20 +139,20 @@ class Surrogate:
             times: The output times of a transient problem, up to the last that it was trained on.
         """
         self = self if times is None else self._at(times)
-        stack, single = self._run.inputs(K, resample)
+        stack, single = self._inputs(K, resample)
         if mean_only:
             if level is not None or tolerance is not None:
                 raise PcdlError("mean_only cannot be combined with a level or a tolerance")
-            with FiniteCheck(self._problem) as check:
+            with finite_check(self._problem) as check:
                 result = self._run.by_chunk(lambda x: check(self._run.mean(x)), stack, single)
             return with_coordinates(result, self._problem)
         kind, widths = self._spread(spread), self._conformal(spread, level, simultaneous)
         if tolerance is not None and not (self._problem.traits.quadratic and tolerance > 0):
             raise PcdlError("a tolerance must be positive, and needs linear Darcy flow's bound")
-        request = Request(kind, self._has_std, widths, tolerance)
-        with FiniteCheck(self._problem) as check:
+        kinds = [kind] if self._has_std or widths else []
+        with finite_check(self._problem) as check:
             result = self._run.by_chunk(
-                lambda x: assess(self._run, x, self.calibration, request, check), stack, single
+                lambda chunk: self._assess(chunk, kinds, widths, tolerance, check), stack, single
             )
         warn_about(
             result.get(own_name("outside", self.fields), ()),
@@ -195,15 +192,17 @@ class Surrogate:
             if spread not in (None, "raw"):
                 raise PcdlError("a mixture's samples are raw: only one mode's spread is calibrated")
             spread = "raw"
-        (stack, single), kind = self._run.inputs(K, resample), self._spread(spread)
+        stack, single = self._inputs(K, resample)
+        kind = self._spread(spread)
         if n < 1 or not temperature >= 0:
             raise PcdlError(
                 f"n must be 1 or more and temperature 0 or more, not {n}, {temperature}"
             )
-        with FiniteCheck(self._problem) as check:
+        with finite_check(self._problem) as check:
             draws, _ = self._run.draw(stack, _as_key(key), n, float(temperature))
             if kind != "raw":
-                draws = rescaled(self._run, stack, self.calibration, kind, draws)
+                mean, stds, _ = self._run.predict(stack, self.calibration, [kind])
+                draws = self._run.rescale(stack, draws, mean, cast(stds[kind], self._run.dtype))
             draws = check(cast(draws, self._run.dtype))
         return each(lambda x: x[0] if single else x.swapaxes(0, 1), draws)
 
@@ -212,32 +211,31 @@ class Surrogate:
 
         `seed` chooses the noise of a generative model's samples; 0 is that of `predict`.
         """
-        (stack, single), kind = self._run.inputs(K), self._spread(spread)
-        with FiniteCheck(self._problem) as check:
-            mean, std = self._moments(stack, kind, seed, check)
-        return take(mean, index := 0 if single else ...), take(std, index)
+        stack, single = self._inputs(K)
+        with finite_check(self._problem) as check:
+            mean, std = self._moments(stack, self._spread(spread), seed, check)
+        return (take(mean, 0), take(std, 0)) if single else (mean, std)
 
     def log_prob(self, K: Any, fields: Mapping[str, ArrayLike]) -> np.ndarray:
         """Return the model's own log density of the unknown `fields` at free points, in nats."""
         self._need_generative("log_prob")
-        stack, single = self._run.inputs(K)
-        solutions = self._run.solutions(fields, stack, self._problem.space.names)
+        stack, single = self._inputs(K)
+        solutions = self._solutions(fields, stack, self._problem.space.names)
         return self._run.log_prob(stack, solutions)[0 if single else ...]
 
     def entropy(self, K: Any, n: int = 8) -> float:
         """Estimate the model's entropy in bits for each free unknown, from `n` samples an input."""
         self._need_generative("entropy")
-        _, log_q = self._run.draw(self._run.inputs(K)[0], jax.random.key(0), n, 1.0)
+        _, log_q = self._run.draw(self._inputs(K)[0], jax.random.key(0), n, 1.0)
         return float(-log_q.mean() / (math.log(2) * self._problem.space.free.sum()))
 
     def calibrate(self, K: Any, solutions: Mapping[str, ArrayLike]) -> None:
         """Fit the standard deviations, intervals and `outside` to held-out solved pairs."""
-        stack, _ = self._run.inputs(K)
+        stack, _ = self._inputs(K)
         if count(stack) < 2:
             raise PcdlError("calibration needs two pairs or more, and some hundred to be good")
-        exact = self._run.solutions(solutions, stack, self.fields)
-        analysis = self._run.analyse(stack, STD_KINDS)
-        self.calibration = scoring.calibrate(analysis, exact, self._problem.prescribed)
+        exact = self._solutions(solutions, stack, self.fields)
+        self.calibration = self._run.calibrate(stack, exact)
 
     def evaluate(
         self,
@@ -253,26 +251,23 @@ class Surrogate:
         reference's variation about its own mean instead. `all_spreads` adds `spreads`: the coverage
         of every kind of standard deviation.
         """
-        stack, _ = self._run.inputs(K)
-        exact = self._run.solutions(solutions, stack)
-        with FiniteCheck(self._problem) as check:
+        stack, _ = self._inputs(K)
+        exact = self._solutions(solutions, stack)
+        with finite_check(self._problem) as check:
             if not self._has_std:
-                return scoring.accuracy(check(self._run.by_chunk(self._run.mean, stack)), exact)
+                return metrics.accuracy(check(self._run.by_chunk(self._run.mean, stack)), exact)
             kind = self._spread(spread)
             kinds = STD_KINDS if all_spreads and self.calibration else [kind]
-
-            def analyse(chunk: Inputs) -> Analysis:
-                analysis = self._run.analyse(chunk, kinds)
-                check(analysis.mean(), analysis.std(self.calibration, kind))
-                return analysis
-
-            analyses, prescribed = map(analyse, self._run.chunks(stack)), self._problem.prescribed
-            scores, spreads = scoring.score(analyses, exact, prescribed, self.calibration, kinds)
+            parts = [self._run.predict(x, self.calibration, kinds) for x in self._run.chunks(stack)]
+            mean, stds, _ = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+            scores = metrics.accuracy(check(mean, stds[kind]), exact)
+            prescribed = self._problem.prescribed
+            spreads = {k: metrics.coverage_scores(mean, stds[k], exact, prescribed) for k in kinds}
         return scores | spreads[kind] | ({"spreads": spreads} if all_spreads else {})
 
     def draw_inputs(self, count: int, seed: int = 0) -> Any:
         """Draw new inputs from the distribution that the model was trained on."""
-        return unwrap(concatenated(self._drawn(count, seed), count))
+        return unwrap(stacks.concatenated(self._drawn(count, seed), count))
 
     def propagate(
         self,
@@ -290,19 +285,16 @@ class Surrogate:
         chooses a flow's noise, to repeat the estimate on the same inputs. A `solver`, such as
         `pcdl.simulate`, takes the model's place, which gives Monte Carlo on those inputs.
         """
-        kind, check = self._spread(spread), FiniteCheck(self._problem)
-
-        def predict(chunk: Inputs) -> tuple[Stacks, Stacks]:
-            stack, _ = self._run.inputs(chunk)
-            if solver:
-                return solver(unwrap(stack)), {}
-            return self._moments(stack, kind, noise_seed, check)
-
-        stacks = self._drawn(int(inputs), seed) if isinstance(inputs, Integral) else [wrap(inputs)]
-        parts = (chunk for stack in stacks for chunk in self._run.chunks(stack))
+        kind = self._spread(spread)
+        given = self._drawn(int(inputs), seed) if isinstance(inputs, Integral) else [wrap(inputs)]
+        chunks = (self._inputs(chunk)[0] for stack in given for chunk in self._run.chunks(stack))
         where = Interpolation.of(self.grid, np.reshape(points, (-1, self.grid.ndim)))
-        with check:
-            result = propagation.propagate(predict, parts, self.fields, where)
+        with finite_check(self._problem) as check:
+            predictions = (
+                (solver(unwrap(x)), {}) if solver else self._moments(x, kind, noise_seed, check)
+                for x in chunks
+            )
+            result = propagation.propagate(predictions, self.fields, where)
         return with_coordinates(result, self._problem)
 
     def invert(
@@ -330,8 +322,8 @@ class Surrogate:
         """Write the fields and their `_std`, as a function of a stack of K, for `jax.export`."""
         from pcdl.io.storage import write_bytes  # one of the core's two ways to a file
 
-        how = self.model, self._run.sampling, jax.device_get(self.variables), self.calibration
-        write_bytes(path, export.serialise(*how, self._spread(None) if self._has_std else None))
+        kinds = [self._spread(None)] if self._has_std else []
+        write_bytes(path, self._run.export(self.calibration, kinds))
 
     def save(self, folder: Any) -> None:
         """Write the problem, the model and any calibration to a folder that `pcdl.load` opens.
@@ -340,7 +332,7 @@ class Surrogate:
         """
         from pcdl.surrogate import saving as saved_surrogate  # the core's other way to a file
 
-        saved_surrogate.write(self, self._options, folder)
+        saved_surrogate.write(self, self.options, folder)
 
     def on(self, grid: Grid) -> "Surrogate":
         """Return the same weights as a surrogate on another resolution of the same domain.
@@ -352,45 +344,97 @@ class Surrogate:
         with reporting_errors("moving the model"):
             if not fits(model, self.variables):
                 raise PcdlError("this model's weights have shapes that fit only its own grid")
-        doubts = {
-            "its network was trained on one grid spacing and does not transfer, so its error may "
-            'be far larger there: train with model.network="fno"': not model.transfers,
-            "its calibration does not carry over, so it has no standard deviations to trust until "
-            "you call calibrate": self.calibration and self._has_std,
-        }
-        if found := [doubt for doubt, holds in doubts.items() if holds]:
-            warnings.warn(f"on the new grid, {'; and '.join(found)}", PcdlWarning, stacklevel=2)
-        return Surrogate(model, self.variables, **self._options)
+        doubts = []
+        if not model.transfers:
+            doubts.append(
+                "its network was trained on one grid spacing and does not transfer, so its error "
+                'may be far larger there: train with model.network="fno"'
+            )
+        if self.calibration and self._has_std:
+            doubts.append(
+                "its calibration does not carry over, so it has no standard deviations to trust "
+                "until you call calibrate"
+            )
+        if doubts:
+            warnings.warn(f"on the new grid, {'; and '.join(doubts)}", PcdlWarning, stacklevel=2)
+        return Surrogate(model, self.variables, **self.options)
 
     def _at(self, times: Any) -> "Surrogate":
         """Return the same model, with other times for its outputs."""
-        problem, other = self._problem.at_times(times), copy.copy(self)
-        if (key := tuple(problem.coordinates["times"])) not in self._runners:
+        problem = self._problem.at_times(times)
+        key = tuple(problem.coordinates["times"])
+        if key not in self._runners:
             model = self.model.clone(problem=problem)
             self._runners = {key: Runner(model, self._run.sampling, lambda: self.variables)}
+        other = copy.copy(self)
         other._run, other._problem = self._runners[key], self._runners[key].problem
         return other
 
     @property
     def _has_std(self) -> bool:
-        return self.probabilistic or bool(self._wants_std and self.calibration)
+        return self.probabilistic or bool(self.options["std"] and self.calibration)
 
-    def _moments(
-        self, stack: Inputs, kind: str, seed: int, check: FiniteCheck
-    ) -> tuple[Stacks, Stacks]:
+    def _inputs(self, K: Any, resample: bool = False) -> tuple[Inputs, bool]:
+        """Check a user's inputs, and return them as a stack, with whether one alone was given."""
+        return self._problem.checked(K, shapes=self._problem.input_shapes, resampled=resample)
+
+    def _solutions(self, given: Mapping[str, Any], stack: Inputs, needed: Any = ()) -> Stacks:
+        """Check a user's solutions for `stack`, and put NaN in their inactive cells."""
+        missing = [name for name in needed if name not in given]
+        if missing:
+            raise PcdlError(f"this needs the fields {', '.join(missing)}")
+        checked = {}
+        for name in (name for name in needed or self.fields if name in given):
+            shape = (count(stack), *self._problem.output_shapes[name])
+            solution = as_stack(given[name], name, len(shape) - 1)
+            if solution.shape != shape:
+                raise PcdlError(f"{name} has shape {solution.shape}, but K has shape {shape}")
+            active = self.grid.active if shape[1:][-self.grid.ndim :] == self.grid.shape else None
+            check_finite(fill_inactive(solution, active, 0), name)
+            checked[name] = fill_inactive(np.asarray(solution, float), active, np.nan)
+        if not checked:
+            raise PcdlError(f"give solutions by name, for any of {', '.join(self.fields)}")
+        return checked
+
+    def _assess(
+        self, stack: Inputs, kinds: list[str], widths: Any, tolerance: float | None, check: Any
+    ) -> Stacks:
+        """Return `predict`'s result for one chunk, with intervals of `widths` deviations."""
+        run = self._run
+        mean, stds, diagnostics = run.predict(stack, self.calibration, kinds)
+        mean = cast(mean, run.dtype if tolerance is None else float)
+        std = cast(stds[kinds[0]], run.dtype) if kinds else {}
+        diagnostics = run.bounds(stack, mean) | diagnostics
+        if tolerance is not None:
+            missed = ~(diagnostics["relative_error_bound"] <= tolerance)
+            diagnostics["repaired"] = missed | not_finite(self._problem, mean, std)
+            if diagnostics["repaired"].any():
+                run.repair(stack, mean, diagnostics["repaired"])
+                diagnostics |= run.bounds(stack, mean)
+                stds = run.predict(stack, self.calibration, kinds, solutions=mean).stds
+                std = cast(stds[kinds[0]], run.dtype) if kinds else {}
+        check(mean, std)
+        companions = {
+            "std": std if self._has_std else {},
+            "lower": self._problem.clip({n: mean[n] - w * std[n] for n, w in widths.items()}),
+            "upper": self._problem.clip({n: mean[n] + w * std[n] for n, w in widths.items()}),
+        }
+        return with_companions(mean, companions, **diagnostics)
+
+    def _moments(self, stack: Inputs, kind: str, seed: int, check: Any) -> tuple[Stacks, Stacks]:
         if not self._has_std:
             return check(self._run.by_chunk(self._run.mean, stack)), {}
-        analysis = self._run.analyse(stack, [kind], seed)
-        std = cast(analysis.std(self.calibration, kind), self._run.dtype)
-        return check(cast(analysis.mean(), self._run.dtype), std), std
+        mean, stds, _ = self._run.predict(stack, self.calibration, [kind], seed)
+        std = cast(stds[kind], self._run.dtype)
+        return check(cast(mean, self._run.dtype), std), std
 
     def _spread(self, asked: str | None) -> str:
         has_energy = self._problem.energy is not None
         if asked is None and self.calibration is None:
             return "raw"
-        if asked is None and self._default_spread == "residual" and not has_energy:
+        if asked is None and self.options["spread"] == "residual" and not has_energy:
             return "temperature"
-        asked = self._default_spread if asked is None else asked
+        asked = self.options["spread"] if asked is None else asked
         if asked not in STD_KINDS:
             raise PcdlError(f"spread must be one of {', '.join(STD_KINDS)}, not {asked!r}")
         if asked != "raw" and self.calibration is None:

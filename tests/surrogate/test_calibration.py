@@ -5,7 +5,7 @@ from pcdl.errors import PcdlError
 from pcdl.problems.system import COMPONENTS
 from pcdl.surrogate import metrics
 from pcdl.surrogate.calibration import Calibration, VarianceFit, weighted_std
-from pcdl.surrogate.propagation import Moments
+from pcdl.surrogate.propagation import RunningMoments
 
 
 def test_metrics_on_a_case_worked_by_hand():
@@ -55,7 +55,7 @@ def test_streamed_moments_survive_a_large_mean_in_float32():
     rng = np.random.default_rng(2)
     means = (1e4 + rng.normal(size=(1000, 2, 2))).astype("float32")
     stds = rng.uniform(size=means.shape).astype("float32")
-    moments = Moments()
+    moments = RunningMoments()
     for start in range(0, 1000, 77):
         moments.add(means[start : start + 77], stds[start : start + 77])
     exact = means.astype(float).var(0) + (stds.astype(float) ** 2).mean(0)
