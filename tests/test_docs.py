@@ -12,8 +12,9 @@ from nbclient import NotebookClient
 import pcdl
 from pcdl.app import cli
 from pcdl.app.config.configs import SHIPPED, get_config, parse_value
+from pcdl.app.config.conflicts import check_training
 from pcdl.app.config.keys import KEYS
-from pcdl.app.config.resolve import check_training, resolve
+from pcdl.app.config.resolve import resolve
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

@@ -12,9 +12,8 @@ from flax.traverse_util import unflatten_dict
 
 import pcdl
 from pcdl import models
-from pcdl.app.config.functions import FUNCTIONS
-from pcdl.app.folder import FORMAT_VERSION
 from pcdl.priors.prior import generator
+from pcdl.surrogate.saving.integrity import FORMAT_VERSION
 from tests.fixtures import released_physics
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -75,21 +74,26 @@ def test_a_released_run_predicts_as_it_did(kind):
 @pytest.mark.filterwarnings("ignore::pcdl.PcdlWarning")
 @pytest.mark.parametrize("kind", STOPPED)
 @pytest.mark.slow
-def test_a_half_finished_run_ends_where_its_release_ended(kind, tmp_path, monkeypatch):
+def test_a_half_finished_run_ends_where_its_release_ended(kind, tmp_path, monkeypatch, command):
     monkeypatch.setattr("pcdl.report.run.write_report", lambda *_: None)
     if kind in FORMAT_1:  # that release calibrated on one Latin hypercube
         monkeypatch.setattr(
-            "pcdl.app.data.Data.validation", lambda x: x.take("validation", x.validation_count)
+            "pcdl.app.data.InputSplits.validation",
+            lambda x: x.take("validation", x.validation_count),
         )
     finished = shutil.ignore_patterns("weights.npz", "model.json")
     folder = shutil.copytree(FIXTURES / "runs" / kind, tmp_path / "run", ignore=finished)
-    saved = json.loads((folder / "config.json").read_text())
-    del saved["format_version"]
-    for name, function in OWN.get(kind, {}).items():
-        section, key = FUNCTIONS[name].split(".")
-        saved[section][key] = function
-    saved["training"]["checkpoint_seconds"] = 100
-    pcdl.train(saved, folder)
+    if kind == "own":  # its functions were in a script, so only a program can give them
+        saved = json.loads((folder / "config.json").read_text())
+        del saved["format_version"]
+        saved["physics"] |= OWN[kind]
+        pcdl.train(saved, folder)
+    else:
+        trust = ["--trust"] if kind in OWN else []
+        status, _, errors = command(
+            f"--workdir={folder}", *trust, "--config.training.checkpoint_seconds=100"
+        )
+        assert status == 0, errors
     # That release solved the smaller of two fields less accurately, and calibrated on that.
     tolerance = 1e-2 if kind == "two_fields_in_time" else 2e-3
     # A given rate is calibrated anew on float32's rounding errors, which vary with the CPU.
@@ -107,6 +111,15 @@ def assert_draws_as_expected(model, tolerance):
 
 def test_a_released_learned_prior_draws_as_it_did():
     assert_draws_as_expected(pcdl.load(FIXTURES / "runs" / "learned_prior"), 0)
+
+
+@pytest.mark.slow
+def test_a_half_finished_learned_prior_ends_where_its_release_ended(tmp_path, command):
+    finished = shutil.ignore_patterns("weights.npz", "model.json")
+    folder = shutil.copytree(FIXTURES / "runs" / "learned_prior", tmp_path / "run", ignore=finished)
+    assert command(f"--workdir={folder}", "--config.training.checkpoint_seconds=100")[0] == 0
+    assert_draws_as_expected(pcdl.load(folder), 0.02)
+    assert sorted(path.name for path in folder.glob("checkpoints/*")) == ["30", "60"]
 
 
 @pytest.mark.slow
@@ -208,6 +221,7 @@ def test_weights_over_the_limit_are_refused(run):
         pcdl.load(run, max_bytes=100)
 
 
+@pytest.mark.filterwarnings("ignore:the model in .* is uncalibrated")
 def test_a_calibration_that_is_not_finite_is_set_aside(run):
     model = json.loads((run / "model.json").read_text())
     model["calibration"]["spreads"]["residual"]["pressure"]["weights"]["residual"] = float("nan")

@@ -78,6 +78,7 @@ def filler(active: Bool[np.ndarray, "*point"] | None) -> Callable[[Inputs], Inpu
 def _shifted(field: np.ndarray, steps: Int[np.ndarray, " 2"]) -> np.ndarray:
     """Return a window on the plane tiled with mirror images, which has no seams."""
     for axis, step in zip((-2, -1), steps, strict=True):
-        places = (np.arange(size := field.shape[axis]) + step) % (2 * size)
+        size = field.shape[axis]
+        places = (np.arange(size) + step) % (2 * size)
         field = field.take(np.minimum(places, 2 * size - 1 - places), axis)
     return field

@@ -1,9 +1,9 @@
 """Save and restore Orbax checkpoints of the training state, with a version and a checksum.
 
 Orbax renames a checkpoint into place once it is whole. The checksum catches later damage, and the
-one before the latest is kept to fall back on. A checkpoint also records which run and which log it
-belongs with. Every process holds the whole state, so the first writes it alone, and any number of
-devices can resume from it.
+one before the latest is kept to fall back on. A checkpoint also records which run it belongs to.
+Every process holds the whole state, so the first writes it alone, and any number of devices can
+resume from it.
 """
 
 import logging
@@ -12,16 +12,15 @@ import tempfile
 import warnings
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from pcdl.app.integrity import CONFIG, run_checksum
-from pcdl.app.log import CSV_NAME
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.surrogate.saving.integrity import CONFIG, run_checksum
 from pcdl.training.step import State
 
 FORMAT_VERSION = 1
@@ -32,9 +31,11 @@ METADATA_BYTES = 2**20  # generous
 def save(folder: Path, state: State) -> None:
     arrays = _named_arrays(jax.device_get(state))
     path = folder.resolve() / str(int(state.step))
-    header = {"format_version": FORMAT_VERSION, "checksum": _checksum(arrays)}
-    log = _log(folder.parent)
-    header |= {"run": _run(folder.parent), "log_bytes": len(log), "log": zlib.crc32(log)}
+    header = {
+        "format_version": FORMAT_VERSION,
+        "checksum": _checksum(arrays),
+        "run": _run(folder.parent),
+    }
     try:
         _check_disk_space(folder, sum(array.nbytes for array in arrays.values()) + METADATA_BYTES)
         with _checkpointer() as checkpointer:
@@ -55,7 +56,8 @@ def save(folder: Path, state: State) -> None:
 
 def restore(folder: Path, like: State) -> State | None:
     """Return the latest intact checkpoint, if any, as host arrays structured as `like`."""
-    if not (paths := _newest_first(folder)):
+    paths = _newest_first(folder)
+    if not paths:
         return None
     for path in paths:
         try:
@@ -84,22 +86,11 @@ def _read(path: Path, like: dict[str, Any]) -> dict[str, np.ndarray]:
     fits = all(arrays[name].shape == leaf.shape for name, leaf in like.items())
     if not fits or saved.get("run", _run(run)) != _run(run):
         raise ValueError(f"it belongs to another run, or {CONFIG} has changed since")
-    if "log" in saved and zlib.crc32(_log(run)[: saved["log_bytes"]]) != saved["log"]:
-        message = (
-            f"{run / CSV_NAME} has changed: its rows up to step {path.name} may be wrong or lost"
-        )
-        warnings.warn(message, PcdlWarning, stacklevel=3)
     return arrays
 
 
 def _run(folder: Path) -> int:
     return zlib.crc32(run_checksum(folder).encode()) if (folder / CONFIG).exists() else 0
-
-
-def _log(folder: Path) -> bytes:
-    with suppress(OSError):
-        return (folder / CSV_NAME).read_bytes()
-    return b""
 
 
 def _check_disk_space(folder: Path, size: int) -> None:

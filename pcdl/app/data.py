@@ -1,13 +1,13 @@
-"""A run's training, validation and test inputs, which never overlap."""
+"""Provide a run's training, validation and test inputs, which never overlap."""
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from ml_collections import ConfigDict
 
 from pcdl.app import batches, records
 from pcdl.arrays.checks import as_inputs, shapes_in
@@ -42,7 +42,8 @@ EXAMPLES = 256  # of several inputs, from which their scales are measured
 def read_solved(path: str | Path, options: ReadOptions, problem: System) -> Pairs:
     """Read inputs, and as many of the problem's outputs as the file holds."""
     grid, shapes = problem.physical_grid, unwrap(problem.input_shapes)
-    if (expected := problem.coordinates.get("times")) is None:
+    expected = problem.coordinates.get("times")
+    if expected is None:
         check = functools.partial(records.check_domain, grid=grid)
         inputs, solutions = files.read_pairs(
             path, options, problem.output_names, shapes, grid, check
@@ -79,29 +80,30 @@ class Deferred(Prior):
         return super().__getattribute__(name)
 
 
-@dataclass
-class Data:
-    """A run's inputs: draws from `prior(split)`, or `stored` ones with the last held out."""
+class InputSplits:
+    """A run's inputs: draws from `prior(split)`, or `stored` ones with the last held out.
 
-    grid: Grid
-    prior: Callable[[str], Prior]
-    stored: Inputs | None  # arrays, or a file that reads only what is asked for
-    origin: str
-    resample: bool
-    seed: int
-    batch_size: int
-    symmetry: str
-    training_count: int  # 0 for fresh draws, or all that are stored; 1 is one problem to solve
-    validation_count: int
-    validation_share: float  # of the stored inputs, at most
-    test_count: int
+    `stored` holds arrays, or a file that reads only what is asked for.
+    """
 
-    def __post_init__(self) -> None:
-        self.check_stored(self.stored or {}, self.origin)
+    def __init__(
+        self, config: ConfigDict, grid: Grid, prior: Callable[[str], Prior], stored: Inputs | None
+    ) -> None:
+        self.grid, self.prior, self.stored = grid, prior, stored
+        self.origin = config.inputs.file or "the array of inputs"
+        self.resample = config.inputs.resample
+        self.seed = config.seed
+        self.batch_size = config.training.batch_size
+        self.symmetry = config.inputs.augment
+        self.training_count = config.inputs.count  # 0 is fresh draws, or all that are stored
+        self.validation_count = config.uncertainty.validation_count
+        self.validation_share = config.uncertainty.validation_share
+        self.test_count = 0 if config.evaluation.file else config.evaluation.count
+        self.check_stored(stored or {})
 
-    def check_stored(self, inputs: Inputs, origin: str) -> None:
+    def check_stored(self, inputs: Inputs) -> None:
         if LONE_K in inputs and not self.resample:
-            self.check_shape(inputs[LONE_K].shape, origin, ", or inputs.resample=True")
+            self.check_shape(inputs[LONE_K].shape, self.origin, ", or inputs.resample=True")
 
     @functools.cached_property
     def batches(self) -> Callable[[int], Inputs]:
@@ -149,7 +151,9 @@ class Data:
 
     def test(self) -> Inputs:
         """Return the test inputs, or the one input of a single solve."""
-        return self.take(*(("train", 1) if self.training_count == 1 else ("test", self.test_count)))
+        if self.training_count == 1:
+            return self.take("train", 1)
+        return self.take("test", self.test_count)
 
     def take(self, split: str, size: int) -> Inputs:
         if self.stored is not None:
@@ -162,10 +166,10 @@ class Data:
 
     def check_shape(self, shape: tuple[int, ...], origin: str, advice: str = "") -> None:
         if shape[1:] != self.grid.shape:
+            layers = f"grid.layers={shape[1]}, " if len(shape) > 3 else ""
             raise PcdlError(
                 f"{origin} holds {format_shape(shape[1:])} fields, but the grid is "
-                f"{format_shape(self.grid.shape)}: set "
-                f"{f'grid.layers={shape[1]}, ' * (len(shape) > 3)}grid.rows={shape[-2]} and "
+                f"{format_shape(self.grid.shape)}: set {layers}grid.rows={shape[-2]} and "
                 f"grid.columns={shape[-1]}{advice}"
             )
 
@@ -192,11 +196,9 @@ class Data:
     def _splits(self) -> dict[str, range]:
         total = count(self.stored or {})
         validation = min(self.validation_count, max(2, int(total * self.validation_share)))
-        test = (
-            0
-            if self.training_count == 1
-            else min(self.test_count, max(2, int(total * TEST_FRACTION)))
-        )
+        test = min(self.test_count, max(2, int(total * TEST_FRACTION)))
+        if self.training_count == 1:  # one problem to solve, which is its own test
+            test = 0
         train = total - validation - test
         if train < max(1, self.training_count):
             raise PcdlError(

@@ -1,11 +1,10 @@
-"""The one place where a config is read. A recipe is a choice of parts, not a code path."""
+"""Build the problem, the inputs, the model and the trainer that a resolved config names."""
 
 import filecmp
 import functools
 import math
-import pickle
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,9 +18,9 @@ from ml_collections import ConfigDict
 from pcdl import models, priors
 from pcdl.app import records
 from pcdl.app.config.functions import InputArrays
-from pcdl.app.config.inputs import gaussian_prior, kle_prior
-from pcdl.app.config.resolve import make_problem, refinement
-from pcdl.app.data import Data, Deferred, Pairs, read_solved
+from pcdl.app.config.keys import GAUSSIAN_ONLY
+from pcdl.app.config.resolve import make_problem, naming, refinement
+from pcdl.app.data import Deferred, InputSplits, Pairs, read_solved
 from pcdl.arrays.stacks import LONE_K, Inputs, Stacks, count, take, unwrap, wrap
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.grid.grid import Grid
@@ -33,48 +32,46 @@ from pcdl.models.generative.glow import widen_only
 from pcdl.models.model import Model
 from pcdl.priors.facies import split_image
 from pcdl.priors.prior import as_prior
+from pcdl.problems.scaling import Scales
 from pcdl.problems.system import System
 from pcdl.solvers.simulator import Simulator
+from pcdl.surrogate.saving import own_code
 from pcdl.surrogate.trained import Surrogate
 
 FEATURES = {"log": models.log_features, "capped": capped_features, "raw": models.raw_features}
 ACTIVATIONS = {"silu": nn.silu, "relu": nn.relu}
-SOLVERS_KEPT = 8
-_SOLVERS: dict[bytes, Simulator] = {}  # the least recently used first
 
 
 class Experiment:
     """The parts that a resolved config names. The costly ones are made when they are asked for."""
 
     def __init__(self, config: ConfigDict) -> None:
-        self.config, physics, training = config, config.physics, config.training
-        grid = Grid(**config.grid, boundaries=physics.boundary)
+        self.config = config
+        grid = Grid(**config.grid, boundaries=config.physics.boundary)
         self.problem = make_problem(config, grid)
         self.grid = replace(grid, active=self.problem.grid.active)  # less any compartments
         self.reading = ReadOptions(**config.inputs.read)
         self.key = jax.random.key(config.seed)
-        self.steps, self.start_from = training.steps, training.start_from
-        self.log_every, self.log_error = training.log_every, training.log_error
-        self.checkpoint_seconds = training.checkpoint_seconds
-        self.label_free = not (training.label_weight or training.simulated_pairs)
+        self.steps = config.training.steps
+        self.label_free = not (config.training.label_weight or config.training.simulated_pairs)
         self.inverse = config.model.target == "input"
-        self.validation_share = config.uncertainty.validation_share
-        self.validation_count = config.uncertainty.validation_count
-        self.rescale, self.probabilistic = physics.rescale, config.model.flow
-        # The built-in energies have one minimum, however many modes a model is given.
-        self.several_minima = config.model.modes > 1 and callable(physics.term or physics.energy)
-        self._kle = functools.cache(functools.partial(kle_prior, config.inputs, self.grid))
-        self._gaussian = functools.cache(lambda: gaussian_prior(config.inputs, self.grid))
+        self._log_normal = functools.cache(self._make_log_normal)  # a KLE is slow to make
 
     @property
     def refinement_note(self) -> str:
         """A note if `model.refinement` does not apply, which is no error for other physics."""
         wanted, used = self.config.model.refinement, refinement(self.config)
-        return (wanted != used) * (
+        if wanted == used:
+            return ""
+        return (
             f"model.refinement is {used} here, not {wanted}: it needs steady linear Darcy flow "
             "without wells, added functions, or periodic or Robin boundaries, and cannot exceed "
             "reference.refinement"
         )
+
+    def probe(self, scales: Scales) -> own_code.Probe:
+        """Evaluate the equations on a fixed state, if they hold any of the user's own code."""
+        return own_code.probe(self.problem.scaled(scales)) if self._has_own_equations else {}
 
     def solve(
         self, inputs: Inputs, tolerance: float | None = None, guess: Stacks | None = None
@@ -97,10 +94,8 @@ class Experiment:
             raise PcdlError("this needs the run's own prior: load it with prior=... or trust=True")
         if callable(kind):
             return as_prior(kind if isinstance(kind, priors.Prior) else lambda key: kind(key, grid))
-        if kind.startswith("kle"):
-            return self._kle(int(kind[3:] or inputs.terms))
-        if kind == "gaussian":
-            return self._gaussian()
+        if kind == "gaussian" or kind.startswith("kle"):
+            return self._log_normal(kind)
         if kind == "warped":
             return priors.warped(grid, length=inputs.length)
         if kind == "thresholded":
@@ -110,32 +105,20 @@ class Experiment:
         return priors.channels(grid, inputs.channel_values, inputs.length)
 
     @functools.cached_property
-    def data(self) -> Data:
-        config, inputs = self.config, self.config.inputs
-        stored = inputs.kind.inputs if isinstance(inputs.kind, InputArrays) else None
+    def data(self) -> InputSplits:
+        inputs, stored = self.config.inputs, None
+        if isinstance(inputs.kind, InputArrays):
+            stored = inputs.kind.inputs
         if inputs.file:
-            records.check_domain(
-                stack := open_inputs(inputs.file, self.reading, self.grid), self.grid
-            )
+            stack = open_inputs(inputs.file, self.reading, self.grid)
+            records.check_domain(stack, self.grid)
             stored = wrap(stack)
-        return Data(
-            self.grid,
-            functools.cache(self.prior),
-            stored=stored,
-            origin=inputs.file or "the array of inputs",
-            resample=inputs.resample,
-            seed=config.seed,
-            batch_size=config.training.batch_size,
-            symmetry=inputs.augment,
-            training_count=inputs.count,
-            validation_count=config.uncertainty.validation_count,
-            validation_share=self.validation_share,
-            test_count=0 if config.evaluation.file else config.evaluation.count,
-        )
+        return InputSplits(self.config, self.grid, functools.cache(self.prior), stored)
 
     def test_pairs(self, problem: System) -> Pairs | None:
         """Read the pairs in `evaluation.file`, if there is one."""
-        if not (path := self.config.evaluation.file):
+        path = self.config.evaluation.file
+        if not path:
             return None
         pairs = self._pairs(path, problem)
         self.warn_if_seen(path, self.data.count_seen(pairs[0]))
@@ -197,10 +180,10 @@ class Experiment:
         if settings.label_weight or self.config.model.glow.data_init:
             terms.insert(0, (settings.label_weight, training.labels(model, problem)))
             batches.insert(0, self.data.labelled_batches(self._labels(model)))
-        trainer = self.descending(training.weighted(*terms))
+        trainer = self.make_trainer(training.weighted(*terms))
         return trainer, lambda step: tuple(batch(step) for batch in batches)
 
-    def descending(self, objective: Any) -> Any:
+    def make_trainer(self, objective: Any) -> Any:
         """Return the trainer that minimises `objective` with the config's optimiser."""
         import optax
 
@@ -223,6 +206,8 @@ class Experiment:
         )
         pack: Any = "matrices" if settings.optimiser == "muon" else "vector"
         return training.trainer(objective, optimiser, pack=pack)
+
+    descending = make_trainer
 
     def network(self) -> Callable[[int], nn.Module]:
         return _network(self.config.model, self.problem)
@@ -265,10 +250,12 @@ class Experiment:
         training, problem = self.config.training, model.problem
         if not training.label_file:
             size = training.label_count if training.label_weight else training.batch_size
-            solutions = self.solve(inputs := self.data.take("train", size))
+            inputs = self.data.take("train", size)
+            solutions = self.solve(inputs)
             return inputs, {name: solutions[name] for name in problem.output_names}
         inputs, solutions = self._pairs(training.label_file, problem)
-        if self.config.model.flow and (missing := set(problem.space.names) - set(solutions)):
+        missing = set(problem.space.names) - set(solutions)
+        if self.config.model.flow and missing:
             raise PcdlError(
                 f"training.label_file lacks {', '.join(sorted(missing))}, which a flow needs"
             )
@@ -280,21 +267,26 @@ class Experiment:
             self.data.check_shape(max((x.shape for x in solutions.values()), key=len), path)
         return inputs, solutions
 
+    def _make_log_normal(self, kind: str) -> priors.Prior:
+        inputs = self.config.inputs
+        moments = {name: inputs[name] for name in ("length_scale", "std", "mean")}
+        with naming("config.inputs"):
+            if kind == "gaussian":
+                others = {name: inputs[name] for name in GAUSSIAN_ONLY}
+                return priors.gaussian(self.grid, **moments, **others)
+            if np.ndim(inputs.length_scale):
+                raise PcdlError("a KLE takes one length_scale, not one for each axis")
+            return priors.kle(self.grid, int(kind[3:] or inputs.terms), **moments)
+
+    @property
+    def _has_own_equations(self) -> bool:
+        return any(map(callable, (*self.config.physics.values(), *self.config.time.values())))
+
     @functools.cached_property
     def _simulator(self) -> Simulator:
-        """The reference solver. Built-in physics shares its programs with later experiments."""
-        config = self.config
-        functions = *config.physics.values(), *config.time.values()
-        if config.physics.aquifer or any(map(callable, functions)):
+        if self.config.physics.aquifer or self._has_own_equations:
             return Simulator(self.problem)
-        key = pickle.dumps(
-            [config[name].to_dict() for name in ("grid", "physics", "time", "reference")]
-        )
-        reference = _SOLVERS.pop(key, None) or Simulator(self.problem, config.reference.refinement)
-        _SOLVERS[key] = reference
-        if len(_SOLVERS) > SOLVERS_KEPT:
-            del _SOLVERS[next(iter(_SOLVERS))]
-        return reference
+        return Simulator(self.problem, self.config.reference.refinement)
 
     @functools.cached_property
     def _bands(self) -> dict[str, np.ndarray]:
@@ -304,11 +296,6 @@ class Experiment:
 
 
 def _network(model: ConfigDict, problem: System) -> Callable[[int], nn.Module]:
-    if isinstance(model.network, Mapping):
-        raise PcdlError(
-            f"this run has its own network ({model.network['function']}): pass it, as in "
-            "pcdl.load(folder, network=Net), or import it from its file with trust=True (--trust)"
-        )
     if callable(model.network):
         return model.network
     if model.network == "unet":

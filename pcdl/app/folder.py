@@ -1,4 +1,4 @@
-"""The files of a run, and who may write them. docs/runs.md describes the format.
+"""Begin, finish and read the folder of a run. docs/runs.md describes the format.
 
 Reading a folder executes nothing from it: it holds JSON and plain arrays.
 """
@@ -6,39 +6,36 @@ Reading a folder executes nothing from it: it holds JSON and plain arrays.
 import os
 import shutil
 import warnings
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock, Timeout
 from ml_collections import ConfigDict
 
 from pcdl.app.config.configs import flatten
-from pcdl.app.config.functions import FUNCTIONS
-from pcdl.app.config.keys import KEYS, PATH
+from pcdl.app.config.keys import BUILT_IN, KEYS, PATH
 from pcdl.app.config.resolve import resolve
-from pcdl.app.integrity import (
+from pcdl.app.log import CSV_NAME, EVENTS_NAME
+from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.io.storage import reporting_write_errors, write_json
+from pcdl.surrogate.saving.integrity import (
     CONFIG,
-    METRICS,
+    FOREIGN,
+    FORMAT_VERSION,
     MODEL,
-    RUN,
+    SURROGATE,
     WEIGHTS,
     checksum,
-    config_checksum,
     read_json,
     reporting_damage,
     require,
     run_checksum,
+    stored_config,
 )
-from pcdl.app.log import CSV_NAME, EVENTS_NAME
-from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.io.storage import check_writable, reporting_write_errors, write_json
 
-FORMAT_VERSION = 3
 PRETRAINED = Path(__file__).parents[1] / "pretrained"
-SURROGATE = "surrogate"  # what config.json holds in place of a config, if `save` wrote it
-CHECKPOINTS, REPORT = "checkpoints", "report.html"
+RUN, METRICS, CHECKPOINTS, REPORT = "run.json", "metrics.json", "checkpoints", "report.html"
 FIGURES = (
     "training",
     "prediction",
@@ -58,47 +55,16 @@ CONTENTS = (
 )
 
 
-@contextmanager
-def locked(folder: Path) -> Iterator[None]:
-    """Keep other runs out of `folder`, and clear away what a killed one left."""
-    check_writable(folder / CONFIG)
-    lock = FileLock(folder / ".lock")
-    with reporting_write_errors(folder):
-        try:
-            lock.acquire(blocking=False)
-        except Timeout:
-            raise PcdlError(
-                f"another process is using {folder}: wait, or choose a new folder"
-            ) from None
-    try:
-        with reporting_write_errors(folder):
-            for leftover in folder.glob(".partial-*"):
-                leftover.unlink()
-        yield
-    finally:
-        lock.release()
-
-
-def holds_run(folder: Path) -> bool:
-    """Return whether a run has begun in `folder`. Other files under a run's names are refused."""
-    if (folder / CONFIG).exists():
-        return bool(version_begun(folder))
-    for name in CONTENTS:
-        if (folder / name).exists():
-            raise PcdlError(f"{folder} is not a run, but holds {name}: choose a new folder")
-    return False
-
-
-def begin(folder: Path, settings: Mapping[str, Any], shipped: str, own: set[str]) -> None:
-    """Start a run in `folder`, in place of any that it holds."""
+def begin(folder: Path, settings: Mapping[str, Any], record: dict[str, Any]) -> None:
+    """Start a run in `folder`, in place of any that it holds. `record` goes into run.json."""
     with reporting_write_errors(folder):
         for path in (folder / name for name in CONTENTS[:-1]):
-            is_folder = path.is_dir() and not path.is_symlink()
-            shutil.rmtree(path) if is_folder else path.unlink(missing_ok=True)
-    saved = {"format_version": FORMAT_VERSION, **settings}
-    write_json(folder / CONFIG, saved)
-    record = {"shipped_config": shipped, "own_keys": sorted(own)}
-    _write_record(folder, record | {"checksums": {CONFIG: config_checksum(saved)}})
+            if path.is_dir() and not path.is_symlink():
+                shutil.rmtree(path)
+            else:
+                path.unlink(missing_ok=True)
+    write_json(folder / CONFIG, {"format_version": FORMAT_VERSION, **settings})
+    _write_record(folder, record | {"checksums": {CONFIG: run_checksum(folder)}})
 
 
 def finish(folder: Path, scores: Mapping[str, Any]) -> None:
@@ -125,13 +91,13 @@ def read_record(folder: Path) -> dict[str, Any] | None:
         return None
 
 
-def check_scores(folder: Path) -> None:
-    """Refuse a metrics.json that is damaged, or that this run did not write."""
+def read_scores(folder: Path) -> dict[str, Any]:
+    """Read metrics.json, and refuse one that is damaged or that this run did not write."""
     scores, record = read_json(folder / METRICS), read_record(folder)
     with reporting_damage(folder / METRICS):
         require(isinstance(scores["relative_l2"], dict), "its scores are malformed")
-        intact = not record or record["checksums"].get(METRICS) == checksum(scores)
-        require(intact, "it is damaged, or belongs to another run")
+        require(not record or record["checksums"].get(METRICS) == checksum(scores), FOREIGN)
+    return scores
 
 
 def owner(path: Path) -> Path | None:
@@ -139,20 +105,21 @@ def owner(path: Path) -> Path | None:
     for place in (Path(os.path.realpath(path.parent), path.name), Path(os.path.realpath(path))):
         for part in (place, *place.parents):
             with suppress(PcdlError):
-                if part.name.lower() in CONTENTS and _saved_config(part.parent):
+                if part.name.lower() in CONTENTS and stored_config(part.parent):
                     return part.parent
     return None
 
 
 def check_apart(folder: Path, config: ConfigDict) -> None:
     """Refuse a run that would replace what it reads, or that would lie among another's files."""
-    if run := owner(folder):
+    run = owner(folder)
+    if run:
         raise PcdlError(f"{folder} belongs to the run in {run}: choose another folder")
-    for key in (key for key, (_, rule) in KEYS.items() if rule is PATH and config[key]):
-        if Path(os.path.realpath(folder)) in (
-            owner(Path(config[key])),
-            Path(config[key]).resolve(),
-        ):
+    paths = {
+        key: Path(config[key]) for key, (_, rule) in KEYS.items() if rule is PATH and config[key]
+    }
+    for key, path in paths.items():
+        if folder.resolve() in (owner(path), path.resolve()):
             raise PcdlError(f"a run in {folder} would replace its own {key}: choose another folder")
 
 
@@ -170,52 +137,25 @@ def has_checkpoints(folder: Path) -> bool:
     return any(path.name.isdigit() for path in (folder / CHECKPOINTS).glob("*"))
 
 
-def is_saved_surrogate(folder: Path) -> bool:
-    return SURROGATE in _saved_config(folder)
-
-
-def version_begun(folder: Path) -> int:
-    """Return the format of the run that `folder` holds."""
-    return _saved_config(folder)["format_version"]
-
-
 def read_config(folder: Path) -> ConfigDict:
     """Read a run's config. A user's functions come back as records, and are not imported."""
-    saved = flatten(_saved_config(folder))
-    del saved["format_version"]
-    if is_saved_surrogate(folder):
+    stored = stored_config(folder)
+    if SURROGATE in stored:
         raise PcdlError(
             f"{folder} was written by Surrogate.save, so it holds no config to train or solve with"
         )
-    for key in (
-        *FUNCTIONS.values(),
-        "physics.rate",
-        "physics.aquifer",
-        "physics.source",
-        "grid.active",
-        "inputs.mean",
-    ):
-        name = saved.get(key)
-        always_a_file = key in ("grid.active", "inputs.mean", "physics.aquifer")
-        if isinstance(name, str) and (always_a_file or not name.isidentifier()):
-            raise PcdlError(f"{folder / CONFIG} is damaged: {key} names a file")
+    settings = flatten(stored)
+    del settings["format_version"]
     with reporting_damage(folder / CONFIG):
+        # Resolving the config would open a file that one of these names.
+        for key in (*BUILT_IN, "physics.aquifer", "physics.source", "grid.active", "inputs.mean"):
+            value = settings.get(key)
+            is_name = key in BUILT_IN and str(value).isidentifier()
+            require(is_name or not isinstance(value, str), f"{key} names a file")
         try:
-            return resolve(saved)
+            return resolve(settings)
         except PcdlError as error:
             raise PcdlError(f"{folder / CONFIG} is damaged: {error}") from None
-
-
-def _saved_config(folder: Path) -> dict[str, Any]:
-    if not (folder / CONFIG).is_file():
-        raise PcdlError(f"{folder} is not a run folder: it has no {CONFIG}")
-    saved = read_json(folder / CONFIG)
-    version = saved.get("format_version")
-    if type(version) is not int or version < 1:
-        raise PcdlError(f"{folder / CONFIG} is not a pcdl run's: it has no format_version")
-    if version > FORMAT_VERSION:
-        raise PcdlError(f"{folder} has format {version}, which is newer than this pcdl: upgrade it")
-    return saved
 
 
 def _write_record(folder: Path, record: dict[str, Any]) -> None:

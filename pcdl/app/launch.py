@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -13,12 +14,12 @@ from ml_collections import ConfigDict
 from pcdl.app import folder as run_folder
 from pcdl.app import records, resuming
 from pcdl.app.config.configs import provenance, updated
+from pcdl.app.config.conflicts import check_training
 from pcdl.app.config.functions import InputArrays, as_json
 from pcdl.app.config.limits import check_run_size
-from pcdl.app.config.resolve import check_training, resolve
+from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
-from pcdl.app.integrity import CONFIG, run_checksum
-from pcdl.app.model_files import Trained, open_model
+from pcdl.app.model_files import Trained, open_model, read_run_model
 from pcdl.app.processes import on_first_process, say
 from pcdl.arrays.checks import as_inputs, shapes_in
 from pcdl.arrays.stacks import LONE_K
@@ -28,18 +29,8 @@ from pcdl.grid.grid import Grid
 from pcdl.io.files import open_inputs
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.record import Record
-
-
-def train(
-    config: ConfigDict,
-    folder: Path,
-    overwrite: bool,
-    inputs: Any = None,
-    kept: Iterable[str] = (),
-    callback: Any = None,
-) -> Trained:
-    config = fitted(config, folder, overwrite, inputs, kept)
-    return train_as_given(config, folder, overwrite, inputs, callback)
+from pcdl.surrogate.saving import integrity
+from pcdl.surrogate.saving.integrity import CONFIG, run_checksum
 
 
 def fitted(
@@ -62,34 +53,35 @@ def fitted(
     return updated(config, settings)
 
 
-def train_as_given(
+def train(
     config: ConfigDict, folder: Path, overwrite: bool, inputs: Any = None, callback: Any = None
 ) -> Trained:
+    """Start the config's run in `folder`, or resume it, or open it if it has finished."""
     from pcdl.app.inverse.stages import InverseStages  # training and figures are slow to import
     from pcdl.app.stages import Stages
 
     shipped, own = provenance(config)
     config = resolve(config)
     run_folder.check_apart(folder, config)
-    if depths := _glow_depths(config):
-        say(f"taken from training.start_from: {', '.join(depths)}")
-        config = updated(config, depths)
+    config = _with_glow_of_start(config)
     if inputs is not None:
         config.inputs.kind = _input_arrays(config, inputs)
         own.add("inputs.kind")
-    settings, version, begun = as_json(config), run_folder.FORMAT_VERSION, None
+    version, begun = integrity.FORMAT_VERSION, None
     if not overwrite and (folder / CONFIG).exists():
-        version, begun = run_folder.version_begun(folder), run_checksum(folder)
-        config = _as_begun(config, resuming.retuned(folder, settings, shipped, own))
+        version, begun = integrity.stored_config(folder)["format_version"], run_checksum(folder)
+        config = resuming.as_begun(folder, config, shipped, own)
     if not (begun and run_folder.has_checkpoints(folder)):
         check_run_size(config)
     check_training(config)
 
     def claim() -> bool:
         """Lock the folder, and return whether its run has finished."""
-        held.enter_context(run_folder.locked(folder))
-        if not run_folder.holds_run(folder) or overwrite:
-            run_folder.begin(folder, settings, shipped, own)
+        held.enter_context(integrity.locked(folder))
+        if not integrity.is_in_use(folder, run_folder.CONTENTS) or overwrite:
+            record = {"shipped_config": shipped, "own_keys": sorted(own)}
+            probed = {"scales": asdict(stages.scales), "probe": stages.probe}
+            run_folder.begin(folder, as_json(config), record | probed)
         elif run_checksum(folder) != begun:
             raise PcdlError(f"another process has just begun a run in {folder}: try again")
         return _has_finished(experiment, folder)
@@ -106,16 +98,8 @@ def train_as_given(
         devices.on_any_process(False)  # nobody writes until everybody has read
         if devices.on_any_process(bool(on_first_process(claim))):
             say(f"{folder} has finished already; --overwrite would run it again")
-            return open_model(experiment, folder, ReadOptions.max_bytes)
+            return open_model(experiment, folder, read_run_model(folder, ReadOptions.max_bytes))
         return stages.run(folder)
-
-
-def _as_begun(config: ConfigDict, retuned: dict[str, Any]) -> ConfigDict:
-    if not retuned:
-        return config
-    changes = (f"{key}={str(x)[:40]} (now {str(config[key])[:40]})" for key, x in retuned.items())
-    say(f"the shipped config has changed, and the run keeps its own {', '.join(changes)}")
-    return resolve(updated(config, retuned))
 
 
 def _has_finished(experiment: Experiment, folder: Path) -> bool:
@@ -123,9 +107,9 @@ def _has_finished(experiment: Experiment, folder: Path) -> bool:
     if not run_folder.is_finished(folder):
         return False
     try:
-        run_folder.check_scores(folder)
+        run_folder.read_scores(folder)
         with warnings.catch_warnings(action="ignore", category=PcdlWarning):  # opening it will warn
-            open_model(experiment, folder, ReadOptions.max_bytes)
+            open_model(experiment, folder, read_run_model(folder, ReadOptions.max_bytes))
     except PcdlError as error:
         if not run_folder.has_checkpoints(folder):
             raise PcdlError(f"{error}. Restore it, or train again with --overwrite") from None
@@ -146,14 +130,17 @@ def _input_arrays(config: ConfigDict, inputs: Any) -> InputArrays:
     checked, _ = as_inputs(inputs, shapes, active=problem.grid.active)
     if LONE_K not in checked:
         return InputArrays(problem.checked(checked)[0])
-    experiment.data.check_stored(checked, "the array of inputs")
+    experiment.data.check_stored(checked)
     return InputArrays(checked)
 
 
-def _glow_depths(config: ConfigDict) -> dict[str, Any]:
-    """Return the Glow's depths in the run to start from, where they differ from the config's."""
+def _with_glow_of_start(config: ConfigDict) -> ConfigDict:
+    """Give the config the Glow's depths in any run that it starts from."""
     if not (config.training.start_from and config.model.flow):
-        return {}
+        return config
     source = run_folder.read_config(run_folder.locate(config.training.start_from))
     keys = "model.glow.encoder_blocks", "model.glow.steps"
-    return {key: source[key] for key in keys if source[key] != config[key]}
+    depths = {key: source[key] for key in keys if source[key] != config[key]}
+    if depths:
+        say(f"taken from training.start_from: {', '.join(depths)}")
+    return updated(config, depths)

@@ -6,25 +6,26 @@ import threading
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import jax
 from jax import Array
 from jaxtyping import Int, PRNGKeyArray
+from ml_collections import ConfigDict
 from tqdm import tqdm
 
 from pcdl.app import checkpoints
 from pcdl.app.log import Log, Row
+from pcdl.app.processes import on_first_process
 from pcdl.backend import devices
 from pcdl.errors import Interrupted, PcdlError, PcdlWarning
 from pcdl.training.objectives import Metrics, Variables
 from pcdl.training.step import State
 
 MAX_SKIPPED = 25  # non-finite steps in a row
-POLL_EVERY = 10  # steps between asking other processes whether to stop
+POLL_EVERY = 10  # steps between asking other processes whether to save or stop
 
 DIVERGED = (
     "the loss or its gradient was not finite for {count} steps in a row, up to step {step}. None "
@@ -33,61 +34,61 @@ DIVERGED = (
 )
 
 
-@dataclass(frozen=True)
-class Plan:
-    """A run's training. `batch` must depend only on the step, so that a resumed run repeats."""
+def train(
+    step: Callable[..., Any],
+    state: State,
+    batch: Callable[[int], Any],
+    key: PRNGKeyArray,
+    settings: ConfigDict,
+    folder: Path,
+    monitor: Callable[[int, Variables], Row] | None,
+) -> Variables:
+    """Train from `state` as the config's `training` settings say, with checkpoints in `folder`.
 
-    steps: int
-    start: Callable[[], State]
-    like: State  # its shapes
-    batch: Callable[[int], Any]
-    key: PRNGKeyArray
-    log_every: int
-    checkpoint_seconds: float
-    monitor: Callable[[int, Variables], Row] | None = None  # more columns for the log
+    `batch` must depend only on the step, so that a resumed run repeats. `monitor` gives more
+    columns for the log.
+    """
+    state, done, steps = devices.replicate(state), int(state.step), settings.steps
+    devices.on_any_process(False)  # nobody writes until everybody has read
+    log: Any = on_first_process(Log, folder, done)
 
+    def save() -> None:
+        log.save()  # first, so that the log never lags the checkpoint
+        checkpoints.save(folder / "checkpoints", state)
 
-def train(step: Callable[..., Any], plan: Plan, folder: Path) -> Variables:
-    """Train from the latest checkpoint in `folder`, or else from the start."""
-    state = devices.replicate(
-        checkpoints.restore(folder / "checkpoints", plan.like) or plan.start()
-    )
-    step = compile_step(step, plan.like, plan.batch(0), plan.key)
     with ExitStack() as stack:
-        done = int(state.step)
-        devices.on_any_process(False)  # nobody writes until everybody has read
-        first = devices.is_first_process()
-        log = stack.enter_context(closing(Log(folder, done))) if first else None
-        bar = stack.enter_context(_progress_bar(done, plan.steps, shown=first))
+        if log:
+            stack.callback(log.close)
+        bar = stack.enter_context(_progress_bar(done, steps, shown=bool(log)))
         signals = stack.enter_context(_deferred_signals())
         saved_at, streak = time.monotonic(), int(state.skipped_in_a_row)
-        while done < plan.steps:
-            state, metrics, latest = step(state, devices.split(plan.batch(done)), plan.key)
+        while done < steps:
+            state, metrics, latest = step(state, devices.split(batch(done)), key)
             # Waiting only for the step before leaves one queued, so no device waits for Python.
-            if (count := int(streak)) >= MAX_SKIPPED:
-                raise PcdlError(DIVERGED.format(count=count, step=done))
-            done, streak = done + 1, latest
+            if int(streak) >= MAX_SKIPPED:
+                raise PcdlError(DIVERGED.format(count=int(streak), step=done))
+            done += 1
+            streak = latest
             bar.update()
-            if done % plan.log_every == 0 or done == plan.steps:
+            if done % settings.log_every == 0 or done == steps:
                 row = {name: float(value) for name, value in metrics.items()}
-                row |= plan.monitor(done, jax.device_get(state).variables) if plan.monitor else {}
+                if monitor:
+                    row |= monitor(done, jax.device_get(state).variables)
                 shown = "residual" if "residual" in row else "loss"
                 bar.set_postfix_str(f"{shown} {row[shown]:.3g}", refresh=False)
-                if log:
-                    log.append(
-                        {"step": done} | {name: x for name, x in row.items() if name != "step"}
-                    )
-            polled = jax.process_count() == 1 or done % POLL_EVERY == 0
-            stopping = polled and devices.on_any_process(bool(signals))
-            due = time.monotonic() - saved_at >= plan.checkpoint_seconds
-            if log and (stopping or due or done == plan.steps):
+                row.pop("step", None)
+                on_first_process(Log.append, log, {"step": done} | row)
+            if jax.process_count() > 1 and done % POLL_EVERY and done < steps:
+                continue
+            stopping = devices.on_any_process(bool(signals))
+            due = devices.on_any_process(time.monotonic() - saved_at >= settings.checkpoint_seconds)
+            if stopping or due or done == steps:
                 saved_at = time.monotonic()
-                log.save()  # first, so that the log never lags the checkpoint
-                checkpoints.save(folder / "checkpoints", state)
+                on_first_process(save)
             if stopping:
                 raise Interrupted(signals[0] if signals else signal.SIGTERM, done)
     skipped = int(state.skipped)
-    if skipped == plan.steps:
+    if skipped == steps:
         raise PcdlError(DIVERGED.format(count=skipped, step=done))
     if skipped:
         warnings.warn(f"{skipped} steps were not finite, and skipped", PcdlWarning, stacklevel=2)

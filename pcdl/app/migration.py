@@ -1,4 +1,4 @@
-"""Runs of earlier formats, each of which is today's model with other scales. No weight changes.
+"""Open runs of formats 1 and 2, which are today's models with other scales. No weight changes.
 
 Models of version 1 worked in the user's lengths and pressures. Those of version 2 gave all unknowns
 one size.
@@ -14,6 +14,7 @@ from pcdl.arrays.stacks import Inputs, masked
 from pcdl.grid.boundary import Dirichlet
 from pcdl.problems.scaling import Scales
 from pcdl.problems.system import System
+from pcdl.surrogate.saving.model_files import parse_scales
 
 VALIDATION_FRACTION = 1 / 16  # of a file; a resumed run must hold out what it did
 SIZES = ("coefficient", "amplitude", "stiffness")  # all that version 1 saved
@@ -22,16 +23,15 @@ SIZES = ("coefficient", "amplitude", "stiffness")  # all that version 1 saved
 def upgrade(saved: dict[str, Any], experiment: Experiment) -> dict[str, Any]:
     """Convert the contents of a version 1 model.json."""
     problem, calibration = experiment.problem, saved["calibration"]
-    scales = _completed(Scales(**saved["scales"]), problem, experiment.rescale)
+    scales = _completed(parse_scales(saved["scales"]), problem, experiment.config.physics.rescale)
     if calibration:
         unit = scales.energy(problem.grid.ndim) ** 0.5
         calibration["ranges"]["residual"] = [x / unit for x in calibration["ranges"]["residual"]]
         # A deterministic model's variance has a fixed shape, so its one weight held the units.
-        units = problem.scaled(scales).units
-        for name, spread in (
-            () if experiment.probabilistic else calibration["spreads"]["temperature"].items()
-        ):
-            spread["weights"]["model"] /= units.unit(name).size ** 2
+        if not experiment.config.model.flow:
+            units = problem.scaled(scales).units
+            for name, spread in calibration["spreads"]["temperature"].items():
+                spread["weights"]["model"] /= units.unit(name).size ** 2
     return {"scales": asdict(scales), "calibration": calibration}
 
 

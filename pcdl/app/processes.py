@@ -1,8 +1,8 @@
-"""Do what only the first process should: write and speak."""
+"""Let only the first process of a cluster write files and messages."""
 
 import sys
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -21,17 +21,18 @@ def say(message: str) -> None:
         print(message, file=sys.stderr, flush=True)
 
 
-def on_first_process(action: Callable[[], Result]) -> Result | None:
+def on_first_process(action: Callable[..., Result], *arguments: Any) -> Result | None:
     """Run `action` on the first process while the others wait, and raise its refusal on all."""
     if jax.process_count() == 1:
-        return action()
+        return action(*arguments)
     result, message = None, b""
     try:
-        result = action() if devices.is_first_process() else None
+        result = action(*arguments) if devices.is_first_process() else None
     except PcdlError as error:
         message = str(error).encode(errors="replace")[:MESSAGE_BYTES]
     padded = np.frombuffer(message.ljust(MESSAGE_BYTES, b"\0"), np.uint8)
     shared = np.asarray(multihost_utils.broadcast_one_to_all(padded), np.uint8)
-    if message := shared.tobytes().rstrip(b"\0"):
+    message = shared.tobytes().rstrip(b"\0")
+    if message:
         raise PcdlError(message.decode(errors="replace"))
     return result

@@ -4,78 +4,72 @@ What the user set must match the run. What a shipped config supplied may have be
 the run began, and then the run keeps its own value.
 """
 
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from ml_collections import ConfigDict
+
 from pcdl.app import folder as run_folder
-from pcdl.app.config.configs import flatten, released
-from pcdl.app.config.functions import as_json, is_record
+from pcdl.app.config.configs import flatten, updated
+from pcdl.app.config.functions import as_json
 from pcdl.app.config.keys import KEYS
-from pcdl.app.integrity import CONFIG, MAY_DIFFER, checksum, read_json
+from pcdl.app.config.resolve import resolve
+from pcdl.app.experiment import Experiment
+from pcdl.app.processes import say
 from pcdl.errors import PcdlError
+from pcdl.surrogate.saving.integrity import MAY_DIFFER
+from pcdl.surrogate.saving.model_files import parse_scales
+from pcdl.surrogate.saving.own_code import is_record, matches, probes_agree
 
-LONGEST_LISTED = 200  # characters of a value in released.json; a longer one is there by checksum
+CHANGED = "the code, or a value it uses, differs"
 
 
-def retuned(folder: Path, wanted: Mapping[str, Any], name: str, own: set[str]) -> dict[str, Any]:
-    """Return the run's own values of the keys that an upgrade has changed, or refuse the config.
+def as_begun(folder: Path, config: ConfigDict, shipped: str, own: set[str]) -> ConfigDict:
+    """Return the config with the run's values of any keys that an upgrade changed, or refuse it.
 
     Args:
         folder: The run's folder.
-        wanted: The resolved config, as JSON.
-        name: The shipped config that it was made from.
+        config: The resolved config.
+        shipped: The name of the shipped config that it was made from.
         own: The keys that the user set.
     """
-    begun = run_folder.read_config(folder)
-    old, new = flatten(as_json(begun)), flatten(wanted)
-    differing = [key for key in new if key not in MAY_DIFFER and not _same(old[key], new[key])]
-    if not differing:
-        return {}
-    own = own | _own_keys(folder, name)
-    # The run's own function is gone, so it cannot go on with that.
-    refused = [key for key in differing if key in own or is_record(old[key])]
+    begun, record = run_folder.read_config(folder), run_folder.read_record(folder) or {}
+    old, new = flatten(as_json(begun)), flatten(as_json(config))
+    faults = {key: _difference(old[key], new[key], config[key]) for key in new}
+    faults = {key: fault for key, fault in faults.items() if fault and key not in MAY_DIFFER}
+    own = own.union(record["own_keys"] if record.get("shipped_config") == shipped else KEYS)
+    # If the key held the run's own function, that is gone, so the run cannot keep it.
+    refused = {key: x for key, x in faults.items() if key in own or is_record(old[key])}
+    if faults and not refused:
+        kept = (f"{key}={str(old[key])[:40]} (now {str(new[key])[:40]})" for key in faults)
+        say(f"the shipped config has changed, and the run keeps its own {', '.join(kept)}")
+        config = resolve(updated(config, {key: begun[key] for key in faults}))
+    if record.get("probe") and not refused:
+        probe = Experiment(config).probe(parse_scales(record["scales"]))
+        if not probes_agree(record["probe"], probe):
+            refused = {"the equations": CHANGED}
     if refused:
         raise PcdlError(
             f"{folder} holds a run with another config:\n"
-            + "".join(f"  {key}: {_difference(old[key], new[key])}\n" for key in refused)
-            + "Choose a new --workdir, or replace that run with --overwrite"
+            + "".join(f"  {key}: {fault}\n" for key, fault in refused.items())
+            + "Choose a new --workdir, or replace that run with --overwrite. With no --config, "
+            f"pcdl --workdir={folder} resumes it as it began"
         )
-    return {key: begun[key] for key in differing}
+    return config
 
 
-def listed(value: Any) -> Any:
-    """Return a saved value as released.json lists it."""
-    if is_record(value):
-        return value.get("digest")
-    return checksum(value) if len(str(value)) > LONGEST_LISTED else value
-
-
-def _own_keys(folder: Path, name: str) -> set[str]:
-    """Return the keys that the run did not take from the shipped config `name`."""
-    if (release := released().get(str(run_folder.version_begun(folder)))) is None:
-        record = run_folder.read_record(folder)
-        return set(record["own_keys"] if record and record["shipped_config"] == name else KEYS)
-    if name not in release:
-        return set(KEYS)
-    shipped, saved = release[""] | release[name], flatten(read_json(folder / CONFIG))
-    return {key for key in KEYS if key in saved and listed(saved[key]) != shipped.get(key)}
+def _difference(old: Any, new: Any, value: Any) -> str:
+    """Say how a stored setting differs from `value`, whose JSON is `new`, or return ""."""
+    if is_record(old) and callable(value):
+        return "" if matches(old, value) else CHANGED
+    if _same(old, new):
+        return ""
+    if is_record(old) and is_record(new):
+        return "the arrays' values differ"
+    return f"{str(old)[:120]} there, {str(new)[:120]} here"
 
 
 def _same(old: Any, new: Any) -> bool:
-    if is_record(old) and is_record(new):  # a function may move
-        field = "fingerprint" if "fingerprint" in old else "digest"
-        return old.get(field) == new.get(field)
     if isinstance(old, dict) and isinstance(new, dict):  # fields may not change their order
         return list(old) == list(new) and all(map(_same, old.values(), new.values()))
     return old == new
-
-
-def _difference(old: Any, new: Any) -> str:
-    if is_record(old) and is_record(new):
-        there, here = (x["function"].rpartition(":")[2] for x in (old, new))
-        cause = (
-            "their values differ" if here == "array" else "the code, or a value it uses, differs"
-        )
-        return f"{there} there, {here} here; {cause}"
-    return f"{str(old)[:120]} there, {str(new)[:120]} here"

@@ -1,4 +1,4 @@
-"""What can be done with a config or a run folder: train, load and finetune."""
+"""Train, resume, load and finetune runs."""
 
 import math
 import os
@@ -12,16 +12,17 @@ from ml_collections import ConfigDict
 from pcdl.app import folder as run_folder
 from pcdl.app import launch
 from pcdl.app.config.configs import as_config, flatten, from_flat, updated
-from pcdl.app.config.functions import FUNCTIONS, is_record, key_of, with_functions
+from pcdl.app.config.functions import FUNCTIONS, InputArrays, code_records, key_of, with_functions
 from pcdl.app.config.keys import SOBEL_LOSSES
 from pcdl.app.experiment import Experiment
-from pcdl.app.model_files import open_model
+from pcdl.app.model_files import Trained, open_model, read_run_model
 from pcdl.arrays.stacks import LONE_K
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.grid import Grid
 from pcdl.io.files import read_several
 from pcdl.io.formats.options import ReadOptions
-from pcdl.surrogate import saving as saved_surrogate
+from pcdl.surrogate.saving import description, integrity, own_code
+from pcdl.surrogate.saving.model_files import check_shapes
 from pcdl.surrogate.trained import Surrogate
 
 Function = Callable[..., Any]
@@ -61,12 +62,24 @@ def train(
         callback: A function `callback(step, surrogate)`, called at each row of the log. The dict
             of numbers that it returns joins that row.
     """
-    own = {
-        FUNCTIONS[n]: x for n, x in (("objective", objective), ("model", model)) if x is not None
-    }
-    return launch.train(
-        updated(as_config(config), own), Path(workdir), overwrite, inputs, (), callback
-    )
+    own = {"training.objective": objective, "model.build": model}
+    settings = updated(as_config(config), {key: x for key, x in own.items() if x is not None})
+    settings = launch.fitted(settings, Path(workdir), overwrite, inputs)
+    return launch.train(settings, Path(workdir), overwrite, inputs, callback)
+
+
+def resume(folder: Path, overrides: Mapping[str, Any], trust: bool, overwrite: bool) -> Trained:
+    """Go on with the run in `folder`, from the config that it holds."""
+    config = run_folder.read_config(folder)
+    for name, record in code_records(config).items():
+        if record["function"].startswith(":"):
+            what = "inputs" if InputArrays.is_record(record) else name
+            raise PcdlError(
+                f"only the program that began the run in {folder} has its {what}: run that again"
+            )
+    config = with_functions(config, trust, dict.fromkeys(FUNCTIONS))
+    own_code.report_missing(code_records(config), optional=())
+    return launch.train(updated(config, overrides), folder, overwrite)
 
 
 def load(
@@ -101,40 +114,50 @@ def load(
     """
     folder = run_folder.locate(workdir)
     given = {"energy": energy, "derived": derived, "network": network, "prior": prior}
-    given |= {
-        "rate": rate,
-        "prepare": prepare,
-        "term": None,
-        "storage": None,
-        "model": None,
-    } | others
-    if run_folder.is_saved_surrogate(folder):
-        return saved_surrogate.read(folder, trust, given, max_bytes)
-    config = with_functions(run_folder.read_config(folder), trust, given)
-    needed = ["prepare", "term", "model"]
+    given |= {"rate": rate, "prepare": prepare, "term": None, "storage": None, "model": None}
+    if integrity.is_saved_surrogate(folder):
+        return _load_surrogate(folder, trust, given | others, max_bytes)
+    return _load_run(folder, trust, given | others, max_bytes)
+
+
+def _load_run(folder: Path, trust: bool, given: Mapping[str, Any], max_bytes: int) -> Trained:
+    config = run_folder.read_config(folder)
+    records = code_records(config)
+    missing = code_records(with_functions(config, trust, given))
+    own = {name: config[key_of(name, config)] for name in records if name not in missing}
+    optional = {*own_code.EQUATIONS, "derived"}
     if config.physics.rate:
         grid = Grid(**config.grid, boundaries=config.physics.boundary)
-        needed += ["rate"] * saved_surrogate.needs_rate(grid, config.physics.energy == "darcy")
-    if missing := _not_imported(config, *needed):
-        raise PcdlError(f"this run needs its own {missing}: pass it, or trust=True (--trust)")
-    surrogate = open_model(Experiment(config), folder, max_bytes)
-    if not isinstance(surrogate, Surrogate):
-        return surrogate
-    if missing := _not_imported(config, "energy", "rate", "storage", "derived"):
-        warnings.warn(
-            f"{folder} has its own {missing}, not imported: its standard deviation ignores the "
-            "residual and any derived fields are absent. If you trust that code, load with "
-            "trust=True (--trust)",
-            PcdlWarning,
-            stacklevel=2,
-        )
-    if config.uncertainty.validation_count and not surrogate.calibration:
-        warnings.warn(
+        if own_code.needs_rate(grid, config.physics.energy == "darcy"):
+            optional.remove("rate")
+    unused = ["prior", "objective"]
+    if config.model.target == "input":  # only its `invert` needs the equations, and says so
+        unused += optional
+    own_code.report_missing({n: x for n, x in missing.items() if n not in unused}, optional)
+    saved = read_run_model(folder, max_bytes)
+    trained = open_model(Experiment(config), folder, saved)
+    is_uncalibrated = isinstance(trained, Surrogate) and not trained.calibration
+    if is_uncalibrated and config.uncertainty.validation_count:
+        message = (
             f"the model in {folder} is uncalibrated, because its calibration failed or has not "
-            "finished: it gives no intervals, and any standard deviation is raw",
-            PcdlWarning,
-            stacklevel=2,
+            "finished: it gives no intervals, and any standard deviation is raw"
         )
+        warnings.warn(message, PcdlWarning, stacklevel=3)
+    own_code.drop_stale_calibration(trained, records, own, saved.probe)
+    return trained
+
+
+def _load_surrogate(folder: Path, trust: bool, given: dict[str, Any], max_bytes: int) -> Surrogate:
+    saved, prior = read_run_model(folder, max_bytes), given.pop("prior")
+    with integrity.reporting_damage(folder / integrity.CONFIG):
+        described = integrity.stored_config(folder)[integrity.SURROGATE]
+        records = described["own"]
+        own = own_code.restore(records, given, trusted=records if trust else ())
+        model = description.build_model(described, own, saved.scales)
+        surrogate = Surrogate(model, saved.variables, prior=prior, **described["options"])
+    check_shapes(model, saved.variables, folder, bool(own))
+    surrogate.calibration = saved.calibration
+    own_code.drop_stale_calibration(surrogate, records, own, saved.probe)
     return surrogate
 
 
@@ -158,14 +181,15 @@ def finetune(
     `overrides` change the config by dotted key, such as {"training.steps": 2000}. The run's own
     code is given as to `load`.
     """
-    if run_folder.locate(source).resolve() == Path(workdir).resolve():
+    folder = run_folder.locate(source)
+    if folder.resolve() == Path(workdir).resolve():
         raise PcdlError(f"finetune writes a new run, so it needs a folder other than {source}")
     given = {"energy": energy, "derived": derived, "network": network}
     config = runnable_config(source, trust, **given, rate=rate, prepare=prepare, **others)
+    start = open_model(Experiment(config), folder, read_run_model(folder, ReadOptions.max_bytes))
+    shapes = need_surrogate(start, "finetune").model.problem.input_shapes
     is_file = isinstance(inputs, str | os.PathLike)
-    surrogate = open_model(Experiment(config), run_folder.locate(source), ReadOptions.max_bytes)
-    need_surrogate(surrogate, "finetune")
-    if is_file and LONE_K not in (shapes := surrogate.model.problem.input_shapes):
+    if is_file and LONE_K not in shapes:
         inputs, is_file = read_several(inputs, ReadOptions(), shapes), False
     changes = {
         "inputs.file": inputs if is_file else "",
@@ -188,7 +212,7 @@ def finetune(
         wanted["training.batch_size"] = batch * math.ceil(MIN_FINETUNING_BATCH / batch)
         wanted |= TUNED_FINETUNING | dict(overrides or {})
     arrays = None if is_file else inputs
-    tuned = launch.train_as_given(from_flat(wanted), Path(workdir), overwrite, arrays)
+    tuned = launch.train(from_flat(wanted), Path(workdir), overwrite, arrays)
     return need_surrogate(tuned, "finetune")
 
 
@@ -202,11 +226,6 @@ def runnable_config(workdir: str | Path, trust: bool, **given: Function | None) 
     """Return a run's config with the functions that training and solving need."""
     given = {name: None for name in FUNCTIONS if name != "prior"} | given
     config = with_functions(run_folder.read_config(run_folder.locate(workdir)), trust, given)
-    if missing := _not_imported(config, *given):
-        raise PcdlError(f"this needs the run's own {missing}: pass trust=True (--trust)")
+    missing = {name: x for name, x in code_records(config).items() if name in given}
+    own_code.report_missing(missing, optional=())
     return config
-
-
-def _not_imported(config: ConfigDict, *names: str) -> str:
-    records = {name: config[key_of(name, config)] for name in names}
-    return " and ".join(f"{n} ({r['function']})" for n, r in records.items() if is_record(r))

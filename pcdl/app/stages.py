@@ -10,22 +10,24 @@ from typing import Any
 import jax
 import numpy as np
 
+from pcdl.app import checkpoints, loop, migration
 from pcdl.app import folder as run_folder
-from pcdl.app import loop, migration
 from pcdl.app.config.limits import MAX_PARAMETERS, at_most
 from pcdl.app.data import Pairs
 from pcdl.app.experiment import Experiment
-from pcdl.app.integrity import CONFIG, read_json
 from pcdl.app.log import Row, read_rows
-from pcdl.app.model_files import keep_weights, read_model, write_model
+from pcdl.app.model_files import keep_weights, read_run_model
 from pcdl.app.processes import on_first_process, say
 from pcdl.arrays.stacks import LONE_K, Inputs, count, format_shape, masked
 from pcdl.backend import devices
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
+from pcdl.problems.scaling import Scales
 from pcdl.problems.system import System
 from pcdl.report.example import Example
-from pcdl.surrogate.metrics import relative_l2
-from pcdl.surrogate.scoring import Scores
+from pcdl.surrogate.metrics import Scores, relative_l2
+from pcdl.surrogate.saving.integrity import CONFIG, FORMAT_VERSION, read_json
+from pcdl.surrogate.saving.model_files import write_model
+from pcdl.surrogate.saving.own_code import Probe
 from pcdl.surrogate.trained import Surrogate
 from pcdl.training.objectives import Variables
 from pcdl.training.step import Trainer
@@ -39,6 +41,8 @@ ERRORS = {
 
 class Training:
     """The stage that every run has. `batch` gives each step's batch, and `start` any weights."""
+
+    scales = Scales()  # of the problem that is learned
 
     def __init__(
         self, experiment: Experiment, trainer: Trainer, batch: Callable[[int], Any], start: Any
@@ -54,6 +58,10 @@ class Training:
                 "training.start_from names a run whose model differs from this config's"
             )
 
+    @cached_property
+    def probe(self) -> Probe:
+        return self.experiment.probe(self.scales)
+
     def announce(self, folder: Path) -> None:
         say(
             f"{self.parameter_count:,} parameters on {jax.device_count()} "
@@ -63,22 +71,15 @@ class Training:
     def fit(
         self, folder: Path, monitor: Callable[[int, Variables], Row] | None = None
     ) -> Variables:
-        experiment = self.experiment
-        init_key, step_key = jax.random.split(experiment.key)
-        given = [self._start] if self._start else []  # without it, `init` is traced already
-        plan = loop.Plan(
-            steps=experiment.steps,
-            start=lambda: devices.jit(self.trainer.init, optimise=False)(
-                init_key, self.batch(0), *given
-            ),
-            like=self.state_shapes,
-            batch=self.batch,
-            key=step_key,
-            log_every=experiment.log_every,
-            checkpoint_seconds=experiment.checkpoint_seconds,
-            monitor=monitor,
-        )
-        return loop.train(self.trainer.step, plan, folder)
+        """Train from the latest checkpoint in `folder`, or else from the start."""
+        init_key, key = jax.random.split(self.experiment.key)
+        state = checkpoints.restore(folder / run_folder.CHECKPOINTS, self.state_shapes)
+        if state is None:
+            given = [self._start] if self._start else []  # without it, `init` is traced already
+            state = devices.jit(self.trainer.init, optimise=False)(init_key, self.batch(0), *given)
+        step = loop.compile_step(self.trainer.step, self.state_shapes, self.batch(0), key)
+        settings = self.experiment.config.training
+        return loop.train(step, state, self.batch, key, settings, folder, monitor)
 
 
 class Stages(Training):
@@ -88,40 +89,39 @@ class Stages(Training):
     """
 
     def __init__(
-        self, experiment: Experiment, version: int = run_folder.FORMAT_VERSION, callback: Any = None
+        self, experiment: Experiment, version: int = FORMAT_VERSION, callback: Any = None
     ) -> None:
-        self.experiment, self.callback, start = experiment, callback, None
+        self.experiment, self.callback = experiment, callback
+        start, source = None, experiment.config.training.start_from
         if version == 1:
-            experiment.validation_share = migration.VALIDATION_FRACTION
-        if experiment.start_from:
-            source = run_folder.locate(experiment.start_from)
-            start, scales, *_ = read_model(source, experiment.reading.max_bytes)
-            problem = experiment.problem.scaled(scales)
+            experiment.data.validation_share = migration.VALIDATION_FRACTION
+        if source:
+            saved = read_run_model(run_folder.locate(source), experiment.reading.max_bytes)
+            start, problem = saved.variables, experiment.problem.scaled(saved.scales)
         else:
             problem = self._dimensionless(version)
+        self.scales = problem.units.scales
         self.surrogate = experiment.surrogate(problem, {})
         super().__init__(experiment, *experiment.trainer(self.surrogate.model), start)
         self.surrogate.variables = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.shapes)
-        self.others, self._given_test = (
-            experiment.other_inputs(problem),
-            experiment.test_pairs(problem),
-        )
+        self.others = experiment.other_inputs(problem)
+        self._given_test = experiment.test_pairs(problem)
 
     def run(self, folder: Path) -> Surrogate:
         self.announce(folder)
-        if note := self.experiment.refinement_note:
-            say(note)
+        if self.experiment.refinement_note:
+            say(self.experiment.refinement_note)
         surrogate = self.train(folder)
-        on_first_process(lambda: keep_weights(folder, surrogate))  # before a solve can fail
+        on_first_process(keep_weights, folder, surrogate, self.probe)  # before a solve can fail
         self._check_predictions()
         say("calibrating and evaluating")
         with having_saved(folder, "uncalibrated"):
-            validation = self._calibrate() if self.experiment.validation_count else {}
-        on_first_process(lambda: write_model(folder, surrogate))
+            validation = self._calibrate()
+        on_first_process(write_model, folder, surrogate, self.probe)
         with having_saved(folder, "unscored"):
             scores = self._evaluate() | validation
             shown = Example.of(surrogate, self.test, self.others, SAMPLES_SHOWN)
-        on_first_process(lambda: self._report(folder, scores, shown))
+        on_first_process(self._report, folder, scores, shown)
         surrogate.metrics = scores
         for metric, title in ERRORS.items():
             known = {name: x for name, x in scores[metric].items() if x is not None}
@@ -130,7 +130,9 @@ class Stages(Training):
         return surrogate
 
     def train(self, folder: Path) -> Surrogate:
-        monitor = self._monitor if self.experiment.log_error or self.callback else None
+        monitor = (
+            self._monitor if self.experiment.config.training.log_error or self.callback else None
+        )
         self.surrogate.variables = self.fit(folder, monitor)
         return self.surrogate
 
@@ -159,24 +161,27 @@ class Stages(Training):
         run_folder.finish(folder, scores)
 
     def _dimensionless(self, version: int) -> System:
-        experiment = self.experiment
+        experiment, rescale = self.experiment, self.experiment.config.physics.rescale
         problem, examples = experiment.problem, experiment.data.examples()
-        if problem.traits.penalised and not experiment.rescale and LONE_K in examples:
+        if problem.traits.penalised and not rescale and LONE_K in examples:
             return problem  # as published: those losses are not the same in other units
-        if version < run_folder.FORMAT_VERSION:
-            scales = migration.scales_begun(problem, examples, experiment.rescale, version)
+        if version < 3:
+            scales = migration.scales_begun(problem, examples, rescale, version)
             return problem.scaled(scales)
-        return problem.dimensionless(examples, relative=experiment.rescale)
+        return problem.dimensionless(examples, relative=rescale)
 
     def _solved(self, inputs: Inputs) -> Pairs:
         """Solve `inputs`. Of several minima, the solver finds the one nearest the prediction."""
-        guess = self.experiment.several_minima and self.surrogate.predict(inputs, mean_only=True)
-        return inputs, self.experiment.solve_to_score(inputs, guess or None)
+        config, guess = self.experiment.config, None
+        # The built-in energies have one minimum, however many modes a model is given.
+        if config.model.modes > 1 and callable(config.physics.term or config.physics.energy):
+            guess = self.surrogate.predict(inputs, mean_only=True)
+        return inputs, self.experiment.solve_to_score(inputs, guess)
 
     def _monitor(self, step: int, variables: Variables) -> Row:
         """Return more columns for the log. They do not affect training."""
         self.surrogate.variables, row = variables, Row()
-        if self.experiment.log_error:  # for the paper's training curves
+        if self.experiment.config.training.log_error:  # for the paper's training curves
             mean, exact = self.surrogate.predict(self.test[0], mean_only=True), self.test[1]
             row = {f"error_{n}": relative_l2(x, exact[n]) for n, x in mean.items() if n in exact}
         if self.callback:
@@ -189,6 +194,8 @@ class Stages(Training):
 
     def _calibrate(self) -> Scores:
         """Calibrate, and return the score that a search over beta chooses by."""
+        if not self.experiment.data.validation_count:
+            return {}
         surrogate, pairs = self.surrogate, self._solved(self.experiment.data.validation())
         try:
             surrogate.calibrate(*pairs)
@@ -212,16 +219,15 @@ class Stages(Training):
 
     def _summary(self) -> list[str]:
         experiment, grid = self.experiment, self.surrogate.grid
+        trained = "on the equations alone" if experiment.label_free else "with labels"
+        if experiment.config.training.objective:
+            trained = "on your own objective"
         return [
             f"{format_shape(grid.shape)} {grid.centring}s",
             f"{'probabilistic' if self.surrogate.probabilistic else 'deterministic'} model",
             f"{self.parameter_count:,} parameters",
             f"{experiment.steps:,} steps",
-            "trained on your own objective"
-            if experiment.config.training.objective
-            else "trained on the equations alone"
-            if experiment.label_free
-            else "trained with labels",
+            f"trained {trained}",
         ]
 
 

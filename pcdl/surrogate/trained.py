@@ -330,9 +330,9 @@ class Surrogate:
 
         Your own functions and classes are only recorded, so give them to `load` again by name.
         """
-        from pcdl.surrogate import saving as saved_surrogate  # the core's other way to a file
+        from pcdl.surrogate.saving import description  # its writers are slow to import
 
-        saved_surrogate.write(self, self.options, folder)
+        description.write(self, folder)
 
     def on(self, grid: Grid) -> "Surrogate":
         """Return the same weights as a surrogate on another resolution of the same domain.

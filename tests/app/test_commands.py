@@ -88,7 +88,6 @@ def test_training_images_hold_their_known_share_of_channel(shared, command, name
             "0 and 1",
         ),
         ("evaluate --workdir=cglow_kle100 --input={d}/k.npy", "holds no solutions"),
-        ("simulate --input={d}/k.npz --output={d}/k.npz", "would replace the input"),
         ("simulate --input={d}/k.npy --output={d}/o.npz --size=3", "--size=WIDTH,HEIGHT"),
         ("propagate --workdir=cglow_kle100 --output={d}/o.npz --points=2,0", "outside the 1 x 1"),
     ],

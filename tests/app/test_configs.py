@@ -6,8 +6,10 @@ import pytest
 
 import pcdl
 from pcdl.app.config.configs import SHIPPED, parse_value
-from pcdl.app.config.functions import as_json, describe, import_file
-from pcdl.app.config.resolve import check_training, resolve
+from pcdl.app.config.conflicts import check_training
+from pcdl.app.config.functions import as_json
+from pcdl.app.config.resolve import resolve
+from pcdl.surrogate.saving.own_code import import_file
 
 NAMES = [
     f"{path.stem}:{variant}"
@@ -37,7 +39,7 @@ def test_every_shipped_config_passes_its_checks_and_is_stable_under_them(name):
         ("model.unet.widths=16,x", "model.unet.widths must be a list"),
         ("inputs.terms=1025", "inputs.terms=1025 is more than the grid's 1024 points"),
         ("inputs.stride=0", "inputs.stride must be a whole number from 1"),
-        ("inputs.read.log=2", "inputs.read.log must be e or 10"),
+        ("inputs.read.log=2", "in config.inputs.read: --log must be e or 10"),
         ("inputs.file=absent.npy", "absent.npy"),
         ("grid.rows=100000", "grid.rows must be a whole number from 1 to 4096"),
         ("model.network=none physics.energy=mixed_residual grid.rows=33", "divisible by 2"),
@@ -45,11 +47,11 @@ def test_every_shipped_config_passes_its_checks_and_is_stable_under_them(name):
         ("physics.smoothing=1", "physics.smoothing is a term of physics.energy=mixed_residual"),
         ("model.modes=2 model.flow=False", "model.modes is a mixture of flows"),
         ("physics.energy=poisson", "physics.energy must be one of darcy"),
-        ("physics.boundary.pressure.up=1", "physics.boundary.pressure.up: the sides are"),
+        ("physics.boundary.pressure.up=1", "physics.boundary: boundaries.pressure.up: the sides"),
         ("physics.boundary.pressure.top=[1,2]", r"pressure.top must be"),
         ("physics.boundary={'pressure':{}}", "must fix the pressure on a side"),
         ("physics.boundary={'=1+1':{}}", "name a field like a variable"),
-        ("physics.alphas=1,0.1", "physics.alphas (a1, a2) must have"),
+        ("physics.alphas=1,0.1", "in config.physics: alphas (a1, a2) must have"),
     ],
 )
 def test_a_bad_config_is_refused_by_key_before_anything_compiles(flags, message, command, tmp_path):
@@ -111,15 +113,3 @@ def test_functions_of_position_and_files_become_numbers(tmp_path):
 )
 def test_flags_are_read_as_their_keys_expect(key, text, value):
     assert parse_value(key, text) == value
-
-
-def test_a_functions_digest_follows_its_code():
-    def one(x):
-        return x
-
-    first = describe(one)
-
-    def one(x):
-        return 2 * x
-
-    assert describe(one)["digest"] != first["digest"]

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 
 import pcdl
+from pcdl.app.cli import outputs
 from pcdl.app.log import Log, read_rows
-from pcdl.app.model_files import write_model
+from pcdl.surrogate.saving.model_files import write_model
 
 
 @pytest.fixture
@@ -105,11 +106,11 @@ def test_a_damaged_log_keeps_its_whole_rows(tail, tmp_path):
         "propagate --workdir=old --input=p_mean.png --output=p.npz",
         "invert --workdir=old --input=wells.csv --noise=1 --output=old/training.npz",
         "simulate --input=k.npz --output=old/weights.npz",
+        "simulate --input=k.npz --output=k.npz",
         "simulate --input=k.npz --config.grid.rows=8 --config.grid.columns=8 "
         "--config.grid.active=mask.npz --output=mask.npz",
         "simulate --input=k.npz --config.physics.source=mask.npz --output=mask.npz",
-        "simulate --input=deck.grdecl --output=perm.vtk",
-        "generate --config=mine.py --output=mask.npz",
+        "generate --config=mine.py --config.grid.rows=8 --config.grid.columns=8 --output=mask.npz",
     ],
 )
 def test_an_output_replaces_nothing_that_is_read(words, old, command, tmp_path, monkeypatch):
@@ -121,9 +122,7 @@ def test_an_output_replaces_nothing_that_is_read(words, old, command, tmp_path, 
     (tmp_path / "hard.npz").hardlink_to(old / "weights.npz")
     texts = {
         "wells.csv": "x,y,pressure\n0.5,0.5,0.4\n0.2,0.5,0.7\n",
-        "deck.grdecl": "DIMENS\n4 4 1 /\nINCLUDE\n'perm.vtk' /\n",
-        "perm.vtk": "PERMX\n16*1 /\n",
-        "mine.py": "import numpy\ndef get_config():\n numpy.load('mask.npz').close()\n return {}",
+        "mine.py": "def get_config():\n return {'inputs.mean': 'mask.npz'}",
     }
     for name, text in texts.items():
         (tmp_path / name).write_text(text)
@@ -134,6 +133,16 @@ def test_an_output_replaces_nothing_that_is_read(words, old, command, tmp_path, 
     before, (status, _, errors) = contents(), command(*words.split())
     assert status == 1 and "--output would replace" in errors
     assert contents() == before
+
+
+def test_a_second_command_on_one_output_is_refused(command, tmp_path):
+    np.save(tmp_path / "k.npy", np.ones((4, 4)))
+    words = "simulate", f"--input={tmp_path / 'k.npy'}", f"--output={tmp_path / 'out.npz'}"
+    with outputs.guarding(tmp_path / "out.h5", None):
+        status, _, errors = command(*words)
+    assert status == 1 and "another process is using" in errors
+    assert command(*words)[0] == 0
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["k.npy", "out.npz"]
 
 
 @pytest.mark.slow
@@ -153,10 +162,8 @@ def test_a_run_outlives_a_failed_solve_and_damaged_results(tiny, tmp_path, monke
 
     scores = (folder / "metrics.json").read_text()
     edit(folder / "metrics.json", "parameters", 1)
-    (folder / "log.csv").write_text("step,loss\n")
-    with pytest.warns(pcdl.PcdlWarning) as caught:
+    with pytest.warns(pcdl.PcdlWarning, match="metrics.json"):
         pcdl.train(config, folder)
-    assert ["metrics.json" in str(caught[0].message), "log.csv" in str(caught[1].message)] == [1, 1]
     assert (folder / "metrics.json").read_text() == scores
 
     other, again = tmp_path / "other", tiny({"training.steps": 20, "seed": 1})

@@ -43,11 +43,13 @@ def test_a_flow_on_ones_own_energy_and_grid(tiny, tmp_path):
         "grid.centring": "cell",
         "model.flow": True,
         "training.steps": 800,
+        "uncertainty.validation_count": 128,
+        "evaluation.count": 128,
     }
     folder = tmp_path / "<b>run"
     trained = pcdl.train(tiny(changes), folder)
     scores = json.loads((folder / "metrics.json").read_text())
-    assert scores["relative_l2"]["heat"] < 0.02 and 0.75 < scores["coverage_90"]["heat"] < 0.99
+    assert scores["relative_l2"]["heat"] < 0.02 and 0.86 < scores["coverage_90"]["heat"] < 0.94
     assert {path.stem for path in folder.glob("*.png")} >= {"prediction", "samples", "reliability"}
     page = (folder / "report.html").read_text()
     assert "&lt;b&gt;run" in page and "<b>run" not in page
@@ -160,7 +162,7 @@ def test_a_flow_under_abuse_keeps_its_checkpoints_finite(staged, tmp_path, chang
     stages = staged(small | changes)
     try:
         stages.train(tmp_path)
-    except pcdl.PcdlError as error:
+    except pcdl.PcdlError as error:  # whether it diverges depends on the machine's rounding
         assert "Lower training.learning_rate" in str(error)
     state = checkpoints.restore(tmp_path / "checkpoints", stages.state_shapes)
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(state))

@@ -1,17 +1,18 @@
 """Which configs resume a run. No test here builds or trains a model."""
 
 import copy
-import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import pcdl
 from pcdl.app.config import configs
 from pcdl.app.config.functions import as_json
 from pcdl.app.config.limits import FLAGS, LARGEST, LONGEST
-from pcdl.app.config.resolve import resolve
+from pcdl.app.folder import read_config
+from pcdl.problems.scaling import Scales
 
 ROOT = Path(__file__).parents[2]
 
@@ -22,6 +23,8 @@ def settled(monkeypatch):
     found = []
 
     class Stages:
+        scales, probe = Scales(), None
+
         def __init__(self, experiment, version, callback):
             self.run = lambda _: found.append(experiment.config) or experiment.config
 
@@ -83,19 +86,31 @@ def test_a_changed_config_json_is_no_retuning(tmp_path):
         pcdl.train("cglow_kle100", tmp_path)
 
 
-@pytest.mark.parametrize("version, name", [("1", "cglow_kle100"), ("2", "cglow_kle100:glow")])
-def test_an_old_folder_resumes_if_it_matches_its_releases_config(version, name, tmp_path):
-    release = configs.released()[version]
-    saved = release[""] | release[name] | {"format_version": int(version)}
-    (tmp_path / "config.json").write_text(json.dumps(saved))
-    del saved["format_version"]
-    assert as_json(pcdl.train(name, tmp_path)) == as_json(resolve(saved))
+@pytest.mark.parametrize("kind", ["pascals", "stopped", "format3"])
+def test_a_folder_alone_resumes_with_its_own_config(kind, fixtures, command, settled, tmp_path):
+    folder = shutil.copytree(fixtures / "runs" / kind, tmp_path / "run")
+    before = (folder / "config.json").read_text()
+    status, _, errors = command("--config=cglow_kle100", f"--workdir={folder}")
+    assert status == 1 and f"pcdl --workdir={folder} resumes it" in errors
+    assert "seed: 0 there, 5 here" in command(f"--workdir={folder}", "--config.seed=5")[2]
+    assert command(f"--workdir={folder}")[0] == 0
+    assert as_json(settled[0]) == as_json(read_config(folder))
+    assert (folder / "config.json").read_text() == before
 
-    flagged = saved | {"format_version": int(version), "training.steps": 9}
-    (tmp_path / "config.json").write_text(json.dumps(flagged))
-    assert pcdl.train(pcdl.get_config(name, {"training.steps": 9}), tmp_path).training.steps == 9
-    with pytest.raises(pcdl.PcdlError, match=r"training\.steps: 9 there"):
-        pcdl.train(name, tmp_path)
+
+def test_resuming_imports_code_only_on_request(fixtures, command, settled, tmp_path):
+    folder = shutil.copytree(fixtures / "runs" / "own_energy", tmp_path / "run")
+    status, _, errors = command(f"--workdir={folder}")
+    assert status == 1 and "cooled_energy" in errors and "--trust" in errors
+    assert command(f"--workdir={folder}", "--trust")[0] == 0
+    assert settled[0].physics.energy.__name__ == "cooled_energy"
+
+
+def test_a_run_on_arrays_says_what_resumes_it(tiny, command, tmp_path):
+    pcdl.train(tiny(), tmp_path, inputs=np.ones((64, 8, 8)))
+    assert "only the program that began" in command(f"--workdir={tmp_path}")[2]
+    with pytest.raises(pcdl.PcdlError, match="values differ"):
+        pcdl.train(tiny(), tmp_path, inputs=np.full((64, 8, 8), 2.0))
 
 
 def test_every_shipped_file_is_known_as_shipped():

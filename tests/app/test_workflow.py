@@ -16,7 +16,7 @@ from flax import nnx
 import pcdl
 from pcdl import models, training
 from pcdl.app import folder as run_folder
-from pcdl.surrogate.scoring import accuracy
+from pcdl.surrogate.metrics import accuracy
 
 SIDES = {"pressure": {"left": 2.1e7, "right": 2e7}}
 GRID = pcdl.Grid(6, 8, 400.0, 300.0, "cell", SIDES)
@@ -64,6 +64,9 @@ def test_a_core_model_is_saved_and_loaded_with_no_code(darcy, tmp_path, command)
         surrogate.save(tmp_path / "model")
     loaded = pcdl.load(tmp_path / "model")
     np.testing.assert_equal(loaded.predict(K, mean_only=True), surrogate.predict(K, mean_only=True))
+    np.save(tmp_path / "k.npy", K)
+    files = f"--input={tmp_path / 'k.npy'}", f"--output={tmp_path / 'out.npz'}"
+    assert command("predict", f"--workdir={tmp_path / 'model'}", *files)[0] == 0
     status, _, error = command("compare", tmp_path / "model")
     assert status and "Surrogate.save" in error
 

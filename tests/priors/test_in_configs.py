@@ -83,8 +83,8 @@ def test_a_dict_of_priors_is_a_kind(tiny, tmp_path):
         ({"inputs.nugget": 0.1}, "inputs.nugget needs inputs.kind=gaussian"),
         ({"inputs.length_scale": (0.1, 0.2)}, "needs inputs.kind=gaussian"),
         ({"inputs.kind": "channels", "inputs.mean": 1.0}, "inputs.mean needs"),
-        ({"inputs.mean": np.zeros(3)}, "inputs.mean must be a number or a field of 8 x 8"),
-        ({"inputs.kind": "gaussian", "inputs.angle": 45}, "inputs.angle is in radians"),
+        ({"inputs.mean": np.zeros(3)}, "inputs: mean must be a number or a field of 8 x 8"),
+        ({"inputs.kind": "gaussian", "inputs.angle": 45}, "inputs: angle is in radians"),
         ({"inputs.kind": {"K": 1.0}}, "a dict of priors needs a prior"),
     ],
 )

@@ -1,4 +1,4 @@
-"""What each command does with its flags: read files, call the library, write files.
+"""Carry out each command: read its files, call the library, and write its results.
 
 Solvers and figures are imported by the commands that need them, so that `predict` starts quickly.
 """
@@ -7,7 +7,6 @@ import functools
 import json
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -15,12 +14,13 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from pcdl.app import folder, launch, records, runs
-from pcdl.app.cli import failures, groundwater, outputs, process, simulation
+from pcdl.app.cli import groundwater, outputs, process, simulation
 from pcdl.app.config import limits
 from pcdl.app.config.configs import get_config, parse_value, split_name
 from pcdl.app.config.resolve import resolve
 from pcdl.app.data import open_inputs, read_solved
 from pcdl.app.experiment import Experiment
+from pcdl.app.processes import on_first_process
 from pcdl.arrays.stacks import take
 from pcdl.backend import devices
 from pcdl.errors import PcdlError
@@ -29,6 +29,7 @@ from pcdl.io import files, storage, writers
 from pcdl.io.formats.options import ReadOptions
 from pcdl.priors.prior import generator
 from pcdl.surrogate.results import with_coordinates
+from pcdl.surrogate.saving.integrity import is_saved_surrogate
 from pcdl.surrogate.trained import Surrogate
 
 GENERATED = 64
@@ -36,9 +37,13 @@ PROPAGATED = 10_000
 
 
 def train(flags: Namespace) -> None:
+    if not flags.config:
+        runs.resume(flags.workdir, _overrides(flags), flags.trust, flags.overwrite)
+        return
     file, variant = split_name(flags.config)
-    default = Path("runs", "_".join(filter(None, [Path(file).stem, variant])))
-    launch.train(_config(flags), flags.workdir or default, flags.overwrite, kept=flags.overrides)
+    workdir = flags.workdir or Path("runs", "_".join(filter(None, [Path(file).stem, variant])))
+    config = launch.fitted(_config(flags), workdir, flags.overwrite, kept=flags.overrides)
+    launch.train(config, workdir, flags.overwrite)
 
 
 def predict(flags: Namespace) -> None:
@@ -49,7 +54,7 @@ def predict(flags: Namespace) -> None:
     result = surrogate.predict(
         take(inputs, slice(None)), **{name: getattr(flags, name) for name in options}
     )
-    _write(flags.output, result, surrogate.grid)
+    on_first_process(writers.write_arrays, flags.output, result, surrogate.grid)
     if "repaired" in result:
         _print({"repaired": np.flatnonzero(result["repaired"]).tolist()})
 
@@ -57,7 +62,8 @@ def predict(flags: Namespace) -> None:
 def evaluate(flags: Namespace) -> None:
     surrogate = _load(flags)
     inputs, solutions = read_solved(flags.input, _read_options(flags), surrogate.model.problem)
-    if not folder.is_saved_surrogate(workdir := folder.locate(flags.workdir)):
+    workdir = folder.locate(flags.workdir)
+    if not is_saved_surrogate(workdir):
         Experiment(folder.read_config(workdir)).warn_if_seen(flags.input)
     scores = surrogate.evaluate(inputs, solutions, spread=flags.spread)
     _print({name: score for name, score in scores.items() if name != "reliability"})
@@ -71,7 +77,7 @@ def simulate(flags: Namespace) -> None:
         arrays, grid, summary = simulation.simulate(
             flags, _read_options(flags), _overrides(flags), size
         )
-    _write(flags.output, arrays, grid)
+    on_first_process(writers.write_arrays, flags.output, arrays, grid)
     _print(summary)
 
 
@@ -154,9 +160,8 @@ def propagate(flags: Namespace) -> None:
         reference = run(solver=Experiment(runs.runnable_config(flags.workdir, flags.trust)).solve)
     repeats = [run(noise_seed=repeat, spread=flags.spread) for repeat in range(flags.repeats)]
     arrays, distances = propagation.summarise(repeats, reference, fields)
-    _write(flags.output, arrays, grid)
-    if devices.is_first_process():
-        propagation.draw(arrays, fields, points, grid, stem)
+    on_first_process(writers.write_arrays, flags.output, arrays, grid)
+    on_first_process(propagation.draw, arrays, fields, points, grid, stem)
     if distances:
         _print(distances)
 
@@ -171,9 +176,7 @@ def invert(flags: Namespace) -> None:
 
 
 def export(flags: Namespace) -> None:
-    surrogate = _load(flags)
-    storage.check_writable(flags.output)
-    surrogate.export(flags.output)
+    on_first_process(_load(flags).export, flags.output)
 
 
 def compare(flags: Namespace) -> None:
@@ -206,12 +209,12 @@ def run(flags: Namespace) -> None:
     (command,) = (c for c in WRITE_ARRAYS + OTHERS if c.__name__ == flags.command.replace("-", "_"))
     for name, limit in limits.FLAGS.items():
         limits.at_most(f"--{name}", getattr(flags, name, None) or 0, limit)
-    # The others write only into run folders, which have their own checks.
-    guard = outputs.guarding_inputs if command in (*WRITE_ARRAYS, export) else nullcontext
-    with failures.ending_together(), guard():
-        if command in WRITE_ARRAYS:
-            outputs.protect(getattr(flags, "input", None) or "")
-            writers.check_output(flags.output)
+    if command not in (*WRITE_ARRAYS, export):  # run folders have their own checks
+        command(flags)
+        return
+    if command is not export:
+        writers.check_output(flags.output)
+    with outputs.guarding(flags.output, getattr(flags, "input", None)):
         command(flags)
 
 
@@ -220,7 +223,8 @@ def _overrides(flags: Namespace) -> dict[str, Any]:
 
 
 def _config(flags: Namespace) -> ConfigDict:
-    outputs.protect_named(config := get_config(flags.config, _overrides(flags)))
+    config = get_config(flags.config, _overrides(flags))
+    outputs.protect_named(config)
     return config
 
 
@@ -256,11 +260,6 @@ def _numbers(text: str, form: str, counts: Sequence[int] = (), kind: type = floa
     if not numbers or (counts and len(numbers) not in counts):
         raise PcdlError(f"expected {form}, not {text!r}")
     return numbers
-
-
-def _write(path: Path, arrays: Mapping[str, np.ndarray], grid: Grid) -> None:
-    if devices.is_first_process():
-        writers.write_arrays(path, arrays, grid)
 
 
 def _print(result: Mapping[str, Any]) -> None:

@@ -78,8 +78,9 @@ READ_FLAGS = {
 # Each command's help and flags. "!" marks those required; "files" stands for the reading flags.
 COMMANDS = {
     "train": (
-        "Train, calibrate and evaluate a surrogate, or resume a run. This is the default command.",
-        "config! workdir overwrite",
+        "Train, calibrate and evaluate a surrogate. This is the default command. With --workdir "
+        "alone, it resumes that run from its own config.",
+        "config workdir overwrite trust",
     ),
     "predict": (
         "Predict the fields for a file of inputs. --workdir=cglow_kle100 needs no training.",
@@ -139,8 +140,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         parser.error(
             f"{arguments.command} uses the run's own config, so it takes no --config flags"
         )
-    if arguments.command == "invert" and (fault := _invert_fault(arguments)):
-        parser.error(fault)
+    if arguments.command == "train" and not (arguments.config or arguments.workdir):
+        parser.error("train needs --config to start a run, or --workdir to resume one")
+    if arguments.command == "invert":
+        _check_invert(arguments, parser)
     return arguments
 
 
@@ -175,13 +178,12 @@ def _takes_overrides(command: str) -> bool:
     return command == "finetune" or "config" in COMMANDS[command][1]
 
 
-def _invert_fault(flags: argparse.Namespace) -> str:
+def _check_invert(flags: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
     if bool(flags.config) == bool(flags.workdir):
-        return "invert needs either --config, to use the solver, or --workdir, to use a run"
+        parser.error("invert needs either --config, to use the solver, or --workdir, to use a run")
     if flags.workdir and (flags.overrides or flags.method):
-        return (
+        parser.error(
             "invert --workdir uses the run's own config, so it takes no --config or --method flags"
         )
     if flags.workdir and flags.noise is None:
-        return "invert --workdir needs --noise"
-    return ""
+        parser.error("invert --workdir needs --noise")

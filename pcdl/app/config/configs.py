@@ -4,9 +4,7 @@ import ast
 import copy
 import difflib
 import filecmp
-import functools
 import inspect
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from ml_collections import ConfigDict
 
-from pcdl.app.config.functions import import_file
 from pcdl.app.config.keys import KEYS, ONE_OR_SEVERAL, PATH
 from pcdl.errors import PcdlError, reporting_errors
+from pcdl.surrogate.saving.own_code import import_file
 
 _PACKAGE = Path(__file__).parents[2]
 # Beside the package in a clone, inside it once installed.
@@ -52,7 +50,6 @@ SHIPPED_NAMES = (
     "tracer",
     "wellfield",
 )
-RELEASED = Path(__file__).with_name("released.json")
 
 
 class Origin(NamedTuple):
@@ -87,7 +84,8 @@ def get_config(
 
 def updated(config: ConfigDict | Mapping[str, Any], changes: Mapping[str, Any]) -> ConfigDict:
     """Return a whole copy of `config` with the user's `changes`, and with the same origin."""
-    copied = from_flat(flat := flatten(config))
+    flat = flatten(config)
+    copied = from_flat(flat)
     for key, value in changes.items():
         assign(copied, key, value)
     origin = _origin(config) or Origin("", flatten(from_flat({})), frozenset(flat))
@@ -98,30 +96,23 @@ def updated(config: ConfigDict | Mapping[str, Any], changes: Mapping[str, Any]) 
 
 def provenance(config: ConfigDict) -> tuple[str, set[str]]:
     """Return the shipped config that `config` was made from, and the keys that the user set."""
-    if not (origin := _origin(config)):
+    origin = _origin(config)
+    if not origin:
         return "", set(KEYS)
     edited = {key for key, value in origin.values.items() if not _same(value, config[key])}
     return origin.name, edited | origin.given
 
 
-@functools.cache
-def released() -> dict[str, dict[str, dict[str, Any]]]:
-    """Return the shipped configs of the releases that recorded no origin, by format and name.
-
-    The name "" holds a release's defaults, and the others hold what differs from them.
-    """
-    return json.loads(RELEASED.read_text())
-
-
 def from_flat(values: Mapping[str, Any]) -> ConfigDict:
     """Return the defaults updated with `values`, locked so that a mistyped key fails at once."""
+    # Types are checked with the values, where the message can say what is allowed.
     config = Config(type_safe=False, convert_dict=False)
     for key, (default, _) in KEYS.items():
         *sections, leaf = key.split(".")
         section = config
         for name in sections:
             if name not in section:
-                section[name] = _section()
+                section[name] = ConfigDict(type_safe=False, convert_dict=False)
             section = section[name]
         section[leaf] = copy.deepcopy(default)
     for key, value in values.items():
@@ -170,11 +161,6 @@ def parse_value(key: str, text: str) -> Any:
         return ast.literal_eval(text.capitalize() if text.isalpha() else text)
     except (ValueError, SyntaxError):
         return text
-
-
-def _section() -> ConfigDict:
-    # Types are checked with the values, where the message can say what is allowed.
-    return ConfigDict(type_safe=False, convert_dict=False)
 
 
 def _copy_dicts(value: Any) -> Any:

@@ -59,9 +59,8 @@ def check_problem_size(config: ConfigDict) -> None:
 def check_held(config: ConfigDict, what: str, fields: int) -> None:
     """Refuse to hold this many fields of the config's problem in memory at once."""
     values = fields * _points(config) * _times(config)
-    at_most(
-        f"{what} x the grid's points{' x time.times' * (_times(config) > 1)}", values, MAX_VALUES
-    )
+    in_time = " x time.times" if _times(config) > 1 else ""
+    at_most(f"{what} x the grid's points{in_time}", values, MAX_VALUES)
 
 
 def check_run_size(config: ConfigDict) -> None:
@@ -88,8 +87,10 @@ def check_run_size(config: ConfigDict) -> None:
     if flow:
         samples = training.batch_size * training.samples
         check_held(config, "training.batch_size x training.samples", samples)
-    for key in ("inputs.count", *["inputs.terms"] * (config.inputs.kind == "kle")) if drawn else ():
-        at_most(f"{key} x the grid's points", config[key] * points, MAX_VALUES)
+    if drawn:
+        at_most("inputs.count x the grid's points", config.inputs.count * points, MAX_VALUES)
+    if drawn and config.inputs.kind == "kle":
+        at_most("inputs.terms x the grid's points", config.inputs.terms * points, MAX_VALUES)
     if config.physics.energy in ENERGIES and not (
         config.physics.wells or np.size(config.time.times)
     ):

@@ -9,9 +9,10 @@ import numpy as np
 
 from pcdl.app import folder as run_folder
 from pcdl.app.config.configs import flatten
-from pcdl.app.config.functions import as_json, is_record
-from pcdl.app.integrity import MAY_DIFFER, METRICS, read_json
+from pcdl.app.config.functions import as_json
 from pcdl.errors import PcdlError
+from pcdl.surrogate.saving.integrity import MAY_DIFFER
+from pcdl.surrogate.saving.own_code import is_record
 
 TITLES = {"relative_l2": "relative L2", "centred_l2": "centred L2", "coverage_90": "90% coverage"}
 LONGEST_SETTING = 30  # characters
@@ -26,8 +27,8 @@ def table(folders: Sequence[Path]) -> str:
     differing = [key for key in settings[0] if any(x[key] != settings[0][key] for x in settings)]
     rows = []
     for own, members in zip(settings, groups.values(), strict=True):
-        name = ", ".join(map(str, members[:2])) + ", ..." * (len(members) > 2)
-        row = {"runs": name, "seeds": str(len(members))}
+        shown = members if len(members) < 3 else [*members[:2], "..."]
+        row = {"runs": ", ".join(map(str, shown)), "seeds": str(len(members))}
         row |= {key: str(own[key])[:LONGEST_SETTING] for key in differing}
         scores = [_scores(folder) for folder in members]
         rows.append(row | {title: _summary([x.get(title) for x in scores]) for title in scores[0]})
@@ -46,17 +47,17 @@ def table(folders: Sequence[Path]) -> str:
 def _settings(folder: Path) -> dict[str, Any]:
     config = run_folder.read_config(folder)
     if not run_folder.is_finished(folder):
-        raise PcdlError(f"the run in {folder} has not finished: run its command again to resume")
-    return {
-        key: f"{x['function'].rpartition(':')[2]} {x.get('fingerprint', '')}" if is_record(x) else x
-        for key, x in flatten(as_json(config)).items()
-        if key not in ("seed", *MAY_DIFFER)
-    }
+        raise PcdlError(f"the run in {folder} has not finished: pcdl --workdir={folder} resumes it")
+    settings = flatten(as_json(config))
+    for key, x in settings.items():
+        if is_record(x):  # a function may have moved
+            digest = x.get("code_digest") or x.get("fingerprint") or x["digest"]
+            settings[key] = f"{x['function'].rpartition(':')[2]} {digest}"
+    return {key: x for key, x in settings.items() if key not in ("seed", *MAY_DIFFER)}
 
 
 def _scores(folder: Path) -> dict[str, float | None]:
-    run_folder.check_scores(folder)
-    scores, found = read_json(folder / METRICS), dict[str, Any]()
+    scores, found = run_folder.read_scores(folder), dict[str, Any]()
     for metric, title in TITLES.items():
         given = scores.get(metric, {})
         by_field = given if isinstance(given, dict) else {"observed field": given}

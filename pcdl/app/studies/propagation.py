@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from pcdl.grid.grid import Grid
-from pcdl.report import figures, slices
+from pcdl.report import figures
 from pcdl.surrogate.metrics import relative_l2
 
 Estimate = Mapping[str, np.ndarray]  # as `Surrogate.propagate` returns
@@ -55,8 +55,7 @@ def draw(
     for moment in MOMENTS:
         reference, std = by_field(f"solver_{{}}_{moment}"), by_field(f"{{}}_{moment}_std")
         estimate = by_field(f"{{}}_{moment}")
-        parts = (slices.planes(part, grid) or None for part in (reference, estimate, std))
-        figure = figures.moment_panels(moment, *parts, slices.domain(grid))  # type: ignore[arg-type, call-arg]
+        figure = figures.moment_panels(moment, reference, estimate, std, grid)
         figures.save(figure, Path(f"{stem}_{moment}.png"))
     draws = {"solver": by_field("solver_{}_at_points"), "surrogate": by_field("{}_at_points")}
     figure = figures.point_densities(points, {label: x for label, x in draws.items() if x})

@@ -114,7 +114,7 @@ def _repeat(config: ConfigDict, changes: Mapping[str, Any], stem: Path, seeds: i
         workdir = Path(f"{stem}_seed{seed}")
         train(updated(config, {**changes, "seed": seed}), workdir)
         if devices.is_first_process():
-            results.append(run_folder.read_json(workdir / run_folder.METRICS))
+            results.append(run_folder.read_scores(workdir))
     return results
 
 
