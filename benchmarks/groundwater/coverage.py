@@ -10,8 +10,9 @@ import pcdl
 from benchmarks.inference.common import infer
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
-from pcdl.app.inversion.forecasts import Forecaster
 from pcdl.arrays.stacks import take
+from pcdl.inference.forecasts import Forecaster
+from pcdl.inference.problem import Progress
 
 TRUTHS, NOISE, PRIOR_DRAWS = 30, 0.1, 200
 # The cells of the observation wells.
@@ -24,7 +25,7 @@ def run() -> Iterator[dict[str, Any]]:
     experiment = Experiment(config := resolve(pcdl.get_config("freyberg")))
     problem, prior, settings = experiment.problem, experiment.prior(), config.inference
     forecaster, rng = (
-        Forecaster(problem, settings.forecast, settings.tolerance),
+        Forecaster(problem, settings.forecast, settings.tolerance, Progress()),
         np.random.default_rng(1),
     )
 
@@ -34,7 +35,7 @@ def run() -> Iterator[dict[str, Any]]:
         return pcdl.observe(problem, heads, POINTS)
 
     def depletions(stack: Any) -> np.ndarray:
-        return next(iter(forecaster.over(stack, "forecasts", fields=False).values())).samples
+        return next(iter(forecaster.over(stack, "forecasts", fields=False).values()))
 
     truths, found = prior.draw(rng, TRUTHS), []
     for seed in range(TRUTHS):

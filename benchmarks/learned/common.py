@@ -11,10 +11,9 @@ import pcdl
 from benchmarks.common import data_folder
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
-from pcdl.app.inverse import trial
-from pcdl.app.inverse.trial import Case
 from pcdl.arrays.stacks import Stack
-from pcdl.inference.learned import scores
+from pcdl.inference.learned import scores, trial
+from pcdl.inference.learned.trial import Trial
 
 VARIANTS = {"On simulated pairs": "", "Label-free": "label_free"}
 WELLS, SAMPLES, TOLERANCE = 25, 32, 1e-3
@@ -35,9 +34,9 @@ def trained(variant: str) -> pcdl.InverseModel:
     return pcdl.train(config(variant), Path("runs", f"laloy_{variant or 'pairs'}"))
 
 
-def cases(experiment: Experiment, split: str, count: int, wells: int = WELLS) -> list[Case]:
+def cases(experiment: Experiment, split: str, count: int, wells: int = WELLS) -> list[Trial]:
     rng = np.random.default_rng(0)
-    return trial.cases(experiment.problem, experiment.prior(split).draw(rng, count), wells, rng)
+    return trial.trials(experiment.problem, experiment.prior(split).draw(rng, count), wells, rng)
 
 
 def pressures(experiment: Experiment, k: Stack) -> Stack:
@@ -49,7 +48,9 @@ def two_valued(k: Stack) -> Stack:
     return np.where(k > THRESHOLD, HIGH, LOW)
 
 
-def scored(experiment: Experiment, tried: Sequence[Case], drawn: Iterable[Stack]) -> dict[str, Any]:
+def scored(
+    experiment: Experiment, tried: Sequence[Trial], drawn: Iterable[Stack]
+) -> dict[str, Any]:
     """Return the mean scores of a stack of K for each case."""
     rows = []
     for case, k in zip(tried, drawn, strict=True):

@@ -14,13 +14,13 @@ from jax import Array
 
 from benchmarks.learned import common
 from pcdl import models, training
-from pcdl.app.inverse.examples import Examples
 from pcdl.app.inverse_models import network_model
+from pcdl.app.inverse_training import Examples
 from pcdl.arrays.patches import from_patches, to_patches
 from pcdl.backend import devices
-from pcdl.inference.data import Data
 from pcdl.inference.learned import condition
 from pcdl.inference.learned.wells import Known, as_wells, interpolation
+from pcdl.inference.likelihood import Gaussian
 
 SECONDS, FIELDS = 180, 32
 JITTER = 0.3  # noise on the facies, without which they would have no density
@@ -85,7 +85,8 @@ def run() -> Iterator[dict[str, Any]]:
 
     def draw(generate: Any, index: int) -> np.ndarray:
         case = test[index]
-        known, data = Known.of(grid, (case.points, case.known)), Data.of(case.readings, case.noise)
+        known = Known.of(grid, (case.points, case.known))
+        data = Gaussian.of(case.readings, case.noise)
         wells = as_wells(grid, summary, known, interpolation(grid, case.points), data)
         noise = jax.random.normal(jax.random.key(index), (common.SAMPLES, 1, *grid.shape, 1))
         fields = generate(condition.channels(wells, summary), noise)[0][:, 0, ..., 0]

@@ -12,17 +12,17 @@ from benchmarks.inference.common import infer, timed
 from benchmarks.learned import common
 from benchmarks.learned.common import SAMPLES, THRESHOLD, TOLERANCE
 from pcdl.app.experiment import Experiment
-from pcdl.app.inverse import trial
-from pcdl.app.inverse.examples import Examples
-from pcdl.app.inverse.trial import Case
+from pcdl.app.inverse_training import Examples
 from pcdl.arrays.stacks import Stack
+from pcdl.inference.learned import trial
+from pcdl.inference.learned.trial import Trial
 
 FIELDS, TUNING_FIELDS, TIMED_FIELDS = 64, 32, 4
 MEMBERS, LOG_K_NOISE = 256, 0.1
 WEIGHTS = (0, 5, 15, 50, 150, 500)  # of a wrong facies at a well, against a squared residual
 
 
-def smoother(experiment: Experiment) -> Callable[[Case], Stack]:
+def smoother(experiment: Experiment) -> Callable[[Trial], Stack]:
     problem, prior = experiment.problem, experiment.prior("train")
     forwards: dict[int, Any] = {}  # kept, so that a repeated case does not compile
 
@@ -30,7 +30,7 @@ def smoother(experiment: Experiment) -> Callable[[Case], Stack]:
         fields = pcdl.solve(problem, k, tolerance=TOLERANCE)["pressure"], jnp.log(k)
         return {n: pcdl.observe(problem, x, points) for n, x in zip("pk", fields, strict=True)}
 
-    def invert(case: Case) -> Stack:
+    def invert(case: Trial) -> Stack:
         own = forwards.setdefault(id(case), functools.partial(forward, case.points))
         observed = {"p": case.readings, "k": np.log(case.known)}
         noise = {"p": case.noise, "k": LOG_K_NOISE}
@@ -39,13 +39,13 @@ def smoother(experiment: Experiment) -> Callable[[Case], Stack]:
     return invert
 
 
-def nearest_pairs(experiment: Experiment) -> Callable[[float, Case], Stack]:
+def nearest_pairs(experiment: Experiment) -> Callable[[float, Trial], Stack]:
     """Return the search among the very pairs that the model was trained on."""
     examples = Examples(experiment)
     k = np.concatenate([examples.fields(step) for step in range(experiment.steps)])
     pressure = common.pressures(experiment, k)
 
-    def invert(weight: float, case: Case) -> Stack:
+    def invert(weight: float, case: Trial) -> Stack:
         columns, rows = (case.points * k.shape[:0:-1]).astype(int).T
         residuals = (pressure[:, rows, columns] - case.readings) / case.noise
         wrong = (k[:, rows, columns] > THRESHOLD) != (case.known > THRESHOLD)
@@ -54,8 +54,8 @@ def nearest_pairs(experiment: Experiment) -> Callable[[float, Case], Stack]:
     return invert
 
 
-def learned(model: pcdl.InverseModel, case: Case) -> Stack:
-    return np.exp(trial.inverted(model, case, 0)["log_k"])
+def learned(model: pcdl.InverseModel, case: Trial) -> Stack:
+    return np.exp(trial.invert(model, case, 0)["log_k"])
 
 
 def run() -> Iterator[dict[str, Any]]:
@@ -65,7 +65,7 @@ def run() -> Iterator[dict[str, Any]]:
         for part in (("test", FIELDS), ("validation", TUNING_FIELDS))
     )
 
-    def measured(invert: Callable[[Case], Stack]) -> tuple[list[Stack], float]:
+    def measured(invert: Callable[[Trial], Stack]) -> tuple[list[Stack], float]:
         drawn, seconds = [], []
         for index, case in enumerate(test):
             drawn.append(invert(case))

@@ -10,8 +10,8 @@ import pcdl
 from benchmarks.inference.common import infer, rms, timed
 from benchmarks.learned import common
 from benchmarks.learned.common import THRESHOLD, TOLERANCE
-from pcdl.app.inverse.trial import Case
 from pcdl.arrays.stacks import Stack
+from pcdl.inference.learned.trial import Trial
 
 CASES, WELLS, NOISE, DRAWS, SAMPLES, ROUNDS = 3, 3, 0.03, 2**16, 256, 2
 
@@ -26,13 +26,13 @@ def run() -> Iterator[dict[str, Any]]:
         readings = pcdl.observe(problem, case.state, case.points) + rng.normal(0, NOISE, WELLS)
         cases.append(case._replace(readings=np.asarray(readings), noise=NOISE))
 
-    def accepted(case: Case) -> Stack:
+    def accepted(case: Trial) -> Stack:
         residuals = (pcdl.observe(problem, solved, case.points) - case.readings) / NOISE
         facies = pcdl.observe(problem, draws, case.points) > THRESHOLD
         matches = (facies == (case.known > THRESHOLD)).all(1)
         return draws[matches & (rng.random(DRAWS) < np.exp(-(residuals**2).sum(1) / 2))]
 
-    def guided(name: str, case: Case) -> Stack:
+    def guided(name: str, case: Trial) -> Stack:
         arguments = case.points, case.readings, NOISE
         with warnings.catch_warnings(action="ignore", category=pcdl.PcdlWarning):
             result = models[name].invert(
@@ -40,7 +40,7 @@ def run() -> Iterator[dict[str, Any]]:
             )
         return np.exp(result["log_k"])
 
-    def corrected(case: Case) -> Stack:
+    def corrected(case: Trial) -> Stack:
         def forward(k: Any) -> Any:
             pressure = pcdl.solve(problem, k, tolerance=TOLERANCE)["pressure"]
             return pcdl.observe(problem, pressure, case.points)

@@ -1,30 +1,23 @@
-"""`infer`: inference with its progress shown, its state saved, and its programs kept for reuse."""
+"""`infer`: the route to a posterior, with its progress shown and its state saved."""
 
-import hashlib
 import os
-import sys
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import jax
-import numpy as np
-
-from pcdl.app.progress import SavedStages
+from pcdl.app.progress import SavedProgress
 from pcdl.errors import PcdlError
-from pcdl.inference import methods
-from pcdl.inference.data import Data
-from pcdl.inference.forward import ForwardModel
-from pcdl.inference.job import Job, Settings
+from pcdl.inference.hessian import MAX_RANK
 from pcdl.inference.learned.model import InverseModel
+from pcdl.inference.likelihood import Gaussian
+from pcdl.inference.pipeline import sample_posterior
 from pcdl.inference.posterior import Posterior
+from pcdl.inference.problem import InverseProblem
+from pcdl.inference.samplers.ensemble import ROUNDS
+from pcdl.inference.samplers.nuts import CHAINS
 from pcdl.io import files
-from pcdl.priors.members import ensemble
-from pcdl.priors.prior import Prior, as_prior, generator
-
-MODELS_KEPT = 4
-_programs: dict[Any, dict] = {}  # by model, the latest used last
+from pcdl.priors import ensemble
+from pcdl.priors.prior import Prior, as_prior
 
 
 def infer(
@@ -38,11 +31,11 @@ def infer(
     *,
     checkpoint: str | Path | None = None,
     progress: bool = True,
-    chains: int = Settings.chains,
+    chains: int = CHAINS,
     max_gradients: int | None = None,
-    rounds: int = Settings.rounds,
+    rounds: int = ROUNDS,
     localise: bool = True,
-    max_rank: int = Settings.max_rank,
+    max_rank: int = MAX_RANK,
 ) -> Posterior:
     """Sample the posterior of the inputs, given observations of `forward(input)` with normal noise.
 
@@ -70,20 +63,21 @@ def infer(
         localise: Whether "ensemble" shrinks the correlations that are mostly sampling noise.
         max_rank: The most directions in which the Hessian may differ from the prior's.
     """
-    settings = Settings(samples, seed, chains, max_gradients, rounds, localise, max_rank)
-    methods.check_settings(method, settings)
-    data = Data.of(observed, noise)
     if not callable(forward):
         raise PcdlError(f"forward must be a function of one input, not {type(forward).__name__}")
-    with methods.precision(data):
-        model = _model(forward, _prior(prior), data)
-        chosen, reason = methods.choose(model, method)
-        if progress and method == "auto":
-            print(f'Using method="{chosen}", because {reason}.', file=sys.stderr)
-        job = Job(model, data, settings)
-        identity = _identity(job, chosen) if checkpoint else {}
-        with SavedStages(checkpoint, identity, progress) as stages:
-            return methods.run(Job(model, data, settings, stages), chosen, reason)
+    problem = InverseProblem(_prior(prior), forward, Gaussian.of(observed, noise))
+    options: dict[str, Any] = {
+        "chains": chains,
+        "max_gradients": max_gradients,
+        "rounds": rounds,
+        "localise": localise,
+        "max_rank": max_rank,
+    }
+    saved = SavedProgress(checkpoint, progress, options)
+    try:
+        return sample_posterior(problem, method, samples, seed, saved, **options)
+    finally:  # so that an error or Ctrl-C loses at most one step
+        saved.save()
 
 
 def _prior(given: Any) -> Prior:
@@ -96,36 +90,3 @@ def _prior(given: Any) -> Prior:
     if isinstance(given, str | os.PathLike):
         given = files.read(Path(given))
     return as_prior(given) if callable(given) else ensemble(given)
-
-
-def _model(forward: Callable[[Any], Any], prior: Prior, data: Data) -> ForwardModel:
-    """Return a model that shares an earlier one's programs, if the two compute the same.
-
-    A function may read a variable that has since changed, so the same function is not enough.
-    """
-    model = ForwardModel(forward, prior, data.shapes)
-    if model.in_jax:
-        key = id(forward), model.fingerprint()
-        model.programs = _programs[key] = _programs.pop(key, model.programs)
-        if len(_programs) > MODELS_KEPT:
-            del _programs[next(iter(_programs))]
-    return model
-
-
-def _identity(job: Job, method: str) -> dict[str, np.ndarray]:
-    """Return what tells one job from another, including forward's values for one input."""
-    prior = job.model.prior
-    ensembles = [part.members for part in (prior.parts or {"": prior}).values()]
-    arrays = job.data.values, job.data.noise, *jax.tree.leaves(ensembles)
-    digest = hashlib.sha256(
-        repr((method, asdict(job.settings))).encode() + b"".join(x.tobytes() for x in arrays)
-    )
-    stack = prior.draw(generator(0, "draw"), 1)
-    moments = [
-        [np.nanmean(x, dtype=float), np.nanstd(x, dtype=float)] for x in jax.tree.leaves(stack)
-    ]
-    return {
-        "observations, members or settings": np.frombuffer(digest.digest(), np.uint8),
-        "prior": np.ravel(moments),
-        "forward function": job.model.simulate(stack)[0].astype(float),
-    }

@@ -41,7 +41,7 @@ def traces(transformed: Callable[..., Any], *arguments: Any) -> bool:
     return True
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+def compiled(function: Callable[..., Any]) -> Any:
     """Compile a whole program with the options that suit the solver."""
     options = devices.compiler_options(library_sums=False)
     return jax.jit(barriers_kept()(function), compiler_options=options)

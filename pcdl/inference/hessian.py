@@ -1,16 +1,23 @@
 """The Gauss-Newton Hessian I + J'J in low rank, from products with the Jacobian J.
 
-J is that of the residuals, in units of the noise, with respect to the latent. Data inform few
+J is that of the likelihood's residuals with respect to the latent. Data inform few
 directions, however fine the grid, so a few products find all that differs from the identity.
 """
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from pcdl.inference.job import Job
+from pcdl.backend.batching import map_batches
+from pcdl.inference.evaluation import traces
+from pcdl.inference.forward import ForwardModel, once
+from pcdl.inference.likelihood import Likelihood
+from pcdl.inference.problem import Job
+from pcdl.priors.prior import Latent
 
+MAX_RANK = 256
 BLOCK = 32  # random directions added at a time
 NEGLIGIBLE = 0.05  # an eigenvalue of J'J that changes a variance by this fraction
 
@@ -59,28 +66,52 @@ class Jacobian(NamedTuple):
     neglected: float  # an estimate of the largest eigenvalue that `max_rank` left out
 
 
-def jacobian(job: Job, latent: np.ndarray, residuals: Float[np.ndarray, " row"]) -> Jacobian:
+def jacobian(job: Job, latent: np.ndarray, residuals: np.ndarray, max_rank: int) -> Jacobian:
     """Factor J'J by the fewest products: by columns, by rows, or along random directions."""
-    model, noise, max_rank = job.model, job.data.noise, job.settings.max_rank
-    count, size = len(noise), job.size
-    if size < count and size <= max_rank and model.has_tangents:
-        columns = model.push_forward(latent, np.eye(size)) / noise
+    model, count, size = job.model, len(residuals), job.size
+
+    def multiply(product: Any, rows: np.ndarray) -> np.ndarray:
+        program, (batch, threads) = model.program(product), model.batching()
+        batch = min(batch, rows.shape[1])
+        found = map_batches(lambda x: program(job.likelihood, latent, x), rows, batch, threads)
+        return found.astype(float)
+
+    if size < count and size <= max_rank and _has_tangents(model):
+        columns = multiply(_push_forward, np.eye(size))
         rows: Any = np.linalg.qr(np.nan_to_num(columns.T), "r")
         return Jacobian(rows, columns @ residuals, size, 0.0)
     if count <= max_rank:
-        rows = model.pull_back(latent, np.diag(1 / noise))
+        rows = multiply(_pull_back, np.eye(count))
         return Jacobian(rows, residuals @ rows, count, 0.0)
-    gradient = model.pull_back(latent, (residuals / noise)[None])[0]
+    gradient = multiply(_pull_back, residuals[None])[0]
     rng, basis, blocks, largest = job.rng("range"), np.empty((0, count)), [], np.inf
     while largest > NEGLIGIBLE and len(basis) < max_rank:
         width = min(BLOCK, max_rank - len(basis))
-        if model.has_tangents:  # the randomised range finder of Halko, Martinsson and Tropp
-            block = model.push_forward(latent, rng.normal(size=(width, size))) / noise
+        if _has_tangents(model):  # the randomised range finder of Halko, Martinsson and Tropp
+            block = multiply(_push_forward, rng.normal(size=(width, size)))
         else:
             block = rng.normal(size=(width, count))
         basis = np.linalg.qr(np.concatenate([basis, np.nan_to_num(block)]).T)[0].T
-        blocks.append(model.pull_back(latent, basis[-width:] / noise))
+        blocks.append(multiply(_pull_back, basis[-width:]))
         largest = np.linalg.norm(np.nan_to_num(blocks[-1]), 2) ** 2
     rows = np.concatenate(blocks)
     left_out = np.sum(rows[-1] ** 2) if len(rows) < size else 0.0
     return Jacobian(rows, gradient, 2 * len(rows) + 1, float(left_out))
+
+
+@once
+def _has_tangents(model: ForwardModel) -> bool:
+    """Return whether forward-mode differentiation works, which a `custom_vjp` prevents."""
+    return traces(lambda z: jax.jvp(model, (z,), (z,)), np.zeros(model.prior.size))
+
+
+def _pull_back(model: ForwardModel, likelihood: Likelihood, latent: Latent, rows: Any) -> Any:
+    residuals, transpose = jax.vjp(lambda z: likelihood.residuals(model(z)), latent)
+    return jax.vmap(transpose)(rows.astype(residuals.dtype))[0]
+
+
+def _push_forward(model: ForwardModel, likelihood: Likelihood, latent: Latent, rows: Any) -> Any:
+    def product(row: Latent) -> Any:
+        return jax.jvp(lambda z: likelihood.residuals(model(z)), (latent,), (row,))[1]
+
+    return jax.vmap(product)(rows)

@@ -1,14 +1,16 @@
 """Finding the posterior's modes by Gauss-Newton steps with Levenberg-Marquardt damping."""
 
 import functools
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from pcdl.errors import PcdlError
+from pcdl.inference.diagnostics import check_prior_distance
 from pcdl.inference.hessian import Hessian, jacobian
-from pcdl.inference.job import Job
+from pcdl.inference.problem import Job
 
 MAX_STEPS, MAX_TRIALS = 100, 12
 CLOSE = 0.2  # posterior deviations from the mode, at which to stop
@@ -33,7 +35,7 @@ class Mode(NamedTuple):
         return _cost(self.latent, self.residuals)
 
 
-def find_modes(job: Job) -> tuple[list[Mode], dict[str, float]]:
+def find_modes(job: Job, max_rank: int) -> tuple[list[Mode], dict[str, float]]:
     """Return the distinct modes that matter, best first, and the diagnostics of the search.
 
     It starts from the prior's mean. Unless the problem is large, it starts from an opposite pair
@@ -41,7 +43,7 @@ def find_modes(job: Job) -> tuple[list[Mode], dict[str, float]]:
     """
     drawn = job.rng("starts").normal(size=job.size)
     starts = [0 * drawn, drawn, -drawn][: 3 if job.size <= MAX_SIZE_FOR_RESTARTS else 1]
-    found = [_descend(job, f"mode {i + 1}", start) for i, start in enumerate(starts)]
+    found = [_descend(job, max_rank, f"mode {i + 1}", start) for i, start in enumerate(starts)]
     usable = sorted((m for m in found if np.isfinite(m.cost + m.distance)), key=lambda m: m.cost)
     if not usable:
         raise PcdlError(
@@ -51,8 +53,9 @@ def find_modes(job: Job) -> tuple[list[Mode], dict[str, float]]:
     best = usable[0]
     modes = [best]
     for other in usable[1:]:
-        if other.distance <= STALLED and other.cost < best.cost + NEGLIGIBLE_COST:
-            modes += [other] * all(_apart(other, mode) for mode in modes)
+        matters = other.distance <= STALLED and other.cost < best.cost + NEGLIGIBLE_COST
+        if matters and all(_apart(other, mode) for mode in modes):
+            modes.append(other)
     informed = max(best.hessian.degrees_of_freedom, 1.0)
     return modes, {
         "gradients": sum(int(mode.gradients) for mode in found),
@@ -62,39 +65,51 @@ def find_modes(job: Job) -> tuple[list[Mode], dict[str, float]]:
     }
 
 
-def _descend(job: Job, name: str, start: np.ndarray) -> Mode:
+def check_modes(found: Mapping[str, float]) -> Iterator[str]:
+    """Check the diagnostics of the search. A method that shows one mode adds their number."""
+    if found.get("modes", 1) > 1:
+        yield f"The posterior has at least {found['modes']} modes, and this method shows only one."
+    yield from check_prior_distance(found["prior_distance"], found["informed_directions"])
+
+
+def _descend(job: Job, max_rank: int, name: str, start: np.ndarray) -> Mode:
     residuals = _residuals(job, start)
     identity = Hessian(np.zeros((1, job.size)), np.zeros(1))
     failed = not np.isfinite(residuals).all()
     first = Mode(start, residuals, identity, np.inf, np.mean(residuals**2), failed, 0.0, 0, 1)
-    return job.stages.loop(
-        name, functools.partial(_step, job), first, MAX_STEPS, lambda mode: mode.stopped
-    )
+    step = functools.partial(_step, job, max_rank)
+    return job.progress.loop(name, step, first, MAX_STEPS, lambda mode: mode.stopped)
 
 
-def _step(job: Job, _: int, mode: Mode) -> Mode:
-    rows, gradient, products, neglected = jacobian(job, mode.latent, mode.residuals)
+def _step(job: Job, max_rank: int, _: int, mode: Mode) -> Mode:
+    rows, gradient, products, neglected = jacobian(job, mode.latent, mode.residuals, max_rank)
     mode = mode._replace(gradients=mode.gradients + products, stopped=True)
     if not np.isfinite(gradient).all() or not np.isfinite(rows).all():
         return mode
     hessian, gradient = Hessian.of(rows), gradient + mode.latent
     distance = float(np.linalg.norm(hessian.power(gradient, -0.5)))
     mode = mode._replace(hessian=hessian, distance=distance, neglected=neglected)
+    if distance <= CLOSE:
+        return mode
     damping = float(mode.damping)
-    for _ in range(MAX_TRIALS * (distance > CLOSE)):
+    for _ in range(MAX_TRIALS):
         step = -hessian.power(gradient, -1, damping)
-        residuals = _residuals(job, trial := mode.latent + step)
+        trial = mode.latent + step
+        residuals = _residuals(job, trial)
         mode = mode._replace(evaluations=mode.evaluations + 1)
         gain = (mode.cost - _cost(trial, residuals)) / ((damping * step - gradient) @ step / 2)
         if gain > 0:  # the decrease, as a fraction of what the quadratic model promised
-            damping = damping / 10 if gain > 0.5 else damping + 0.3 * (gain < 0.25) * (1 + damping)
+            if gain > 0.5:
+                damping /= 10
+            elif gain < 0.25:
+                damping += 0.3 * (1 + damping)
             return mode._replace(latent=trial, residuals=residuals, damping=damping, stopped=False)
         damping = 5 * damping + 1
     return mode
 
 
 def _residuals(job: Job, latent: np.ndarray) -> np.ndarray:
-    return job.residuals(job.model.simulate(job.model.decode(latent[None])))[0]
+    return job.likelihood.residuals(job.model.simulate(job.model.decode(latent[None])))[0]
 
 
 def _cost(latent: np.ndarray, residuals: np.ndarray) -> float:

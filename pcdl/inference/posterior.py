@@ -11,6 +11,7 @@ import numpy as np
 from pcdl.arrays.stacks import LONE_K, wrap
 from pcdl.errors import PcdlError, UntrustedResultWarning
 from pcdl.inference.evaluation import over_stack
+from pcdl.inference.likelihood import Likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,8 +21,7 @@ class Posterior:
     Attributes:
         samples: A stack of inputs as NumPy arrays, in the form that the prior gives them.
         simulated: What `forward` gives for each sample, in the form of the observations.
-        observed: The observed values.
-        noise: Their standard deviations.
+        likelihood: The observations, with the model of their errors.
         method: The method that was used.
         reason: Why it was chosen.
         chains: The number of Markov chains, or 1. Sample `i` comes from chain `i % chains`.
@@ -31,13 +31,22 @@ class Posterior:
 
     samples: Any = field(repr=False)
     simulated: Any = field(repr=False)
-    observed: Any = field(repr=False)
-    noise: Any = field(repr=False)
+    likelihood: Likelihood = field(repr=False)
     method: str
     reason: str
     chains: int
     diagnostics: dict[str, Any]
     failures: tuple[str, ...]
+
+    @property
+    def observed(self) -> Any:
+        """The observed values."""
+        return self.likelihood.unflatten(self.likelihood.values)
+
+    @property
+    def noise(self) -> Any:
+        """The standard deviations of their errors."""
+        return self.likelihood.unflatten(self.likelihood.noise)
 
     @property
     def converged(self) -> bool:
@@ -82,3 +91,9 @@ class Posterior:
             predictions=jax.tree.map(by_chain, named(self.simulated, "observed")),
             observed_data=named(self.observed, "observed"),
         )
+
+
+def inverted(log_k: np.ndarray, readings: np.ndarray) -> dict[str, np.ndarray]:
+    """Return samples of log K and their simulated readings, as the `invert` methods give them."""
+    moments = {"log_k_mean": log_k.mean(0), "log_k_std": log_k.std(0)}
+    return {"log_k": log_k, **moments, "readings": readings}

@@ -3,11 +3,10 @@
 Any function of a key serves as well, and may return a dict of fields and scalars.
 """
 
+from pcdl.priors.elementary import ensemble, from_latent, lognormal, normal
 from pcdl.priors.facies import channels, crops, thresholded
 from pcdl.priors.gaussian_field import gaussian
 from pcdl.priors.karhunen_loeve import kle
-from pcdl.priors.latent import from_latent, lognormal, normal
-from pcdl.priors.members import ensemble
 from pcdl.priors.prior import Prior, combine
 from pcdl.priors.warping import warped
 

@@ -1,4 +1,4 @@
-"""Check the arguments that the Gaussian priors share."""
+"""Check the arguments that several priors share."""
 
 import warnings
 from typing import Any
@@ -41,7 +41,8 @@ def mean_field(grid: Grid, mean: Any) -> Float[np.ndarray, "*#point"]:
 
 def check_logarithm(name: str, values: Float[np.ndarray, "..."]) -> None:
     """Refuse or warn of values of ln K that look like K itself."""
-    if (largest := abs(values).max()) > MAX_LOG:
+    largest = abs(values).max()
+    if largest > MAX_LOG:
         raise PcdlError(
             f"{name} is of ln K, and reaches {largest:g} in size, so K would be out of range: "
             "give the natural logarithm"
@@ -50,6 +51,20 @@ def check_logarithm(name: str, values: Float[np.ndarray, "..."]) -> None:
         warnings.warn(
             f"{name} is of ln K, so {largest:g} means a K of about 1: if it is K itself, give its "
             "natural logarithm",
+            PcdlWarning,
+            stacklevel=3,
+        )
+
+
+def need_plane(grid: Grid, what: str, length: float) -> None:
+    """Require a 2D grid, and warn if its extent is far from the prior's reference `length`."""
+    if grid.ndim != 2:
+        raise PcdlError(f"{what} need a grid of rows and columns, not of shape {grid.shape}")
+    extents = tuple(map(grid.extent, grid.axes))
+    if not 0.1 <= max(extents) / length <= 10:
+        warnings.warn(
+            f"{what} suit a domain about {length:g} across, not {format_shape(extents)}: "
+            "give their length (inputs.length) in the domain's units",
             PcdlWarning,
             stacklevel=3,
         )

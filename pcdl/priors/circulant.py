@@ -121,7 +121,8 @@ def is_even(grid: Grid, axes: Sequence[int] = ()) -> bool:
 
 def lattice_step(positions: Float[np.ndarray, " point"], finest: float) -> float:
     """Return the spacing of even positions, or a step that resolves uneven ones."""
-    if not len(gaps := np.diff(positions)):
+    gaps = np.diff(positions)
+    if not len(gaps):
         return math.inf  # a single layer needs no padding
     return float(gaps.mean() if _is_even(gaps) else max(gaps.min() / 2, finest))
 
@@ -138,7 +139,7 @@ def candidates(
     corners = np.array(list(itertools.product(*([-span, span] for span in spans))))
     diameter = _distance(correlation, steps, list(corners.T)).max()
     cut_offs = [(diameter, factor * diameter) for factor in CUT_OFFS]
-    cut_offs += [(start := correlation.range(tail), 1.1 * start) for tail in TAILS]
+    cut_offs += [(start, 1.1 * start) for start in map(correlation.range, TAILS)]
     found = []
     for cut_off in (None, *cut_offs):
         radii = spans if cut_off is None else cut_off[1] * correlation.reach[::-1] / steps
@@ -217,7 +218,8 @@ def _warn_if_moved(
     moves = (x - i * h for x, i, h in zip(positions, places, _finite(steps), strict=True))
     corners = np.array(list(itertools.product(*([-np.ptp(x), np.ptp(x)] for x in moves))))
     shift, distances = correlation.distance(list(corners.T[::-1])).max(), np.linspace(0, 5, 501)
-    if (error := (correlation.at(distances) - correlation.at(distances + shift)).max()) > TOLERANCE:
+    error = (correlation.at(distances) - correlation.at(distances + shift)).max()
+    if error > TOLERANCE:
         warnings.warn(
             "these uneven cells are too many for a dense factor, so each takes its value from the "
             "nearest point of an even lattice: the covariance between two cells may be wrong by "

@@ -50,7 +50,8 @@ def conditioner(
         block = factor.between(cells[:, i], cells[:, j])
         covariance += weights[:, i, None] * block * weights[:, j]
     lower, inverse = _cholesky(covariance)
-    _warn_if_implausible(whitened := inverse @ residuals)
+    whitened = inverse @ residuals
+    _warn_if_implausible(whitened)
     # The gain stays in two factors, since their product would square the condition number.
     damped = solve_triangular(lower + np.diag(noise), np.eye(len(noise)), lower=True)
     spread = factor.columns(cells.ravel())

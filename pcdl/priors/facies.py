@@ -4,7 +4,6 @@ The channels' constants imitate 64 x 64 crops of the image of Laloy et al. (2018
 the unit square: its channel fraction, the channels' width, and their slopes.
 """
 
-from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
@@ -16,7 +15,8 @@ from pcdl.arrays.stacks import format_shape
 from pcdl.errors import PcdlError
 from pcdl.grid.boundary import X, Y
 from pcdl.grid.grid import Grid
-from pcdl.priors.prior import Prior, need_plane
+from pcdl.priors.arguments import need_plane
+from pcdl.priors.prior import Prior, mapped
 
 WIDTH = 0.155
 SPACING = 0.58  # between the lines that neighbouring channels wander about
@@ -44,20 +44,29 @@ def channels(grid: Grid, values: tuple[float, float] = (0.01, 1.0), length: floa
     low, high = two_permeabilities(values)
     wavenumbers, y = 2 * np.pi / WAVELENGTHS, grid.positions(Y)[:, None] / length
     waves = np.exp(1j * np.outer(wavenumbers, grid.positions(X) / length))
+    baselines = np.arange(-MARGIN - SPACING, grid.height / length + MARGIN, SPACING)
 
-    def distance(rng: Any, count: int) -> Any:
+    def distance(shift: Any, normals: Any) -> Any:
         """Return how far each point lies outside the nearest channel, along y."""
-        shift, least = rng.uniform(0, SPACING, (count, 1, 1)), np.inf
-        xp = shift.__array_namespace__()
-        for baseline in np.arange(-MARGIN - SPACING, grid.height / length + MARGIN, SPACING):
-            real, imaginary = rng.standard_normal((2, count, 1, len(AMPLITUDES))) * AMPLITUDES
-            weights = real + 1j * imaginary
+        xp, least = shift.__array_namespace__(), np.inf
+        for baseline, (real, imaginary) in zip(baselines, normals, strict=True):
+            weights = real * AMPLITUDES + 1j * (imaginary * AMPLITUDES)
             centre = baseline + shift + (weights @ waves).real
             slope = (1j * wavenumbers * weights @ waves).real
             least = xp.minimum(least, abs(centre - y) - WIDTH / 2 * xp.hypot(1, slope))
         return least
 
-    return _by_sign(distance, WIDTH, high, low)
+    def stack(rng: Any, count: int) -> Any:
+        shift, shape = rng.uniform(0, SPACING, (count, 1, 1)), (2, count, 1, len(AMPLITUDES))
+        return distance(shift, [rng.standard_normal(shape) for _ in baselines])
+
+    def transform(latents: Any) -> Any:
+        normals = latents[:, 1:].reshape(-1, len(baselines), 2, 1, len(AMPLITUDES))
+        shift = SPACING * jax.scipy.special.ndtr(latents[:, :1, None])
+        return distance(shift, normals.transpose(1, 2, 0, 3, 4))
+
+    size = 1 + 2 * len(baselines) * len(AMPLITUDES)
+    return _by_sign(Prior(stack, size=size, transform=transform), WIDTH, high, low)
 
 
 def thresholded(
@@ -81,27 +90,29 @@ def thresholded(
     std = 1 / (along_y[:, None] ** 2 + along_x**2 + 9)
     std[0, 0] = 0
 
-    def field(rng: Any, count: int) -> Any:
-        return modes_y.T @ (rng.standard_normal((count, *grid.shape)) * std) @ modes_x
+    def transform(latents: Any) -> Any:
+        return modes_y.T @ (latents.reshape(-1, *grid.shape) * std) @ modes_x
 
+    def stack(rng: Any, count: int) -> Any:
+        return transform(rng.standard_normal((count, *grid.shape)))
+
+    field = Prior(stack, size=std.size, transform=transform)
     return _by_sign(field, float(np.linalg.norm(std)), low, high)
 
 
-def _by_sign(level: Callable[[Any, int], Any], scale: float, below: float, above: float) -> Prior:
-    """Return the prior of two values by the sign of a function of typical size `scale`."""
+def _by_sign(level: Prior, scale: float, below: float, above: float) -> Prior:
+    """Return the prior of two values by the sign of a random function of typical size `scale`."""
 
-    def stack(rng: Any, count: int) -> Any:
-        levels = level(rng, count)
+    def sharp(levels: Any) -> Any:
         return levels.__array_namespace__().where(levels >= 0, above, below)
 
     def smoothed(width: Any) -> Prior:
-        def blended(rng: Any, count: int) -> Any:
-            share = jax.nn.sigmoid(level(rng, count) / (width * scale))
-            return below * (above / below) ** share
+        def blended(levels: Any) -> Any:
+            return below * (above / below) ** jax.nn.sigmoid(levels / (width * scale))
 
-        return Prior(blended)
+        return mapped(blended, level)
 
-    return Prior(stack, smoothed=smoothed)
+    return mapped(sharp, level, smoothed=smoothed)
 
 
 def crops(grid: Grid, image: Float[np.ndarray, "*pixel"], stride: int = 1) -> Prior:
@@ -115,8 +126,8 @@ def crops(grid: Grid, image: Float[np.ndarray, "*pixel"], stride: int = 1) -> Pr
     image, span = np.asarray(image, np.float32), _span(grid.shape, stride)
     if image.ndim != grid.ndim or np.any(np.less(image.shape, span)):
         raise PcdlError(
-            f"an image of shape {image.shape} has no {'plane ' * (grid.ndim == 2)}crops of shape "
-            f"{grid.shape}" + f" at a stride of {stride}" * (stride > 1)
+            f"an image of shape {image.shape} has no crops of shape {grid.shape} at a stride of "
+            f"{stride}"
         )
     offsets = stride * np.indices(grid.shape)
 

@@ -46,11 +46,10 @@ def factor(grid: Grid, correlation: Correlation, nugget: float) -> Factor:
     dense = active <= MAX_DENSE
     if active > SMALL:
         limit = active**2 // 32 if dense else MAX_EMBEDDING  # beyond it, a dense factor is faster
-        if layered := Layered.of(grid, correlation, nugget, limit):
-            return layered
-        if (is_even(grid) or not dense) and (
-            embedding := Circulant.of(grid, correlation, nugget, limit)
-        ):
+        embedding: Factor | None = Layered.of(grid, correlation, nugget, limit)
+        if not embedding and (is_even(grid) or not dense):
+            embedding = Circulant.of(grid, correlation, nugget, limit)
+        if embedding:
             return embedding
     if dense:
         return Cholesky.of(grid, correlation, nugget)

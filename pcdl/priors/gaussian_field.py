@@ -57,9 +57,10 @@ def gaussian(
         log: Whether to return exp(G). With False, the prior draws G.
     """
     mean = mean_field(grid, mean)
-    if (scale := numbers("std", std)).ndim or scale <= 0:
+    scale, variance = numbers("std", std), numbers("nugget", nugget)
+    if scale.ndim or scale <= 0:
         raise PcdlError(f"std must be one positive number, not {std}")
-    if (variance := numbers("nugget", nugget)).ndim or variance < 0:
+    if variance.ndim or variance < 0:
         raise PcdlError(f"nugget is a variance, so it must be one number from 0, not {nugget}")
     correlation = Correlation.of(grid.ndim, covariance, length_scale, angle, nu)
     measured = _measurements(grid, points, values, noise)
@@ -95,7 +96,7 @@ def gaussian(
             part[:] = transform(rng.standard_normal((len(part), root.size), np.float32))
         return fields
 
-    return Prior(stack, gaussian_in="log" if log else "value")
+    return Prior(stack, size=root.size, transform=transform, gaussian_in="log" if log else "value")
 
 
 def _measurements(

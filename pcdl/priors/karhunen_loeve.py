@@ -22,7 +22,7 @@ from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.grid import Grid
 from pcdl.grid.poisson import transform
 from pcdl.priors.arguments import check_logarithm, mean_field
-from pcdl.priors.prior import Prior, coefficients
+from pcdl.priors.prior import Prior, transformed
 
 COSINES = 65 * 65  # the fewest that a large grid keeps
 COSINES_PER_TERM = 3
@@ -63,7 +63,8 @@ def kle(
     covariance = np.exp(-np.linalg.norm(lags, axis=0) / length_scale)
     variances, basis = leading_modes(covariance, terms, cosine_counts(grid, terms))
     basis *= per_input(std * np.sqrt(variances), basis)
-    if (captured := variances.sum() / points) < MIN_VARIANCE_FRACTION:
+    captured = variances.sum() / points
+    if captured < MIN_VARIANCE_FRACTION:
         warnings.warn(
             f"a KLE of {terms} terms holds only {captured:.0%} of the variance with a length_scale "
             f"of {length_scale:g} on a domain {grid.extent(-1):g} wide: give "
@@ -72,18 +73,18 @@ def kle(
             stacklevel=2,
         )
 
-    def stack(rng: Any, count: int) -> Any:
-        drawn = coefficients(rng, count, terms)
-        xp = drawn.__array_namespace__()
-        return xp.exp(xp.tensordot(drawn, basis, 1) + offset.astype(drawn.dtype))
+    def expand(latents: Any) -> Any:
+        xp = latents.__array_namespace__()
+        return xp.exp(xp.tensordot(latents, basis, 1) + offset.astype(latents.dtype))
 
-    return Prior(stack, None if offset.any() else basis, gaussian_in="log")
+    return transformed(expand, terms, basis=None if offset.any() else basis, gaussian_in="log")
 
 
 def cosine_counts(grid: Grid, terms: int) -> list[int]:
     """Return how many cosines to keep along each axis, so that all reach a similar wavelength."""
     counts: dict[int, int] = {}
-    while open_axes := [axis for axis in reversed(grid.axes) if axis not in counts]:
+    while len(counts) < grid.ndim:
+        open_axes = [axis for axis in reversed(grid.axes) if axis not in counts]
         total = max(COSINES, COSINES_PER_TERM * terms) / math.prod(counts.values())
         density = (total / math.prod(map(grid.extent, open_axes))) ** (1 / len(open_axes))
         wanted = {axis: density * grid.extent(axis) for axis in open_axes}

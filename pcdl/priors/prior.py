@@ -1,6 +1,8 @@
-"""Define `Prior`, which is written once and draws from either NumPy's or JAX's random numbers."""
+"""Define `Prior`, which is written once and draws from either NumPy's or JAX's random numbers.
 
-import warnings
+Most priors are a function of a standard normal vector, the latent, in which inference works.
+"""
+
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
@@ -12,36 +14,56 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 from scipy.special import ndtri
 
-from pcdl.arrays.stacks import LONE_K, format_shape, take, unwrap, wrap
-from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
-from pcdl.grid.grid import Grid
+from pcdl.arrays.stacks import take, unwrap, wrap
+from pcdl.errors import PcdlError, reporting_errors
 
 CHUNK = 256  # fields drawn together on the host: one Latin hypercube, and one matrix product
 STREAMS = ("train", "validation", "test", "order", "augment", "draw")
 
+Latent = Float[Array, " latent"]
+Transform = Callable[[Float[Any, "count latent"]], Any]
+
 
 @dataclass(frozen=True, eq=False)
 class Prior:
-    """Represents a distribution of inputs: `prior(key)` draws one."""
+    """Represents a distribution of inputs: `prior(key)` draws one.
 
-    stack: Callable[[Any, int], Any]  # from a source of random numbers, and a count
-    # Where log K is standard normal coefficients times a basis: that basis.
+    Attributes:
+        stack: Draws a stack of inputs, given a source of random numbers and a count.
+        basis: The basis, if log K is standard normal coefficients times one.
+        size: The length of the latent, or 0 if the prior has none.
+        transform: Maps a stack of latents to the stack of their inputs.
+        gaussian_in: Whether a field's logarithm or its value is Gaussian, if either is.
+        members: The members of an ensemble.
+        parts: The independent priors of a dict of inputs.
+        denoiser: The `Denoiser` of a learned prior.
+        smoothed: For a prior that thresholds a smooth function of its latent, this maps a width to
+            the prior whose jump is spread over that width, in the function's typical sizes.
+    """
+
+    stack: Callable[[Any, int], Any]
     basis: Float[np.ndarray, "term *point"] | None = None
     _: KW_ONLY
-    gaussian_in: Literal["log", "value"] | None = None  # which of a field is Gaussian, if either
-    members: Any = None  # of an ensemble
-    parts: Mapping[str, "Prior"] | None = None  # of a dict of independent priors
-    denoiser: Any = None  # of a learned prior: see protocols.denoiser
-    # Of a prior that thresholds a smooth function of its latent: from a width, in that function's
-    # typical sizes, to the prior of the same latent with the jump spread over that width.
+    size: int = 0
+    transform: Transform | None = None
+    gaussian_in: Literal["log", "value"] | None = None
+    members: Any = None
+    parts: Mapping[str, "Prior"] | None = None
+    denoiser: Any = None
     smoothed: Callable[[Any], "Prior"] | None = None
 
     def __call__(self, key: PRNGKeyArray) -> Any:
-        return unwrap(take(wrap(self.stack(JaxGenerator(key), 1)), 0))
+        return _first(self.stack(JaxGenerator(key), 1))
 
     def draw(self, rng: np.random.Generator, count: int) -> Any:
         """Draw `count` inputs on the host, with Gaussian coefficients from a Latin hypercube."""
         return self.stack(rng, count)
+
+    def decode(self, latent: Latent) -> Any:
+        """Return the input that a latent stands for."""
+        if self.transform is None:
+            raise PcdlError("this prior has no latent to decode")
+        return _first(self.transform(latent[None]))
 
 
 class JaxGenerator:
@@ -69,23 +91,56 @@ def generator(seed: int, stream: str, index: int = 0) -> np.random.Generator:
     return np.random.default_rng([seed, STREAMS.index(stream), index])
 
 
+def transformed(transform: Transform, size: int, **fields: Any) -> Prior:
+    """Return the prior of a function of stacks of latents, which takes NumPy's or JAX's arrays."""
+
+    def stack(rng: Any, count: int) -> Any:
+        return transform(coefficients(rng, count, size))
+
+    return Prior(stack, size=size, transform=transform, **fields)
+
+
+def mapped(function: Callable[[Any], Any], prior: Any, **fields: Any) -> Prior:
+    """Return the prior of a function of the stacks of another prior, which has a latent."""
+    return Prior(
+        lambda rng, count: function(prior.stack(rng, count)),
+        size=prior.size,
+        transform=lambda latents: function(prior.transform(latents)),
+        **fields,
+    )
+
+
 def combine(priors: Mapping[str, Any]) -> Prior:
     """Return the prior of a dict of independent inputs, from a dict of their priors."""
     if not priors or not all(map(callable, priors.values())):
         raise PcdlError("a dict of priors needs a prior, or a function of a key, for each name")
-    parts = {name: as_prior(prior) for name, prior in priors.items()}
+    parts: dict[str, Any] = {name: as_prior(prior) for name, prior in priors.items()}
+    sizes = [part.size for part in parts.values()]
 
     def stack(rng: Any, count: int) -> Any:
-        drawn = {name: wrap(part.stack(rng, count)) for name, part in parts.items()}
-        if nested := [name for name, inputs in drawn.items() if LONE_K not in inputs]:
-            raise PcdlError(f"the prior of {nested[0]!r} must give one array, not a dict")
-        return {name: unwrap(inputs) for name, inputs in drawn.items()}
+        drawn = {name: part.stack(rng, count) for name, part in parts.items()}
+        for name, inputs in drawn.items():
+            if isinstance(inputs, Mapping):
+                raise PcdlError(f"the prior of {name!r} must give one array, not a dict")
+        return drawn
+
+    def transform(latents: Any) -> Any:
+        pieces = zip(parts, jnp.split(latents, np.cumsum(sizes[:-1], dtype=int), 1), strict=True)
+        return {name: parts[name].transform(piece) for name, piece in pieces}
 
     def smoothed(width: Any) -> Prior:
         return combine({name: p.smoothed(width) if p.smoothed else p for name, p in parts.items()})
 
+    if not all(sizes):
+        return Prior(stack, parts=parts)
     jumps = any(part.smoothed for part in parts.values())
-    return Prior(stack, parts=parts, smoothed=smoothed if jumps else None)
+    return Prior(
+        stack,
+        size=sum(sizes),
+        transform=transform,
+        parts=parts,
+        smoothed=smoothed if jumps else None,
+    )
 
 
 def as_prior(function: Callable[[PRNGKeyArray], Any] | Mapping[str, Any]) -> Prior:
@@ -120,15 +175,5 @@ def coefficients(rng: Any, count: int, dimensions: int) -> Float[Any, "count dim
     return ndtri((strata.T - within) / count).astype(np.float32)
 
 
-def need_plane(grid: Grid, what: str, length: float) -> None:
-    """Require a 2D grid, and warn if its extent is far from the prior's reference `length`."""
-    if grid.ndim != 2:
-        raise PcdlError(f"{what} need a grid of rows and columns, not of shape {grid.shape}")
-    extents = tuple(map(grid.extent, grid.axes))
-    if not 0.1 <= max(extents) / length <= 10:
-        warnings.warn(
-            f"{what} suit a domain about {length:g} across, not {format_shape(extents)}: "
-            "give their length (inputs.length) in the domain's units",
-            PcdlWarning,
-            stacklevel=3,
-        )
+def _first(stack: Any) -> Any:
+    return unwrap(take(wrap(stack), 0))

@@ -7,7 +7,8 @@ from jaxtyping import Float
 
 from pcdl.errors import PcdlError
 from pcdl.grid.grid import Grid
-from pcdl.priors.prior import Prior, coefficients, need_plane
+from pcdl.priors.arguments import need_plane
+from pcdl.priors.prior import Prior, transformed
 
 WARP_STD = 0.5
 WARP_TERMS = 16
@@ -35,12 +36,11 @@ def warped(
         warp = drawn[FIELD_TERMS:].reshape(2, WARP_TERMS) @ warp_basis
         return expand(drawn[None, :FIELD_TERMS], points + warp, length_scales[1]).astype("float32")
 
-    def stack(rng: Any, count: int) -> Any:
-        drawn = coefficients(rng, count, 2 * WARP_TERMS + FIELD_TERMS)
-        xp = drawn.__array_namespace__()
-        return xp.exp(xp.stack([log_k(sample) for sample in drawn])).reshape(count, *grid.shape)
+    def transform(latents: Any) -> Any:
+        xp = latents.__array_namespace__()
+        return xp.exp(xp.stack([log_k(latent) for latent in latents])).reshape(-1, *grid.shape)
 
-    return Prior(stack)
+    return transformed(transform, 2 * WARP_TERMS + FIELD_TERMS)
 
 
 def expand(

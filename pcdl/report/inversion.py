@@ -1,18 +1,23 @@
 """Assemble the figures and the report page of one inversion."""
 
+import functools
+import itertools
 import tempfile
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from pcdl.app.inversion.forecasts import is_field
-from pcdl.app.inversion.forward import rows_by_kind
-from pcdl.app.inversion.job import Inversion
-from pcdl.app.inversion.kinds import WELL_OUTPUTS, label
+from pcdl.arrays.stacks import Inputs, Stacks
+from pcdl.inference.forecasts import PERCENTILES, is_field, percentiles
+from pcdl.inference.posterior import Posterior
+from pcdl.inference.sensors import WELL_OUTPUTS, Sensor, WellSettings, label, rows_by_kind
 from pcdl.io import storage
+from pcdl.io.observations import Observations
+from pcdl.problems.system import System
 from pcdl.report import figures, maps
 from pcdl.report import posterior_charts as charts
 from pcdl.report.page import Section, write_page
@@ -24,30 +29,54 @@ CONVENTION = (
     "low case. Petroleum reserves count the other way: there, swap P10 and P90."
 )
 
-Save = Callable[[str, Figure], Path]
+Save = Callable[[Figure], Path]
+
+
+@dataclass(frozen=True)
+class Inversion:
+    """Holds a finished inversion. Its stacks of inputs are NaN in inactive cells."""
+
+    settings: dict[str, Any]
+    problem: System
+    table: Observations
+    sensors: list[Sensor]
+    posterior: Posterior
+    samples: Inputs
+    prior_samples: Inputs
+    forecasts: Stacks
+    prior_forecasts: Stacks  # without fields
+
+    @property
+    def wells(self) -> WellSettings:
+        return self.settings["physics"]["wells"]
+
+    @property
+    def diagnostics(self) -> dict[str, float]:
+        return {name: x for name, x in self.posterior.diagnostics.items() if name != "method"}
 
 
 def write_report(path: Path, picture: Path, result: Inversion) -> None:
     """Write the page to `path`, and its first figure to `picture`."""
     with tempfile.TemporaryDirectory() as folder:
+        saved: list[Path] = []
 
-        def save(name: str, figure: Figure) -> Path:
-            figures.save(figure, file := Path(folder, f"{name}.png"))
-            return file
+        def save(figure: Figure) -> Path:
+            saved.append(Path(folder, f"{len(saved)}.png"))
+            figures.save(figure, saved[-1])
+            return saved[-1]
 
         parts = _unknowns, _fit, _forecasts, _diagnostics
         sections = [section for part in parts for section in part(result, save)]
-        storage.write_bytes(picture, sections[0].images[0].read_bytes())
-        config = result.config.to_dict()
-        settings = {name: config[name] for name in SETTINGS}
+        storage.write_bytes(picture, saved[0].read_bytes())
+        settings = {name: result.settings[name] for name in SETTINGS}
         trusted = result.posterior.converged
         write_page(path, f"Inversion: {path.stem}", _verdict(result), sections, settings, trusted)
 
 
 def _verdict(result: Inversion) -> list[str]:
     posterior, misfit = result.posterior, result.diagnostics["misfit"]
-    counts = ", ".join(f"{len(x):,} of {k.label}" for k, x in rows_by_kind(result.kinds).items())
-    chains = f" in {posterior.chains} chains" * (posterior.chains > 1)
+    counts = ", ".join(f"{len(x):,} of {k.label}" for k, x in rows_by_kind(result.sensors).items())
+    chains = f" in {posterior.chains} chains" if posterior.chains > 1 else ""
     return [
         "The posterior passed every check." if posterior.converged else "Do not trust this result.",
         *posterior.failures,
@@ -59,75 +88,82 @@ def _verdict(result: Inversion) -> list[str]:
     ]
 
 
-def _marks(result: Inversion) -> maps.Marks:
-    groups = rows_by_kind(result.kinds).items()
-    sensors = {f"{k.label} observed": result.table.points[x] for k, x in groups if k.at_points}
-    return maps.Marks(sensors, result.config.physics.wells)
+def _maps(result: Inversion, rows: list[list[maps.Panel]], layers: int = 2) -> Figure:
+    groups = rows_by_kind(result.sensors).items()
+    points = {f"{k.label} observed": result.table.points[x] for k, x in groups if k.at_points}
+    return maps.draw(rows, result.problem.grid, maps.Marks(points, result.wells), layers)
 
 
-def _shown_inputs(result: Inversion) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+def _shown_inputs(result: Inversion) -> Iterator[tuple[str, charts.Compared]]:
     """Yield each input's posterior and prior samples, as logarithms if they range widely."""
     for name, samples in result.samples.items():
         prior = result.prior_samples[name]
-        low, high = np.nanmin(prior), np.nanmax(prior)
-        if 0 < 5 * low < high and np.nanmin(samples) > 0:
-            yield f"ln {label(name)}", np.log(samples), np.log(prior)
+        if 0 < 5 * np.nanmin(prior) < np.nanmax(prior) and np.nanmin(samples) > 0:
+            yield f"ln {label(name)}", (np.log(samples), np.log(prior))
         else:
-            yield label(name), samples, prior
+            yield label(name), (samples, prior)
 
 
 def _unknowns(result: Inversion, save: Save) -> Iterator[Section]:
-    grid, marks, inputs = result.problem.grid, _marks(result), list(_shown_inputs(result))
-    fields = [(name, x, prior) for name, x, prior in inputs if x.ndim > 1]
-    if fields:
-        rows = [maps.moments(name, x.mean(0, float), x.std(0, float)) for name, x, _ in fields]
-        text = " ".join(
+    moments, samples, sentences, scalars = [], [], [], {}
+    for name, (x, prior) in _shown_inputs(result):
+        if x.ndim == 1:
+            scalars[name] = x, prior
+            continue
+        moments.append(maps.moments(name, x.mean(0, float), x.std(0, float)))
+        chosen = np.linspace(0, len(x) - 1, SAMPLES_DRAWN, dtype=int)
+        samples.append(maps.on_one_scale({f"{name}: sample {i}": x[i] for i in chosen}))
+        sentences.append(
             f"The standard deviation of {name} is {_spread(x):.3g}, against {_spread(prior):.3g} "
             "in the prior (root mean squares over the domain)."
-            for name, x, prior in fields
         )
-        yield Section("Posterior", text, None, [save("moments", maps.draw(rows, grid, marks))])
-        chosen = np.unique(np.linspace(0, len(fields[0][1]) - 1, SAMPLES_DRAWN).astype(int))
-        rows = [
-            maps.on_one_scale({f"{name}: sample {i}": x[i] for i in chosen})
-            for name, x, _ in fields
-        ]
+    if moments:
+        yield Section("Posterior", " ".join(sentences), None, [save(_maps(result, moments, 4))])
         text = "The mean is smoother than any plausible field, so forecast from the samples."
-        yield Section("Samples", text, None, [save("samples", maps.draw(rows, grid, marks, 2))])
-    if scalars := {name: (x, prior) for name, x, prior in inputs if x.ndim == 1}:
+        yield Section("Samples", text, None, [save(_maps(result, samples))])
+    if scalars:
         table = [
             {"unknown": label(name), **_percentiles(x, result.prior_samples[name])}
             for name, x in result.samples.items()
             if x.ndim == 1
         ]
-        figure = charts.histograms(scalars)
-        yield Section("Scalar unknowns", CONVENTION, table, [save("scalars", figure)])
+        yield Section("Scalar unknowns", CONVENTION, table, [save(charts.histograms(scalars))])
 
 
 def _fit(result: Inversion, save: Save) -> Iterator[Section]:
-    table, simulated = result.table, result.posterior.simulated
-    groups = rows_by_kind(result.kinds)
+    table, bands = result.table, percentiles(result.posterior.simulated)
     fits = {
-        kind.label: charts.Fit(table.values[rows], table.noise[rows], simulated[:, rows])
-        for kind, rows in groups.items()
+        kind.label: (table.values[rows], table.noise[rows], bands[:, rows])
+        for kind, rows in rows_by_kind(result.sensors).items()
     }
-    images = [save("fit", charts.observed_against_simulated(fits))]
-    if series := dict(_observed_series(result)):
-        images.append(save("fit over time", charts.over_time(series)))
-    median = np.nanmedian(simulated, 0)
-    residuals = (median - table.values) / table.noise
-    worst = [
-        {
-            "line": table.lines[row],
-            "kind": result.kinds[row].label,
-            "where": _place(result, row),
-            "observed": float(table.values[row]),
-            "simulated": float(median[row]),
-            "noise": float(table.noise[row]),
-            "residual / noise": f"{residuals[row]:+.2f}",
-        }
-        for row in np.argsort(-abs(residuals))[:WORST_ROWS]
-    ]
+    images = [save(charts.observed_against_simulated(fits))]
+    places: dict[str, list[int]] = {}
+    for row in np.argsort(table.times, kind="stable"):
+        sensor = result.sensors[row]
+        if _is_timed(sensor):
+            places.setdefault(f"{sensor.kind.label} {_place(sensor)}", []).append(row)
+    series = {
+        name: charts.Series(table.times[rows], bands[:, rows], observed=table.values[rows])
+        for name, rows in places.items()
+        if len(rows) > 1
+    }
+    if series:
+        images.append(save(charts.over_time(series)))
+    residuals, worst = (bands[1] - table.values) / table.noise, []
+    for row in np.argsort(-abs(residuals))[:WORST_ROWS]:
+        sensor = result.sensors[row]
+        when = f" t = {sensor.time:g}" if _is_timed(sensor) else ""
+        worst.append(
+            {
+                "line": table.lines[row],
+                "kind": sensor.kind.label,
+                "where": _place(sensor) + when,
+                "observed": table.values[row],
+                "simulated": bands[1, row],
+                "noise": table.noise[row],
+                "residual / noise": f"{residuals[row]:+.2f}",
+            }
+        )
     text = (
         "Dots are the median of the samples, and bars run from P10 to P90. A residual is simulated "
         "less observed, and most should lie in the grey band, within twice the noise. The table "
@@ -136,83 +172,68 @@ def _fit(result: Inversion, save: Save) -> Iterator[Section]:
     yield Section("Observed against simulated", text, worst, images, digits=5)
 
 
-def _place(result: Inversion, row: int, timed: bool = True) -> str:
-    kind, table = result.kinds[row], result.table
-    point = f"({', '.join(f'{x:g}' for x in table.points[row])})" * kind.at_points
-    time = f"t = {table.times[row]:g}" * bool(timed and result.problem.time_shape)
-    return " ".join(filter(None, [table.wells[row], point, time * (not kind.is_input)]))
+def _is_timed(sensor: Sensor) -> bool:
+    return not (sensor.kind.is_input or np.isnan(sensor.time))
 
 
-def _observed_series(result: Inversion) -> Iterator[tuple[str, charts.Series]]:
-    places: dict[str, list[int]] = {}
-    table = result.table
-    for row in np.argsort(table.times, kind="stable") if result.problem.time_shape else ():
-        if not (kind := result.kinds[row]).is_input:
-            places.setdefault(f"{kind.label} {_place(result, row, False)}", []).append(row)
-    repeated = [(name, rows) for name, rows in places.items() if len(rows) > 1]
-    for name, rows in repeated[: charts.MAX_CHARTS]:
-        band = np.nanpercentile(result.posterior.simulated[:, rows], (10, 50, 90), 0)
-        observed = np.stack([table.times[rows], table.values[rows]])
-        yield name, charts.Series(table.times[rows], band, None, observed)
+def _place(sensor: Sensor) -> str:
+    if not sensor.kind.at_points:
+        return sensor.well
+    return f"{sensor.well} ({', '.join(f'{x:g}' for x in sensor.point)})".strip()
 
 
-def _quantities(result: Inversion) -> Iterator[tuple[str, np.ndarray, np.ndarray | None]]:
-    """Split the forecasts that are not fields into numbers and series, with the prior's."""
-    wells, times = list(result.config.physics.wells), result.problem.coordinates.get("times", ())
-    for name, forecast in result.forecasts.items():
-        samples, prior = forecast.samples, result.prior_forecasts.get(name)
-        if is_field(name, samples[0], result.problem.grid):
-            continue
-        timed = samples.shape[1:2] == (len(times),)
-        for index in list(np.ndindex(samples.shape[1 + timed :]))[:MAX_ENTRIES]:
-            title = f"{name} {list(index)}" if index else name
-            if name in WELL_OUTPUTS and wells:
-                control = WELL_OUTPUTS[name][0].removeprefix("well_")
-                if control in result.config.physics.wells[wells[index[0]]]:
-                    continue  # it is prescribed
-                title = f"{control} of {wells[index[0]]}"
-            yield title, samples[..., *index], None if prior is None else prior.samples[..., *index]
+def _entries(result: Inversion, name: str, timed: bool) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """Yield the title and the index of each number or series in a forecast that is not a field."""
+    if name in WELL_OUTPUTS and result.wells:
+        for column, (well, settings) in enumerate(result.wells.items()):
+            if WELL_OUTPUTS[name] not in settings:  # otherwise it is prescribed
+                yield f"{WELL_OUTPUTS[name]} of {well}", (column,)
+    else:
+        for index in np.ndindex(result.forecasts[name].shape[1 + timed :]):
+            yield f"{name} {list(index)}" if index else name, index
 
 
 def _forecasts(result: Inversion, save: Save) -> Iterator[Section]:
-    grid, times = result.problem.grid, result.problem.coordinates.get("times")
-    quantities = list(_quantities(result))
-    table, images, last = [], [], "" if times is None else f" at t = {times[-1]:g}"
-    for name, x, prior in quantities:
-        if x.ndim > 1:
-            name, x, prior = name + last, x[:, -1], None if prior is None else prior[:, -1]
-        table.append({"forecast": name, **_percentiles(x, prior)})
-    if numbers := {name: (x, prior) for name, x, prior in quantities if x.ndim == 1}:
-        images.append(save("forecasts", charts.histograms(numbers)))
-    series = {
-        name: charts.Series(times, _band(x), None if prior is None else _band(prior))
-        for name, x, prior in quantities
-        if x.ndim > 1 and times is not None
-    }
-    if series:
-        images.append(save("forecasts over time", charts.over_time(series)))
-    rows = []
-    for name, forecast in result.forecasts.items():
-        if is_field(name, (band := forecast.percentiles)[0], grid) and not name.startswith("flux_"):
-            suffix = last * (band.ndim > 1 + grid.ndim)
-            band = band.reshape(3, -1, *grid.shape)[:, -1]
-            titles = (f"{name}{suffix}: P{level}" for level in (10, 50, 90))
-            rows.append(maps.on_one_scale(dict(zip(titles, band, strict=True))))
-    if rows:
-        images.append(save("forecast maps", maps.draw(rows, grid, _marks(result), 2)))
-    rates = "\n\nWell rates are positive for injection." * ("well_rates" in result.forecasts)
-    rates += " They are for unit thickness." * bool(rates and grid.ndim == 2)
-    yield Section("Forecasts", CONVENTION + rates, table, images, digits=4)
+    grid, times = result.problem.grid, result.problem.coordinates.get("times", ())
+    table, numbers, series, rows = [], {}, {}, []
+    for name, stack in result.forecasts.items():
+        prior = result.prior_forecasts.get(name, stack[:0])
+        field = is_field(name, stack[0], grid)
+        timed = stack.ndim > 1 + grid.ndim if field else stack.shape[1:2] == (len(times),)
+        when, last = (f" at t = {times[-1]:g}", (slice(None), -1)) if timed else ("", ())
+        if field:
+            if not name.startswith("flux_"):
+                titles = [f"{name}{when}: P{level}" for level in PERCENTILES]
+                fields = dict(zip(titles, percentiles(stack[last]), strict=True))
+                rows.append(maps.on_one_scale(fields))
+            continue
+        for title, index in itertools.islice(_entries(result, name, timed), MAX_ENTRIES):
+            x, before = stack[..., *index], prior[..., *index]
+            table.append({"forecast": title + when, **_percentiles(x[last], before[last])})
+            if timed:
+                band = percentiles(before) if len(before) else None
+                series[title] = charts.Series(times, percentiles(x), band)
+            else:
+                numbers[title] = x, before
+    drawers: Any = charts.histograms, charts.over_time, functools.partial(_maps, result)
+    images = [save(draw(x)) for draw, x in zip(drawers, (numbers, series, rows), strict=True) if x]
+    text = CONVENTION
+    if "well_rates" in result.forecasts:
+        text += "\n\nWell rates are positive for injection."
+        if grid.ndim == 2:
+            text += " They are for unit thickness."
+    yield Section("Forecasts", text, table, images, digits=4)
 
 
 def _diagnostics(result: Inversion, save: Save) -> Iterator[Section]:
     posterior = result.posterior
-    misfits = np.sqrt(np.mean((result.residuals / result.table.noise) ** 2, 1))
-    traced = {"misfit / noise": misfits}
-    for name, x, _ in _shown_inputs(result):
-        flat = x.reshape(len(x), -1)
-        traced[f"{name}, mean over the domain" if x.ndim > 1 else name] = np.nanmean(flat, 1)
-        if x.ndim > 1:
+    traced = {"misfit / noise": posterior.likelihood.misfit(posterior.simulated)}
+    for name, (x, _) in _shown_inputs(result):
+        if x.ndim == 1:
+            traced[name] = x
+        else:
+            flat = x.reshape(len(x), -1)
+            traced[f"{name}, mean over the domain"] = np.nanmean(flat, 1)
             traced[f"{name}, where least certain"] = flat[:, np.nanargmax(flat.std(0))]
     text = "The samples come from no Markov chain, so their order means nothing."
     if posterior.chains > 1:
@@ -221,17 +242,13 @@ def _diagnostics(result: Inversion, save: Save) -> Iterator[Section]:
         )
     table: Any = [{"diagnostic": name, "value": x} for name, x in result.diagnostics.items()]
     figure = charts.traces(traced, posterior.chains)
-    yield Section("Diagnostics", text, table, [save("traces", figure)], digits=4)
+    yield Section("Diagnostics", text, table, [save(figure)], digits=4)
 
 
-def _band(samples: np.ndarray) -> np.ndarray:
-    return np.percentile(samples, (10, 50, 90), 0)
-
-
-def _percentiles(samples: np.ndarray, prior: np.ndarray | None) -> dict[str, Any]:
-    row = dict(zip(("P10", "P50", "P90"), _band(samples).tolist(), strict=True))
-    if prior is not None:
-        row["prior P10"], _, row["prior P90"] = _band(prior).tolist()
+def _percentiles(samples: np.ndarray, prior: np.ndarray) -> dict[str, Any]:
+    row = dict(zip(("P10", "P50", "P90"), percentiles(samples).tolist(), strict=True))
+    if len(prior):
+        row["prior P10"], _, row["prior P90"] = percentiles(prior).tolist()
     return row
 
 

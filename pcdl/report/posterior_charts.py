@@ -12,13 +12,9 @@ from pcdl.report import canvas
 POSTERIOR, PRIOR, OBSERVED = canvas.COLOURS[0], "0.72", canvas.COLOURS[1]
 MAX_CHARTS, MAX_POINTS, BINS = 24, 1000, 30
 
-Samples = Float[np.ndarray, " sample"]
-
-
-class Fit(NamedTuple):
-    observed: Float[np.ndarray, " row"]
-    noise: Float[np.ndarray, " row"]
-    simulated: Float[np.ndarray, "sample row"]
+Samples = Float[np.ndarray, "sample ..."]
+Compared = tuple[Samples, Samples]  # of the posterior, and of the prior, which may have none
+Fit = tuple[np.ndarray, np.ndarray, Float[np.ndarray, "3 row"]]  # observed, noise, P10 to P90
 
 
 class Series(NamedTuple):
@@ -27,7 +23,7 @@ class Series(NamedTuple):
     times: Float[np.ndarray, " time"]
     posterior: Float[np.ndarray, "3 time"]
     prior: Float[np.ndarray, "3 time"] | None = None
-    observed: Float[np.ndarray, "2 row"] | None = None  # times and values
+    observed: Float[np.ndarray, " time"] | None = None
 
 
 def observed_against_simulated(fits: Mapping[str, Fit]) -> Figure:
@@ -36,31 +32,29 @@ def observed_against_simulated(fits: Mapping[str, Fit]) -> Figure:
     titles = [title for name in names for title in (name, f"{name}: residuals")]
     figure, charts = canvas.chart_grid(titles, 4, zoom=0.85 if len(names) > 1 else 1.0)
     for name, fitted, residual in zip(names, charts[::2], charts[1::2], strict=True):
-        shown = slice(None, None, -(-len(fits[name].observed) // MAX_POINTS))
-        observed, noise, simulated = (x[..., shown] for x in fits[name])
-        bands = np.nanpercentile(simulated, (10, 50, 90), 0)
+        shown = slice(None, None, -(-len(fits[name][0]) // MAX_POINTS))
+        observed, noise, bands = (x[..., shown] for x in fits[name])
         for axes, (low, middle, high) in ((fitted, bands), (residual, (bands - observed) / noise)):
             axes.vlines(observed, low, high, color=POSTERIOR, linewidth=0.8, alpha=0.6)
             axes.plot(observed, middle, "o", color=POSTERIOR, markersize=3)
+            axes.ticklabel_format(scilimits=(-3, 6))
         ends = (observed - noise).min(), (observed + noise).max()
         fitted.plot(ends, ends, color="0.5", linewidth=0.8, zorder=1)
         residual.axhspan(-2, 2, color="0.93", zorder=0)
         residual.axhline(0, color="0.5", linewidth=0.8, zorder=1)
         canvas.label_axes(fitted, "observed", "simulated")
         canvas.label_axes(residual, "observed", "residual / noise")
-        for axes in (fitted, residual):
-            axes.ticklabel_format(scilimits=(-3, 6))
     return figure
 
 
-def histograms(quantities: Mapping[str, tuple[Samples, Samples | None]]) -> Figure:
+def histograms(quantities: Mapping[str, Compared]) -> Figure:
     """Plot each quantity's posterior samples over its prior ones, with P10, P50 and P90."""
     figure, charts = canvas.chart_grid(list(quantities)[:MAX_CHARTS], 3)
     entries: dict[str, Any] = {}
     for axes, (posterior, prior) in zip(charts, quantities.values(), strict=False):
-        if not (posterior := canvas.finite(posterior)).size:
+        posterior, prior = canvas.finite(posterior), canvas.finite(prior)
+        if not posterior.size:
             continue
-        prior = canvas.finite([] if prior is None else prior)
         # The prior's tails would squeeze the posterior into a line.
         span = canvas.finite(posterior, np.percentile(prior, (2, 98)) if prior.size else [])
         for name, x, colour in (("prior", prior, PRIOR), ("posterior", posterior, POSTERIOR)):
@@ -81,13 +75,11 @@ def histograms(quantities: Mapping[str, tuple[Samples, Samples | None]]) -> Figu
 def traces(quantities: Mapping[str, Samples], chains: int) -> Figure:
     """Plot each quantity against the draw, with a line for each of the interleaved chains."""
     figure, charts = canvas.chart_grid(list(quantities)[:MAX_CHARTS], 3)
+    style: Any = {"linewidth": 0.5, "alpha": 0.8} if chains > 1 else {"ls": "", "marker": "."}
     for axes, values in zip(charts, quantities.values(), strict=False):
+        axes.set_prop_cycle(color=canvas.COLOURS)
         for chain in range(chains):
-            colour = canvas.COLOURS[chain % len(canvas.COLOURS)]
-            style: Any = (
-                {"linewidth": 0.5, "alpha": 0.8} if chains > 1 else {"ls": "", "marker": "."}
-            )
-            axes.plot(values[chain::chains], color=colour, markersize=2, **style)
+            axes.plot(values[chain::chains], markersize=2, **style)
         canvas.label_axes(axes, "draw of each chain" if chains > 1 else "sample")
     return figure
 
@@ -102,7 +94,7 @@ def over_time(quantities: Mapping[str, Series]) -> Figure:
                 entries[f"{name}, P10 to P90"] = axes.fill_between(times, band[0], band[2], **style)
         (entries["P50"],) = axes.plot(times, posterior[1], ".-", color=POSTERIOR, markersize=3)
         if observed is not None:
-            (entries["observed"],) = axes.plot(*observed, "o", color=OBSERVED, markersize=2.5)
+            (entries["observed"],) = axes.plot(times, observed, "o", color=OBSERVED, ms=2.5)
         if times[0] > 0 and times[-1] > 50 * times[0]:
             axes.set_xscale("log")
         canvas.label_axes(axes, "time")

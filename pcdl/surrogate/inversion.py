@@ -4,13 +4,15 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 
 from pcdl.arrays.stacks import wrap
 from pcdl.errors import PcdlError
 from pcdl.grid.interpolation import Interpolation
-from pcdl.inference.methods import infer
+from pcdl.inference.likelihood import Gaussian
+from pcdl.inference.pipeline import sample_posterior
+from pcdl.inference.posterior import inverted
+from pcdl.inference.problem import InverseProblem
 from pcdl.problems.system import System
 from pcdl.solvers.solve import solve
 
@@ -35,9 +37,10 @@ def invert(
     where = Interpolation.of(problem.physical_grid, points)
     name = problem.output_names[0]
     fields = functools.partial(solve, problem.reference) if solver else predict
-    seed = key if isinstance(key, int | np.integer) else int(jax.random.bits(key))
-    arguments = prior(), readings, noise, samples, seed
-    posterior = infer(lambda k: where(fields(k)[name]), *arguments)
-    log_k = np.log(problem.coefficient(wrap(posterior.samples)))
-    moments = {"log_k_mean": log_k.mean(0), "log_k_std": log_k.std(0)}
-    return {"log_k": log_k, **moments, "readings": posterior.simulated}
+    inverse = InverseProblem(
+        prior(), lambda k: where(fields(k)[name]), Gaussian.of(readings, noise)
+    )
+    with inverse.precision():
+        method = "ensemble" if inverse.model.why_no_gradient() else "nuts"
+    posterior = sample_posterior(inverse, method, samples, key)
+    return inverted(np.log(problem.coefficient(wrap(posterior.samples))), posterior.simulated)

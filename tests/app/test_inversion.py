@@ -3,15 +3,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from flopy import mf6
 
 import pcdl
 from pcdl.app.config.configs import SHIPPED
 from pcdl.app.config.functions import as_json
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
-from pcdl.app.inversion import kinds
-from pcdl.app.inversion.forward import forward_model
-from pcdl.app.progress import SavedStages
+from pcdl.app.observed import read_table, sensors_of
+from pcdl.app.progress import SavedProgress
+from pcdl.arrays.stacks import LONE_K
+from pcdl.inference.sensors import forward_function, observables
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.observations import read_mixed_observations
 from pcdl.report import maps
@@ -38,6 +40,16 @@ def get_config():
         "inference.forecast": forecast, "inference.method": "ensemble", "inference.samples": 100,
     }
 """
+ONE_K = """
+import jax.numpy as jnp
+import pcdl
+
+def get_config():
+    aquifer = pcdl.read_modflow({path!r})
+    shape = aquifer.problem.grid.shape
+    prior = pcdl.priors.from_latent(lambda z: jnp.full(shape, jnp.exp(z[0])), 1)
+    return {{"physics.aquifer": aquifer, "inputs.kind": {{"K": prior}}}}
+"""
 INVERT = "invert", "--config=site.py", "--input=table.csv", "--output=out.npz"
 
 
@@ -53,11 +65,10 @@ def model(overrides):
     """Return the problem of the site, and its forward model for the table."""
     config = resolve(pcdl.get_config("site.py", overrides))
     problem, wells = Experiment(config).problem, config.physics.wells
-    table = read_mixed_observations(Path("table.csv"), ReadOptions(), 2, True)
-    outputs = {name: np.zeros((1, *shape)) for name, shape in problem.output_shapes.items()}
-    known = kinds.observable(problem, {"K:": np.ones((1, 4, 6))}, outputs)
-    kinds.check_rows(table, matched := kinds.match(table, known), problem, wells)
-    return problem, forward_model(problem, table, matched, list(wells), None)
+    table = read_table(Path("table.csv"), ReadOptions(), problem, None)
+    outputs = {name: np.zeros(shape) for name, shape in problem.output_shapes.items()}
+    known = observables(problem, outputs, {LONE_K: np.ones((1, 4, 6))})
+    return problem, forward_function(problem, wells, sensors_of(table, known, problem, wells), None)
 
 
 @pytest.mark.parametrize(
@@ -101,10 +112,21 @@ def test_mixed_rows_are_simulated_in_order_at_their_own_times(site):
     np.testing.assert_allclose(forward(k), expected, 1e-5)
 
 
+def importance_sampled(observed, noise):
+    """Return the posterior mean and deviation of ln K at the site, by weighting prior draws."""
+    experiment = Experiment(resolve(pcdl.get_config("site.py")))
+    k = experiment.prior().draw(np.random.default_rng(1), 10_000)
+    head = np.asarray(pcdl.solve(experiment.problem, k)["pressure"])[:, 1, 2]
+    residuals = (np.c_[head, np.log(k[:, 0, 0])] - observed) / noise
+    weights = np.exp(-np.sum(residuals**2, 1) / 2)
+    mean = np.average(np.log(k), 0, weights)
+    return mean, np.sqrt(np.average((np.log(k) - mean) ** 2, 0, weights))
+
+
 @pytest.mark.slow
 def test_a_stopped_job_resumes_and_writes_everything(site, command, monkeypatch):
-    site("head,250,150,,,48,0.3", "ln_K,50,50,,,5.3,0.2")
-    keep, steps = SavedStages._keep, []
+    site("head,250,150,,,48,0.3", "ln_K,50,50,,,4.3,0.2")
+    keep, steps = SavedProgress._keep, []
 
     def stop_once(self, name, step, state):
         keep(self, name, step, state)
@@ -112,7 +134,7 @@ def test_a_stopped_job_resumes_and_writes_everything(site, command, monkeypatch)
         if len(steps) == 3:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(SavedStages, "_keep", stop_once)
+    monkeypatch.setattr(SavedProgress, "_keep", stop_once)
     status, _, errors = command(*INVERT)
     assert status == 130 and "again to resume" in errors
     assert "checkpoint of a job with other" in command(*INVERT, "--seed=1")[2]
@@ -122,7 +144,11 @@ def test_a_stopped_job_resumes_and_writes_everything(site, command, monkeypatch)
 
     result = np.load("out.npz")
     assert result["K"].shape == (100, 4, 6) and np.isnan(result["log_k_mean"][3, 5])
-    assert np.nanmean(result["log_k_mean"]) == pytest.approx(np.log(200), abs=0.5)
+    mean, std = importance_sampled(result["observed"], result["noise"])
+    assert abs(mean[0, 0] - np.log(200)) > 4 * std[0, 0]  # so the prior itself would fail
+    # The mean of 100 exact samples errs by 0.1 deviations, and their deviation by 7%.
+    assert np.sqrt(np.nanmean(((result["log_k_mean"] - mean) / std) ** 2)) < 0.2
+    assert np.sqrt(np.nanmean((result["log_k_std"] / std - 1) ** 2)) < 0.15
     np.testing.assert_allclose(result["readings"][:, 1], result["log_k"][:, 0, 0], 1e-5)
     assert result["pressure_p50"][1, 2] == pytest.approx(np.median(result["readings"][:, 0]))
     assert result["b_lowest_b_p10"] == np.percentile(result["b_lowest_b"], 10)
@@ -140,6 +166,38 @@ def test_a_failed_check_writes_everything_and_fails(site, command):
     assert status == 1 and "cannot be trusted" in errors
     assert json.loads(printed)["method"] == "ensemble" and not np.load("out.npz")["converged"]
     assert "Do not trust this result" in Path("out.html").read_text()
+
+
+@pytest.mark.slow
+def test_a_modflow_model_is_calibrated_to_heads_at_map_coordinates(command, tmp_path, optimised):
+    """Recharge drains to a fixed head along each row, so the heads give the model's one K."""
+    simulation = mf6.MFSimulation(sim_ws=tmp_path, verbosity_level=0)
+    mf6.ModflowTdis(simulation)
+    mf6.ModflowIms(simulation)
+    gwf = mf6.ModflowGwf(simulation, modelname="m")
+    sizes = {"nrow": 2, "ncol": 6, "delr": 50.0, "delc": 50.0, "top": 10.0, "botm": 0.0}
+    mf6.ModflowGwfdis(gwf, xorigin=5e5, yorigin=57e5, idomain=[[[1] * 6, [0] * 6]], **sizes)
+    mf6.ModflowGwfnpf(gwf, k=1.0)
+    mf6.ModflowGwfic(gwf, strt=20.0)
+    mf6.ModflowGwfchd(gwf, stress_period_data=[((0, 0, 0), 20.0)])
+    mf6.ModflowGwfrcha(gwf, recharge=1e-3)
+    simulation.write_simulation(silent=True)
+    # Each face passes the recharge of the cells beyond it. Only the northern row is active.
+    true_k, noise, columns = 3.0, 0.01, [2, 5]
+    rise = (np.cumsum([0, 5, 4, 3, 2, 1]) * 1e-3 * 50**2 / (10 * true_k))[columns]
+    rows = [
+        f"head,{500025 + 50 * i},5700075,5,{20 + x}" for i, x in zip(columns, rise, strict=True)
+    ]
+    (tmp_path / "heads.csv").write_text("\n".join(["kind,easting,northing,z,value", *rows]))
+    (tmp_path / "config.py").write_text(ONE_K.format(path=str(tmp_path / "mfsim.nam")))
+    files = f"--input={tmp_path / 'heads.csv'}", f"--output={tmp_path / 'out.npz'}"
+    options = f"--noise={noise}", "--method=laplace", "--samples=400"
+    status, _, errors = command("invert", f"--config={tmp_path / 'config.py'}", *files, *options)
+    assert status == 0, errors
+    log_k = np.load(tmp_path / "out.npz")["log_k"].reshape(400, -1)[:, 0]
+    std = noise / np.linalg.norm(rise)  # the prior's is 1, about a K of 1
+    assert log_k.mean() == pytest.approx(np.log(true_k), abs=std / 2)
+    assert log_k.std() == pytest.approx(std, rel=0.15)
 
 
 @pytest.mark.parametrize("name", ["out.html", "out.png", "out.checkpoint.npz"])

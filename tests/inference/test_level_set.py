@@ -5,8 +5,7 @@ import pytest
 import pcdl
 from pcdl import priors
 from pcdl.errors import PcdlWarning, UntrustedResultWarning
-from pcdl.inference import level_set
-from pcdl.priors.latent import latent_size
+from pcdl.inference.samplers import level_set
 
 GRID = pcdl.Grid(16, 16)
 PRIOR = priors.thresholded(GRID, (3e-15, 12e-15))
@@ -26,7 +25,7 @@ def test_a_smoothed_prior_tends_to_the_prior(make):
         p.draw(np.random.default_rng(0), 20) for p in (prior, *map(prior.smoothed, (1e-4, 0.4)))
     )
     assert np.abs(narrow - sharp).mean() < 0.01 < 0.3 < np.abs(wide - sharp).mean()
-    assert latent_size(prior.smoothed(0.4)) == latent_size(prior)
+    assert prior.smoothed(0.4).size == prior.size
 
 
 def test_the_mode_recovers_two_facies_and_reports_their_own_misfit():

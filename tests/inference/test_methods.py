@@ -5,7 +5,11 @@ import pytest
 
 import pcdl
 from pcdl import priors
+from pcdl.app.progress import SavedProgress
 from pcdl.errors import UntrustedResultWarning
+from pcdl.inference.likelihood import Gaussian, Likelihood
+from pcdl.inference.pipeline import sample_posterior
+from pcdl.inference.problem import InverseProblem
 
 SLOW = pytest.mark.slow
 IDENTITY = {size: priors.from_latent(lambda z: z, size) for size in (1, 2, 6, 40, 300)}
@@ -180,7 +184,8 @@ def test_a_stopped_job_resumes_to_the_same_samples(tmp_path):
         infer(checkpoint=path)
     stop_at = None
     np.testing.assert_array_equal(infer(checkpoint=path), whole)
-    assert len(calls) < total - 90
+    # Of the 99 calls that were made, 5 checked forward. It is checked again by 5, and by 3 a round.
+    assert len(calls) == total - 94 + 4 + 5 * 3
     with pytest.raises(pcdl.PcdlError, match="other observations"):
         infer((0.5, 2.0), checkpoint=path)
     with pytest.raises(pcdl.PcdlError, match="other forward"):
@@ -190,24 +195,67 @@ def test_a_stopped_job_resumes_to_the_same_samples(tmp_path):
         infer(checkpoint=path)
 
 
+@pytest.mark.parametrize("method", ["ensemble", "smc"])
+@pytest.mark.parametrize("xp", [jnp, np])
+@pytest.mark.parametrize(
+    ("old", "new", "observed", "noise"),
+    [
+        (lambda x, xp: 2e7 + 100 * x, lambda x, xp: 2e7 + 100 + 100 * x, 2e7 + 100, 10.0),
+        (lambda x, xp: xp.minimum(x, 9), lambda x, xp: xp.minimum(x, 1.5), 2.5, 0.1),
+    ],
+)
+def test_a_checkpoint_refuses_a_changed_forward(old, new, observed, noise, xp, method, tmp_path):
+    def infer(function):
+        def forward(x):
+            return function(xp.asarray(x), xp)
+
+        prior, path = priors.normal(0.0, 1.0), tmp_path / "state.npz"
+        return pcdl.infer(forward, prior, observed, noise, method, 100, checkpoint=path).samples
+
+    first = infer(old)
+    with pytest.raises(pcdl.PcdlError, match="other forward function"):
+        infer(new)
+    np.testing.assert_array_equal(infer(old), first)
+
+
+def test_other_data_reuse_the_compiled_programs():
+    def model(observed):
+        return InverseProblem(IDENTITY[2], jnp.sinh, Gaussian.of(observed, 0.3)).model
+
+    assert model([0.5, 1.0]).programs is model([0.1, 0.2]).programs
+
+
+@pytest.mark.parametrize("method", ["smc", pytest.param("nuts", marks=SLOW)])
+def test_another_likelihood_needs_only_its_residuals(method):
+    class Cauchy(Likelihood):
+        def residuals(self, simulated):
+            errors = (simulated - self.values) / self.noise
+            xp = errors.__array_namespace__()
+            return xp.sign(errors) * xp.sqrt(2 * xp.log1p(errors**2))
+
+    observed, z = np.array([0.4, 0.6, 3.0]), np.linspace(-6, 6, 4001)
+    density = np.exp(-(z**2) / 2) / np.prod(1 + ((z[:, None] - observed) / 0.3) ** 2, 1)
+    problem = InverseProblem(IDENTITY[1], lambda z: z.repeat(3), Cauchy.of(observed, 0.3))
+    mean = sample_posterior(problem, method, 2000, 0).samples.mean()
+    assert mean == pytest.approx(np.average(z, weights=density), abs=0.04)  # Gaussian errors: 1.29
+
+
 @SLOW
 @pytest.mark.parametrize("method", ["nuts", "flow"])
 def test_chains_resume_and_go_to_arviz(method, tmp_path, monkeypatch):
     import arviz
 
-    from pcdl.inference import nuts
-
     def infer(**options):
         return pcdl.infer(jnp.sinh, IDENTITY[2], [0.5, 1.0], 0.3, method, **options)
 
-    def stopping(*arguments):
-        if arguments[1] == "sampling" and arguments[-2] == 3:
+    def stopping(self, name, steps, state):
+        keep(self, name, steps, state)
+        if (name, steps) == ("sampling", 3):
             raise KeyboardInterrupt
-        return advance(*arguments)
 
-    whole, advance = infer(), nuts._advance
+    whole, keep = infer(), SavedProgress._keep
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(nuts, "_advance", stopping)
+        patch.setattr(SavedProgress, "_keep", stopping)
         infer(checkpoint=tmp_path / "state.npz")
     np.testing.assert_array_equal(infer(checkpoint=tmp_path / "state.npz").samples, whole.samples)
     size = arviz.ess(whole.to_arviz())["K"].min().item()

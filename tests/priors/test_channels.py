@@ -91,5 +91,5 @@ def test_impossible_crops_are_refused(size, split, stride, message):
 
 @pytest.mark.parametrize("size", [(40, 40, 3), (7, 100)])
 def test_an_image_without_such_crops_is_refused(size):
-    with pytest.raises(PcdlError, match="no plane crops"):
+    with pytest.raises(PcdlError, match="no crops"):
         priors.crops(Grid(8, 8), np.ones(size))

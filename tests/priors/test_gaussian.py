@@ -10,9 +10,7 @@ from pcdl.grid.interpolation import Interpolation
 from pcdl.priors import factors
 from pcdl.priors.circulant import Circulant
 from pcdl.priors.covariance import Correlation
-from pcdl.priors.latent import decode, latent_size
 from pcdl.priors.layered import Layered
-from pcdl.priors.prior import JaxGenerator
 
 PLANE = Grid(6, 9, 900.0, 480.0, "cell")
 HOLED = Grid(6, 9, 900.0, 480.0, "cell", active=np.arange(54).reshape(6, 9) % 7 > 0)
@@ -36,18 +34,9 @@ def method(request, monkeypatch):
     return request.param
 
 
-class Basis(JaxGenerator):
-    """Gives zero, and then each unit vector, in place of random numbers."""
-
-    def standard_normal(self, size):
-        self.size = size[1]
-        return np.eye(*size, k=-1)
-
-
 def moments(prior, grid):
     """Return the exact mean and covariance of a linear prior, at the active points."""
-    prior.stack(basis := Basis(None), 1)
-    fields = prior.stack(basis, basis.size + 1)[:, grid.active_mask]
+    fields = prior.transform(np.eye(prior.size + 1, prior.size, -1))[:, grid.active_mask]
     return fields[0], (fields[1:] - fields[0]).T @ (fields[1:] - fields[0])
 
 
@@ -108,8 +97,8 @@ def test_a_smooth_field_honours_close_values_in_single_precision():
 
 
 def test_a_short_length_scale_needs_little_padding():
-    assert latent_size(priors.gaussian(Grid(100, 100), length_scale=0.02)) < 130**2
-    assert latent_size(priors.gaussian(HOLED, length_scale=200.0)) == HOLED.active.sum()
+    assert priors.gaussian(Grid(100, 100), length_scale=0.02).size < 130**2
+    assert priors.gaussian(HOLED, length_scale=200.0).size == HOLED.active.sum()
 
 
 def test_a_covariance_that_cannot_be_embedded_is_refused(monkeypatch):
@@ -159,14 +148,14 @@ def test_real_units_under_jax_transformations(method, x64):
     @jax.jit
     def transformed(latent, keys):
         def log_k(z):
-            return jnp.log(decode(prior, z))
+            return jnp.log(prior.decode(z))
 
-        k, slope = decode(prior, latent), jax.jvp(log_k, (latent,), (latent,))[1]
+        k, slope = prior.decode(latent), jax.jvp(log_k, (latent,), (latent,))[1]
         gradient = jax.grad(lambda z: log_k(z).sum())(latent)
         return k, slope, log_k(latent) - log_k(0 * latent), gradient, jax.vmap(prior)(keys)
 
     with jax.enable_x64(x64):
-        latent = jnp.asarray(np.random.default_rng(0).standard_normal(latent_size(prior)))
+        latent = jnp.asarray(np.random.default_rng(0).standard_normal(prior.size))
         results = transformed(latent, jax.random.split(jax.random.key(0), 2))
         k, slope, change, gradient, drawn = jax.device_get(results)
     assert k.dtype == (np.float64 if x64 else np.float32)

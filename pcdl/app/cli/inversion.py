@@ -1,6 +1,5 @@
 """`invert`: with a config's problem and the solver, or with a trained run."""
 
-import math
 import signal
 import sys
 import threading
@@ -13,37 +12,33 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from pcdl.app import launch
+from pcdl.app import inversion, launch
 from pcdl.app.cli import outputs
 from pcdl.app.config.configs import updated
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
-from pcdl.app.inverse.table import read_wells
-from pcdl.app.inversion import job
 from pcdl.app.model_files import Trained
+from pcdl.app.observed import read_table, sensors_of
 from pcdl.app.processes import say
 from pcdl.backend import devices
 from pcdl.errors import PcdlError
 from pcdl.inference.learned.model import InverseModel
+from pcdl.inference.sensors import observables
 from pcdl.io import storage, writers
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.observations import read_observations
-from pcdl.report import figures, maps
+from pcdl.report import figures
 from pcdl.report.inversion import write_report
-
-FLAG_KEYS = {"method": "inference.method", "samples": "inference.samples", "seed": "seed"}
+from pcdl.report.learned import posterior_maps
 
 
 def with_config(flags: Namespace, config: ConfigDict, options: ReadOptions) -> dict[str, Any]:
     """Write the posterior and its report, and return the summary to print."""
-    given = {key: x for flag, key in FLAG_KEYS.items() if (x := getattr(flags, flag)) is not None}
+    given = _given(flags, method="inference.method", samples="inference.samples", seed="seed")
     config = resolve(launch.fitted(updated(config, given), Path(), True, kept=flags.overrides))
-    if flags.noise is not None and not 0 < flags.noise < math.inf:
-        raise PcdlError(f"--noise must be a positive standard deviation, not {flags.noise:g}")
     if isinstance(config.inference.forecast, str):
         outputs.protect(config.inference.forecast.rpartition(":")[0])
-    grid = Experiment(config).grid
-    writers.check_output(flags.output, grid)
+    experiment = Experiment(config)
+    writers.check_output(flags.output, experiment.grid)
     if flags.output.suffix.lower() == writers.SERIES:
         raise PcdlError(f"a posterior is no time series: write .vtr in place of {writers.SERIES}")
     report, picture, checkpoint = map(
@@ -52,16 +47,14 @@ def with_config(flags: Namespace, config: ConfigDict, options: ReadOptions) -> d
     for path in (report, picture, checkpoint):
         storage.check_writable(path)
     outputs.release(checkpoint)
+    table = read_table(flags.input, options, experiment.problem, flags.noise)
     writes = devices.is_first_process()
     if writes and flags.overwrite:
         _remove(checkpoint)
-
     with _resumable(checkpoint):
-        result = job.invert(
-            config, flags.input, options, flags.noise, checkpoint if writes else None
-        )
+        result = inversion.invert(experiment, table, checkpoint if writes else None)
     if writes:
-        writers.write_arrays(flags.output, result.arrays(), grid)
+        writers.write_arrays(flags.output, inversion.named_arrays(result), experiment.grid)
         write_report(report, picture, result)
         _remove(checkpoint)
     say(f"report: {report}")
@@ -77,26 +70,39 @@ def with_config(flags: Namespace, config: ConfigDict, options: ReadOptions) -> d
 
 def with_run(flags: Namespace, trained: Trained, options: ReadOptions) -> dict[str, Any]:
     """Write the posterior and its maps, and return the summary to print."""
-    grid, learned = trained.grid, isinstance(trained, InverseModel)
+    grid, problem, learned = trained.grid, trained.model.problem, isinstance(trained, InverseModel)
+    table = read_table(flags.input, options, problem, flags.noise, k_column=learned)
+    fields = dict.fromkeys(problem.space.names, np.ones(problem.time_shape + grid.shape))
+    first, *others = observables(problem, fields, {"K": np.ones((1, *grid.shape))})
+    kinds = [first, *(kind for kind in others if learned and kind.is_input)]
+    sensors = sensors_of(table, kinds, problem, {})
+    is_k = np.array([sensor.kind.is_input for sensor in sensors])
+    if is_k.all():
+        raise PcdlError(f"{table.origin} has no observations of {first.label}")
+    keywords = _given(flags, seed="key", samples="samples")
     if learned:
-        wells = read_wells(flags.input, options, trained.model.problem, flags.noise)
+        bases = np.array([sensor.kind.base or 0 for sensor in sensors])
+        with np.errstate(all="ignore"):  # `invert` refuses a K that is not finite
+            k = np.where(bases, bases**table.values, table.values)
+        keywords["known"] = table.points[is_k], k[is_k]
     else:
-        points, readings = read_observations(flags.input, options, grid.ndim)
-        wells = {"points": points, "readings": readings, "noise": flags.noise}
-        wells["solver"] = flags.solver
+        keywords["solver"] = flags.solver
+    points, readings = table.points[~is_k], table.values[~is_k]
+    picture = flags.output.with_suffix(".png")
     writers.check_output(flags.output, grid)
-    storage.check_writable(picture := flags.output.with_suffix(".png"))
-    given = {"key": flags.seed, "samples": flags.samples}
-    result = trained.invert(**wells, **{name: x for name, x in given.items() if x is not None})
+    storage.check_writable(picture)
+    result = trained.invert(points, readings, table.noise[~is_k], **keywords)
     if devices.is_first_process():
         writers.write_arrays(flags.output, result, grid)
-        marks = maps.Marks({"observations": wells["points"]})
-        samples = {f"ln K: sample {i}": x for i, x in enumerate(result["log_k"][:2], 1)}
-        moments = maps.moments("ln K", result["log_k_mean"], result["log_k_std"])
-        figures.save(maps.draw([moments, maps.on_one_scale(samples)], grid, marks), picture)
-    residual = float(np.sqrt(np.mean((result["readings"] - wells["readings"]) ** 2)))
+        figures.save(posterior_maps(grid, result, points), picture)
+    residual = float(np.sqrt(np.mean((result["readings"] - readings) ** 2)))
     checks = {name: result[name].tolist() for name in ("converged", "misfit") if name in result}
     return {"residual_rms": residual} | checks
+
+
+def _given(flags: Namespace, **names: str) -> dict[str, Any]:
+    """Return the flags that were given, under these names."""
+    return {names[flag]: x for flag, x in vars(flags).items() if flag in names and x is not None}
 
 
 @contextmanager

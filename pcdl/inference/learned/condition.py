@@ -15,7 +15,7 @@ NOISE_RANGE = (0.02, 0.4)  # of the training observations, relative to the field
 SHARE_WITH_BOTH = 0.7  # of the examples, in which every well gives both K and an observation
 
 
-class Wells(NamedTuple):
+class WellData(NamedTuple):
     """What one batch of examples knows: measured K, and for a model on pairs the observations."""
 
     known: Float[Any, "batch *point"]  # the model's value where K is measured, and otherwise NaN
@@ -23,7 +23,7 @@ class Wells(NamedTuple):
     observed: Scattered | None
 
 
-def channels(wells: Wells, summary: Summary) -> Float[Array, "batch *point channel"]:
+def channels(wells: WellData, summary: Summary) -> Float[Array, "batch *point channel"]:
     """Return the condition: coordinates, the measured K, and kriged maps with their deviations."""
     of_state = summary.of_state
     if of_state is not None:  # in float64, since a pressure may have a large offset
@@ -34,12 +34,12 @@ def channels(wells: Wells, summary: Summary) -> Float[Array, "batch *point chann
 
 
 @jax.jit
-def _in_turn(wells: Wells, of_k: Statistics, of_state: Statistics | None) -> Array:
+def _in_turn(wells: WellData, of_k: Statistics, of_state: Statistics | None) -> Array:
     # Under vmap, two batched Cholesky factorisations can deadlock XLA's pool of CPU threads.
     return jax.lax.map(lambda one: _channels(one, of_k, of_state), wells)
 
 
-def _channels(wells: Wells, of_k: Statistics, of_state: Statistics | None) -> Array:
+def _channels(wells: WellData, of_k: Statistics, of_state: Statistics | None) -> Array:
     shape = wells.known.shape
     images = [2 * (x + 0.5) / n - 1 for x, n in zip(np.indices(shape), shape, strict=True)]
     anomaly, std = krige(wells.measured, of_k.lengths, shape)
@@ -60,7 +60,7 @@ def random_wells(
     states: Float[np.ndarray, "batch *point"] | None,
     active: Bool[np.ndarray, "*point"],
     summary: Summary,
-) -> Wells:
+) -> WellData:
     """Place a random number of wells at random active points of each example."""
     (low, high), candidates, batch = summary.wells, np.flatnonzero(active), len(fields)
     of_k, of_state = summary.of_k, summary.of_state
@@ -85,7 +85,7 @@ def random_wells(
     if states is not None and of_state is not None:
         relative = np.exp(rng.uniform(np.log(NOISE_RANGE[0]), np.log(NOISE_RANGE[1]), (batch, 1)))
         observed = at_wells(states, of_state, relative * typical_std(of_state, active), has_state)
-    return Wells(known.reshape(fields.shape), at_wells(fields, of_k, 0, has_k), observed)
+    return WellData(known.reshape(fields.shape), at_wells(fields, of_k, 0, has_k), observed)
 
 
 def typical_std(statistics: Statistics, active: Bool[np.ndarray, "*point"]) -> float:

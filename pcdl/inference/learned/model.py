@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import jax
@@ -16,20 +16,21 @@ from numpy.typing import ArrayLike
 from pcdl.backend.batching import core_count, group_size, map_batches
 from pcdl.errors import PcdlError
 from pcdl.grid.interpolation import Interpolation
-from pcdl.inference import guided, methods
-from pcdl.inference.data import Data
 from pcdl.inference.design import expected_std_ratios
+from pcdl.inference.diagnostics import distrust
 from pcdl.inference.evaluation import compiled, over_stack
-from pcdl.inference.job import Draws, Settings, Stages
-from pcdl.inference.judgement import distrust, judged
 from pcdl.inference.learned import condition
 from pcdl.inference.learned.encoding import Encoding
 from pcdl.inference.learned.summary import COLLECTION, Summary
 from pcdl.inference.learned.wells import Known, as_wells, interpolation, nearest, padded, unfamiliar
+from pcdl.inference.likelihood import Gaussian, Likelihood
+from pcdl.inference.pipeline import sample_posterior
+from pcdl.inference.posterior import inverted
+from pcdl.inference.problem import InverseProblem
 from pcdl.models.denoiser import Denoiser, Denoising, Marginals, Values, integrate
 from pcdl.priors.prior import JaxGenerator, Prior
 from pcdl.problems.system import System
-from pcdl.solvers.solve import nan_on_failure, solve
+from pcdl.solvers.solve import solve
 
 MIN_SAMPLES_TO_RANK = 100
 TOLERANCE_RANGE = (1e-5, 1e-3)  # of the solves
@@ -63,8 +64,9 @@ class InverseModel:
         # The wells are arguments of these programs, so other wells need no compiling.
         self._marginals = compiled(functools.partial(_marginals, model))
         self._generate = functools.partial(_generate, model)
-        self._draw, self._linearise = compiled(self._generate), compiled(guided.linearise)
+        self._draw = compiled(self._generate)
         self._forward = functools.partial(_observed, self.problem)
+        self._programs: dict = {}
 
     def invert(
         self,
@@ -95,32 +97,21 @@ class InverseModel:
             raise PcdlError("invert reads a steady field: in time, give this prior to pcdl.infer")
         if self.problem.energy is None:
             raise PcdlError("the solver needs the run's own energy: load it with trust=True")
-        seed = key if isinstance(key, Integral | float) else int(jax.random.bits(key))
-        methods.check_settings("guided", settings := Settings(samples, seed))
         where, measured = interpolation(self.grid, points), Known.of(self.grid, known)
-        data = Data.of(readings, noise)
-        if list(data.shapes.values()) != [where.indices.shape[1:]]:
-            raise PcdlError(f"give one reading for each of the {where.indices.shape[1]} points")
-        with methods.precision(data):
-            denoiser = self._denoiser(measured, where, data)
-            arguments = self._gradients(denoiser, where, data), data, samples, settings.seed
-            fields, simulated, found = guided.guide(denoiser, *arguments, Stages())
-        log_k = self._summary.encoding.log_k(np.asarray(fields))
-        flat = log_k.reshape(samples, -1)
+        data, count = Gaussian.of(readings, noise), where.indices.shape[1]
+        if [shape for _, shape in data.shapes] != [(count,)]:
+            raise PcdlError(f"give one reading for each of the {count} points")
+        doubts = unfamiliar(self._summary, measured, count)
+        problem = self._inverse_problem(measured, where, data)
+        posterior = sample_posterior(problem, "guided", samples, key, doubts=doubts)
+        log_k = self._summary.encoding.log_k(posterior.samples)
+        flat = log_k.reshape(len(log_k), -1)
         differs = abs(flat[0, measured.cells] - measured.log_k) > 1e-6  # beyond float32's rounding
         flat[:, measured.cells[differs]] = measured.log_k[differs]
-        draws = Draws(np.where(self.grid.active_mask, log_k, np.nan), simulated, found)
-        doubts = unfamiliar(self._summary, measured, len(data.values))
-        posterior = judged(draws, data, "guided", "the model is a learned one", doubts)
-        log_k, simulated = posterior.samples, posterior.simulated
-        return {
-            "log_k": log_k,
-            "log_k_mean": log_k.mean(0),
-            "log_k_std": log_k.std(0),
-            "readings": simulated,
-            "misfit": np.sqrt(np.mean(((simulated - data.values) / data.noise) ** 2, 1)),
-            "converged": np.array(posterior.converged),
-        }
+        log_k = np.where(self.grid.active_mask, log_k, np.nan)
+        simulated = posterior.simulated[:, :count]
+        checks = {"misfit": data.misfit(simulated), "converged": np.array(posterior.converged)}
+        return inverted(log_k, simulated) | checks
 
     def rank_wells(
         self,
@@ -153,7 +144,8 @@ class InverseModel:
         forecasts = over_stack(forecast, k, "the forecast")
         if isinstance(forecasts, Mapping) or not np.isfinite(forecasts).all():
             raise PcdlError("the forecast must be a finite number or array, for every sample")
-        if not np.ptp(forecasts := forecasts.reshape(len(k), -1).astype(float), axis=0).any():
+        forecasts = forecasts.reshape(len(k), -1).astype(float)
+        if not np.ptp(forecasts, axis=0).any():
             raise PcdlError("the forecast is the same for every sample, so no well can narrow it")
         states = over_stack(lambda x: where(solve(self.problem, x)[name]), k, "solving")
         at_wells = np.stack([log_k.reshape(len(k), -1)[:, nearest(where)], states], 1).T
@@ -171,19 +163,25 @@ class InverseModel:
         """Return the learned prior, conditioned on measured values of K at these points."""
         known = Known.of(self.grid, (points, values))
         distrust("this prior", unfamiliar(self._summary, known, 0))
-        denoiser = self._denoiser(known, interpolation(self.grid, ()), None)
+        return self._prior(self._denoiser(known, interpolation(self.grid, ()), None))
+
+    def _prior(self, denoiser: Denoiser) -> Prior:
         arguments = denoiser.marginals.args, denoiser.to_input  # type: ignore[attr-defined]
+
+        def transform(latents: Any) -> Any:
+            noise = latents.reshape(-1, *self.grid.shape).astype(np.float32)
+            return self._generate(*arguments, noise)
 
         def stack(rng: Any, count: int) -> Any:
             noise = rng.standard_normal((count, *self.grid.shape)).astype(np.float32)
             if isinstance(rng, JaxGenerator):
-                return self._generate(*arguments, noise)
+                return transform(noise)
             draw = functools.partial(self._draw, *arguments)
             return map_batches(draw, noise, self._batch, self._threads)
 
-        return Prior(stack, denoiser=denoiser)
+        return Prior(stack, size=self.grid.x.size, transform=transform, denoiser=denoiser)
 
-    def _denoiser(self, known: Known, where: Interpolation, data: Data | None) -> Denoiser:
+    def _denoiser(self, known: Known, where: Interpolation, data: Likelihood | None) -> Denoiser:
         summary = self._summary
         wells = as_wells(self.grid, summary, known, where, data)
         weights = {name: x for name, x in self.variables.items() if name != COLLECTION}
@@ -193,15 +191,19 @@ class InverseModel:
         )
         return Denoiser(Partial(self._marginals, *given), to_input, summary.examples)
 
-    def _gradients(self, denoiser: Denoiser, where: Interpolation, data: Data) -> guided.Gradients:
+    def _inverse_problem(
+        self, known: Known, where: Interpolation, data: Gaussian
+    ) -> InverseProblem:
+        """Return the problem of the model's own values, which keep the facies exact."""
+        denoiser = self._denoiser(known, where, data)
         relative_noise = data.noise.min() / max(np.ptp(data.values), data.noise.min())
         tolerance = np.clip(TOLERANCE_IN_NOISE * relative_noise, *TOLERANCE_RANGE)
         # Copies of the first point pad the list. Their noise is infinite, so they do not count.
         indices, weights = (padded(x, x[:, :1]) for x in (where.indices, where.weights))
-        forward = Partial(self._forward, indices, weights, tolerance)
-        arrays = padded(data.values), padded(data.noise, np.inf)
-        linearise = functools.partial(self._linearise, forward, denoiser.to_input, arrays)
-        return guided.Gradients(linearise, self._batch, self._threads)
+        likelihood = Gaussian.of(padded(data.values), 1).replace(noise=padded(data.noise, np.inf))
+        forward = Partial(self._forward, denoiser.to_input, indices, weights, tolerance)
+        prior = self._prior(denoiser._replace(to_input=Partial(jnp.asarray)))
+        return InverseProblem(prior, forward, likelihood, self._programs)
 
 
 def _marginals(
@@ -221,8 +223,7 @@ def _permeability(encoding: Encoding, known_k: Values, values: Values) -> Values
 
 
 def _observed(
-    problem: System, indices: Any, weights: Any, tolerance: Any, k: Values
+    problem: System, to_input: Any, indices: Any, weights: Any, tolerance: Any, values: Values
 ) -> Float[Array, " observation"]:
-    with nan_on_failure(True):
-        field = solve(problem, k, tolerance=tolerance)[problem.space.names[0]]
+    field = solve(problem, to_input(values), tolerance=tolerance)[problem.space.names[0]]
     return Interpolation(problem.grid.shape, indices, weights)(field)

@@ -9,10 +9,10 @@ from jaxtyping import Float, Int
 from pcdl.errors import PcdlError, reporting_errors
 from pcdl.grid.grid import Grid
 from pcdl.grid.interpolation import Interpolation
-from pcdl.inference.data import Data
-from pcdl.inference.learned.condition import Wells
+from pcdl.inference.learned.condition import WellData
 from pcdl.inference.learned.kriging import ABSENT, Scattered, Statistics
 from pcdl.inference.learned.summary import Summary
+from pcdl.inference.likelihood import Likelihood
 
 BLOCK = 64  # lists are padded to a multiple of this, so that few sizes are ever compiled
 MAX_KRIGED = 1024  # points; guidance uses them all
@@ -39,10 +39,12 @@ class Known(NamedTuple):
         where = interpolation(grid, points)
         if k.shape != where.indices.shape[1:]:
             raise PcdlError(f"known has {len(points)} points, but values of shape {k.shape}")
-        if not (valid := (k > 0) & (k < np.inf)).all():
+        valid = (k > 0) & (k < np.inf)
+        if not valid.all():
             raise PcdlError(f"known takes positive values of K, not log K or {k[~valid][0]:g}")
         distinct, first, group = np.unique(nearest(where), return_index=True, return_inverse=True)
-        if (differs := abs(np.log(k / k[first][group])) > SAME_K).any():
+        differs = abs(np.log(k / k[first][group])) > SAME_K
+        if differs.any():
             i = differs.argmax()
             raise PcdlError(
                 f"known gives one cell two values of K, {k[first][group[i]]:g} and {k[i]:g}, at "
@@ -72,7 +74,7 @@ def unfamiliar(summary: Summary, known: Known, readings: int) -> Iterator[str]:
             f"lie outside what the model was trained on, where {seen}. Check the units."
         )
     low, high = summary.wells
-    count = max(len(known.cells), readings * (summary.of_state is not None))
+    count = max(len(known.cells), 0 if summary.of_state is None else readings)
     if count > MAX_EXCESS * high:
         yield (
             f"{count} wells lie outside what the model was trained on, which is {low} to {high}. "
@@ -92,8 +94,8 @@ def nearest(where: Interpolation) -> Int[np.ndarray, " well"]:
 
 
 def as_wells(
-    grid: Grid, summary: Summary, known: Known, where: Interpolation, data: Data | None
-) -> Wells:
+    grid: Grid, summary: Summary, known: Known, where: Interpolation, data: Likelihood | None
+) -> WellData:
     """Return a batch of one example. A label-free model is not shown the observations."""
     encoded = summary.encoding.encode(np.exp(known.log_k))
     cells = Interpolation(grid.shape, known.cells[None], np.ones((1, len(encoded))))
@@ -101,7 +103,7 @@ def as_wells(
     if summary.of_state is not None:
         values, noise = (data.values, data.noise) if data else (np.zeros(0), 0.0)
         observed = _scattered(where, values, noise, summary.of_state)
-    return Wells(known.field(encoded, grid)[None], measured, observed)
+    return WellData(known.field(encoded, grid)[None], measured, observed)
 
 
 def padded(values: Float[np.ndarray, "... well"], fill: Any = 0) -> Float[np.ndarray, "... _"]:

@@ -8,8 +8,8 @@ import pytest
 import pcdl
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
-from pcdl.app.inverse import trial
-from pcdl.app.inverse.stages import InverseStages
+from pcdl.app.inverse_training import InverseStages
+from pcdl.inference.learned import trial
 
 SMALL = {
     "grid.rows": 8,
@@ -87,7 +87,7 @@ def test_a_continuous_ensemble_in_a_volume_in_real_units(tmp_path, optimised):
     changes["physics.boundary"] = {"pressure": {"left": 2.1e7, "right": 2e7}}
     changes |= {"inputs.file": tmp_path / "members.npy", "evaluation.count": 1}
     model = pcdl.train(small("", changes), tmp_path / "run")
-    case = trial.cases(model.problem, members[:1], 6, rng)[0]
+    case = trial.trials(model.problem, members[:1], 6, rng)[0]
     result = model.invert(case.points, case.readings, case.noise, known=(case.points, case.known))
     assert result["converged"] and result["misfit"].mean() < 1.5
     assert np.isnan(result["log_k"][:, ~active]).all()

@@ -8,8 +8,7 @@ import pytest
 
 import pcdl
 from pcdl.app.folder import PRETRAINED
-from pcdl.app.inverse import trial
-from pcdl.inference.learned import scores
+from pcdl.inference.learned import scores, trial
 
 pytestmark = pytest.mark.usefixtures("optimised")
 SAMPLES = 8
@@ -23,7 +22,7 @@ def model():
 @pytest.fixture(scope="module")
 def case(model):
     rng = np.random.default_rng(5)
-    return trial.cases(model.problem, pcdl.priors.channels(model.grid).draw(rng, 1), 25, rng)[0]
+    return trial.trials(model.problem, pcdl.priors.channels(model.grid).draw(rng, 1), 25, rng)[0]
 
 
 def invert(model, case, samples=SAMPLES):

@@ -1,6 +1,7 @@
 """Try a trained model of K on test fields, with wells at random points."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from pcdl.solvers.solve import solve
 RELATIVE_NOISE = 0.01  # of the observed field's range
 
 
-class Case(NamedTuple):
+class Trial(NamedTuple):
     """A true K with its solution, and what some wells see of both."""
 
     k: Float[np.ndarray, "*point"]
@@ -33,31 +34,42 @@ def states(problem: System, k: Stack, tolerance: float | None = None) -> Stack:
     return np.asarray(solution[problem.space.names[0]])
 
 
-def cases(problem: System, k: Stack, wells: int, rng: np.random.Generator) -> list[Case]:
+def trials(problem: System, k: Stack, wells: int, rng: np.random.Generator) -> list[Trial]:
     grid, solved = problem.physical_grid, states(problem, k)
     active = np.flatnonzero(grid.active_mask)
     places = np.stack([grid.coordinate(axis).ravel() for axis in grid.axes], 1)
     noise = RELATIVE_NOISE * float(np.ptp(solved[:, grid.active_mask]))
 
-    def case(field: np.ndarray, state: np.ndarray) -> Case:
+    def trial(field: np.ndarray, state: np.ndarray) -> Trial:
         cells = rng.choice(active, min(wells, len(active)), replace=False)
         readings = state.flat[cells] + noise * rng.normal(size=len(cells))
-        return Case(field, state, places[cells], field.flat[cells], readings, noise)
+        return Trial(field, state, places[cells], field.flat[cells], readings, noise)
 
-    return [case(*pair) for pair in zip(k, solved, strict=True)]
+    return [trial(pair) for pair in zip(k, solved, strict=True)]
 
 
-def inverted(model: InverseModel, case: Case, seed: int) -> dict[str, np.ndarray]:
+def invert(model: InverseModel, trial: Trial, seed: int) -> dict[str, np.ndarray]:
     """Return `invert`'s result. It does not warn, since the scores count the failures."""
     with warnings.catch_warnings(action="ignore", category=UntrustedResultWarning):
-        known = case.points, case.known
-        return model.invert(case.points, case.readings, case.noise, known=known, key=seed)
+        known = trial.points, trial.known
+        return model.invert(trial.points, trial.readings, trial.noise, known=known, key=seed)
 
 
-def score(problem: System, case: Case, result: dict[str, np.ndarray]) -> dict[str, Any]:
+def mean_scores(problem: System, trials: Sequence[Trial], results: Sequence) -> dict[str, Any]:
+    """Return the scores of `invert`'s results, as a run's metrics hold them."""
+    if not trials:
+        return {"relative_l2": {}}
+    rows = [_score(problem, *pair) for pair in zip(trials, results, strict=True)]
+    means = {name: float(np.mean([row[name] for row in rows])) for name in rows[0]}
+    error, variance = means.pop("log_k_squared_error"), means.pop("log_k_variance")
+    relative = float(np.sqrt(max(error, 0) / variance)) if variance else None
+    return {"relative_l2": {"log_k": relative}} | means
+
+
+def _score(problem: System, trial: Trial, result: dict[str, np.ndarray]) -> dict[str, Any]:
     active = problem.grid.active_mask
-    log_k, true_log_k = result["log_k"][:, active], np.log(case.k[active], dtype=float)
-    state = states(problem, np.exp(result["log_k"]))[:, active], case.state[active]
+    log_k, true_log_k = result["log_k"][:, active], np.log(trial.k[active], dtype=float)
+    state = states(problem, np.exp(result["log_k"]))[:, active], trial.state[active]
     return {
         "log_k_squared_error": scores.mean_squared_error(log_k, true_log_k),
         "log_k_variance": float(true_log_k.var()),

@@ -15,12 +15,14 @@ from scipy.optimize import brentq
 from scipy.special import softmax
 
 from pcdl.errors import PcdlError
+from pcdl.inference.diagnostics import MAX_FAILED_SHARE, check_shift
 from pcdl.inference.forward import Latents, Simulated
-from pcdl.inference.job import Draws, Job
+from pcdl.inference.problem import Draws, Job
 
 MAX_TEMPERATURES = 100
 ESS_SHARE = 0.5  # of the particles, which each rise leaves as the effective sample size
 TARGET_ACCEPTANCE = 0.3
+MIN_ANCESTORS, MAX_AUTOCORRELATION = 20, 0.5
 
 PerParticle = Float[np.ndarray, " particle"]
 
@@ -32,7 +34,7 @@ class Particles(NamedTuple):
     ancestors: Int[np.ndarray, " particle"]  # among the first draws from the prior
 
 
-class State(NamedTuple):
+class Tempering(NamedTuple):
     particles: Particles
     resampled: Latents  # as they were before this temperature's moves
     exponent: float = 0.0
@@ -42,24 +44,28 @@ class State(NamedTuple):
     failed: int = 0
 
 
-def sample(job: Job) -> Draws:
+def sample(job: Job, *, rounds: int = 8) -> Draws:
     """Carry `samples` particles to the posterior, with `rounds` moves at each temperature."""
-    count, rounds = job.settings.samples, job.settings.rounds
+    count = job.samples
     latents = job.rng("particles").normal(size=(count, job.size))
     inputs = job.model.decode(latents)
     first = Particles(latents, inputs, job.simulate("prior draws", inputs), np.arange(count))
     failed = int(np.isinf(_costs(job, first)).sum())
     if count - failed < 2:
         raise PcdlError("forward is not finite for any two draws from the prior")
-    state = job.stages.loop(
-        "moving the particles",
-        functools.partial(_step, job),
-        State(first, latents, failed=failed),
+    name, start = "moving the particles", Tempering(first, latents, failed=failed)
+    steps, saved = job.progress.restored(name, start)
+    if steps:
+        job.check_unchanged(saved.particles.inputs, saved.particles.simulated)
+    state = job.progress.loop(
+        name,
+        functools.partial(_step, job, rounds),
+        start,
         MAX_TEMPERATURES * rounds,
         lambda state: state.exponent == 1 and state.moves % rounds == 0,
     )
     last = state.particles
-    diagnostics = {
+    found: dict[str, Any] = {
         "gradients": 0,
         "evaluations": count * (int(state.moves) + 1),
         "failed_solves": int(state.failed),
@@ -72,17 +78,32 @@ def sample(job: Job) -> Draws:
         "autocorrelation": _correlation(state.resampled, last.latents),
         "largest_shift": float(np.abs(last.latents.mean(0)).max()),
     }
-    return Draws(last.inputs, last.simulated, diagnostics)
+    failures = list(check_shift(found["largest_shift"]))
+    if state.exponent < 1:
+        failures.append(
+            f"Tempering stopped after {found['temperatures']} temperatures, with the likelihood's "
+            f"exponent at {state.exponent:.2g} and not 1. The data are too precise for it."
+        )
+    # Shared ancestors do no harm where the moves forget them.
+    few = found["ancestors"] < min(MIN_ANCESTORS, count / 2)
+    if few and found["autocorrelation"] > MAX_AUTOCORRELATION:
+        failures.append(
+            f"The particles have collapsed: all {count} descend from {found['ancestors']} of the "
+            "first draws, and the moves hardly separate them, so their spread is too narrow. Use "
+            "more samples and more rounds."
+        )
+    tolerated = MAX_FAILED_SHARE * found["evaluations"]
+    return Draws(last.inputs, last.simulated, found, failures, tolerated=tolerated)
 
 
-def _step(job: Job, index: int, state: State) -> State:
+def _step(job: Job, rounds: int, index: int, state: Tempering) -> Tempering:
     rng = job.rng("moves", index)
-    if index % job.settings.rounds == 0:
+    if index % rounds == 0:
         state = _temper(job, state, rng)
-    return _move(job, state, rng)
+    return _move(job, rounds, state, rng)
 
 
-def _temper(job: Job, state: State, rng: np.random.Generator) -> State:
+def _temper(job: Job, state: Tempering, rng: np.random.Generator) -> Tempering:
     """Raise the exponent as far as the effective sample size allows, and resample."""
     costs = _costs(job, state.particles)
     finite = np.flatnonzero(np.isfinite(costs))
@@ -94,7 +115,7 @@ def _temper(job: Job, state: State, rng: np.random.Generator) -> State:
     exponent, most = 1.0, np.log(1 - state.exponent)
     if spare(most) < 0:  # the search is in the logarithm, since precise data need tiny rises
         exponent = state.exponent + np.exp(brentq(spare, np.log(0.1 / costs.max()), most))
-    weights, count = softmax((state.exponent - exponent) * costs), job.settings.samples
+    weights, count = softmax((state.exponent - exponent) * costs), job.samples
     # Systematic resampling, shuffled so that any slice of the samples is a fair one.
     positions = (rng.permutation(count) + rng.uniform()) / count
     chosen = finite[np.searchsorted(np.cumsum(weights)[:-1], positions)]
@@ -104,7 +125,7 @@ def _temper(job: Job, state: State, rng: np.random.Generator) -> State:
     )
 
 
-def _move(job: Job, state: State, rng: np.random.Generator) -> State:
+def _move(job: Job, rounds: int, state: Tempering, rng: np.random.Generator) -> Tempering:
     old, size = state.particles, state.step_size
     latents = np.sqrt(1 - size**2) * old.latents + size * rng.normal(size=old.latents.shape)
     inputs = job.model.decode(latents)
@@ -114,7 +135,7 @@ def _move(job: Job, state: State, rng: np.random.Generator) -> State:
     return state._replace(
         particles=jax.tree.map(lambda a, b: np.where(accepted, a.T, b.T).T, new, old),
         step_size=min(1.0, size * np.exp(2 * (accepted.mean() - TARGET_ACCEPTANCE))),
-        acceptance=state.acceptance + accepted.mean() / job.settings.rounds,
+        acceptance=state.acceptance + accepted.mean() / rounds,
         moves=state.moves + 1,
         failed=state.failed + np.isinf(costs).sum(),
     )
@@ -122,7 +143,7 @@ def _move(job: Job, state: State, rng: np.random.Generator) -> State:
 
 def _costs(job: Job, particles: Particles) -> PerParticle:
     """Return the negative log-likelihoods, which are infinite where forward is not finite."""
-    costs = np.sum(job.residuals(particles.simulated) ** 2, 1) / 2
+    costs = job.likelihood.cost(particles.simulated)
     return np.where(np.isnan(costs), np.inf, costs)
 
 

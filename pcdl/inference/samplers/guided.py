@@ -21,9 +21,10 @@ from jaxtyping import Float
 
 from pcdl.arrays.stacks import per_input
 from pcdl.backend.batching import map_batches
-from pcdl.inference.data import Data
-from pcdl.inference.forward import ForwardModel
-from pcdl.inference.job import Draws, Job, Stages
+from pcdl.inference.evaluation import compiled, strict
+from pcdl.inference.forward import ForwardModel, once
+from pcdl.inference.likelihood import Likelihood, flatten
+from pcdl.inference.problem import Draws, Job
 from pcdl.models.denoiser import NOISE, Denoiser, Marginals, Normal, Values
 
 LAYOUT_TIME = 0.33  # the last at which the network is guided
@@ -34,22 +35,12 @@ MAX_PROBES = 4.0  # in one step, beyond which a confident network's linear respo
 ITERATIONS, MOMENTUM = 4, 0.5  # of the descent at each later time
 FITTED = 0.9  # the misfit at which it stops, so as not to fit the noise
 TEMPERATURE = 0.92  # of the fresh noise for facies, whose imperfect denoiser spreads too widely
+MAX_NOVELTY = 1.5
 
 Residuals = Float[Any, "sample observation"]
 
 
-class Gradients(NamedTuple):
-    """A compiled `linearise` with its forward model bound, and how to batch it."""
-
-    linearise: Callable[..., tuple[Residuals, Values]]
-    batch: int
-    threads: int
-
-    def over(self, function: Callable[[Any], Any], stack: Any) -> Any:
-        return map_batches(function, stack, self.batch, self.threads)
-
-
-class Path(NamedTuple):
+class Trajectory(NamedTuple):
     state: Values
     field_tilt: Values
     point_tilt: Values
@@ -57,50 +48,37 @@ class Path(NamedTuple):
     gradients: int
 
 
+def obstacle(model: ForwardModel) -> str:
+    if model.prior.denoiser is None:
+        return "the prior is not a learned one"
+    return model.why_no_input_gradient()
+
+
 def sample(job: Job) -> Draws:
     """Draw independent samples from the prior's denoiser, each guided to fit the data."""
-    model, settings = job.model, job.settings
+    model, likelihood, count, seed = job.model, job.likelihood, job.samples, job.seed
     denoiser: Denoiser = model.prior.denoiser
-    program = functools.partial(model.program(_of_model), denoiser.to_input, job.arrays)
-    gradients = Gradients(program, model.batch, model.threads)
-    arguments = settings.samples, settings.seed, job.stages
-    fields, simulated, diagnostics = guide(denoiser, gradients, job.data, *arguments)
-    return Draws(gradients.over(jax.vmap(denoiser.to_input), fields), simulated, diagnostics)
-
-
-def linearise(
-    forward: Callable[[Any], Any], to_input: Any, arrays: tuple[Any, Any], fields: Values
-) -> tuple[Residuals, Values]:
-    """Return each field's residuals in units of the noise, and the gradient of the misfit."""
-    values, noise = arrays
-
-    def cost(field: Values) -> tuple[Array, Array]:
-        residuals = (forward(to_input(field)) - values) / noise
-        return jnp.sum(residuals**2) / 2, residuals
-
-    gradients, residuals = jax.vmap(jax.grad(cost, has_aux=True))(fields)
-    return residuals, gradients
-
-
-def guide(
-    denoiser: Denoiser, gradients: Gradients, data: Data, count: int, seed: int, stages: Stages
-) -> tuple[Values, Residuals, dict[str, Any]]:
-    """Return the model's fields, what forward gives for them, and diagnostics."""
-    shape, observations = (count, *denoiser.examples.shape[1:]), len(data.values)
-    evaluate = functools.partial(gradients.over, gradients.linearise)
+    shape = count, *denoiser.examples.shape[1:]
     axes = tuple(range(1, len(shape)))
+    linearise = functools.partial(_program(model), model.as_argument, denoiser.to_input, likelihood)
+
+    def over(function: Callable[[Any], Any], stack: Any) -> Any:
+        return map_batches(function, stack, *model.batching())
+
+    def evaluate(fields: Any) -> tuple[Any, Any, Any]:
+        return over(linearise, fields)
 
     def noise(index: int) -> Any:
         return np.random.default_rng([seed, index]).standard_normal(shape, np.float32)
 
     def marginals(state: Values, tilt: Values, time: Any) -> Marginals:
         shifted = state + tilt * (NOISE * (1 - time)) ** 2 / (time or 1)
-        return gradients.over(lambda x: denoiser.marginals(x, time), shifted.astype(np.float32))
+        return over(lambda x: denoiser.marginals(x, time), shifted.astype(np.float32))
 
     def tilt_field(state: Values, tilt: Values, time: Any) -> Values:
         """Take a Gauss-Newton step along the gradient, whose effect a finite difference gives."""
         mean = np.asarray(_tilted_mean(marginals(state, tilt, time), 0 * tilt))
-        residuals, gradient = evaluate(mean)
+        residuals, gradient, _ = evaluate(mean)
         with np.errstate(all="ignore"):  # a failed solve or a zero gradient gives no step
             length = PROBE * time / (NOISE * (1 - time)) / np.sqrt(np.mean(gradient**2, axes))
             probe = np.nan_to_num(-per_input(length, tilt) * gradient)
@@ -109,32 +87,53 @@ def guide(
             share = np.nan_to_num(RELAXATION * squares / (length * squares + fall))
         return (tilt + per_input(share.clip(max=MAX_PROBES), tilt) * probe).astype(np.float32)
 
-    def step(index: int, path: Path) -> Path:
+    def step(index: int, path: Trajectory) -> Trajectory:
         time, (state, field_tilt, tilt, _, used) = TIMES[index], path
         field_tilt = MEMORY * field_tilt
         if 0 < time <= LAYOUT_TIME:
             field_tilt, used = tilt_field(state, field_tilt, time), used + count
         found = marginals(state, field_tilt, time)
         mean, change = _tilted_mean(found, tilt), np.zeros_like(tilt)
-        for _ in range(ITERATIONS * bool(time > LAYOUT_TIME)):
-            descent = _descend(found, tilt, change, *evaluate(np.asarray(mean)), observations)
-            (tilt, change, mean), used = descent, used + count
+        for _ in range(ITERATIONS if time > LAYOUT_TIME else 0):
+            residuals, gradient, _ = evaluate(np.asarray(mean))
+            tilt, change, mean = _descend(found, tilt, change, residuals, gradient, likelihood.size)
+            used += count
             if not np.any(change):
                 break
         if index + 1 < len(TIMES):
             state = _renoise(state, found, tilt, time, TIMES[index + 1], noise(index + 1))
-        return jax.device_get(Path(state, field_tilt, tilt, _tilted_mode(found, tilt), used))
+        return jax.device_get(Trajectory(state, field_tilt, tilt, _tilted_mode(found, tilt), used))
 
-    start = Path(NOISE * noise(0), *np.zeros((3, *shape), np.float32), 0)  # type: ignore[call-arg]
-    path = stages.loop("guided sampling", step, start, len(TIMES))
-    examples = denoiser.examples.astype(np.float32)
-    of_samples, of_examples = (evaluate(x)[0][:, :observations] for x in (path.fields, examples))
-    diagnostics = {"gradients": int(path.gradients), "novelty": _novelty(of_examples, seed)}
-    return path.fields, data.values + data.noise * of_samples, diagnostics
+    start = Trajectory(NOISE * noise(0), *np.zeros((3, *shape), np.float32), 0)  # type: ignore[call-arg]
+    path = job.progress.loop("guided sampling", step, start, len(TIMES))
+    of_examples = evaluate(denoiser.examples.astype(np.float32))[0]
+    novelty = _novelty(of_examples[:, np.isfinite(likelihood.noise)], seed)
+    failures = []
+    if novelty > MAX_NOVELTY:
+        failures.append(
+            f"The observations lie outside what the model was trained on: they are {novelty:.2g} "
+            "times as far from the typical simulation as any example's. Check the units and the "
+            "boundary conditions, or train on geology like this."
+        )
+    samples, simulated = over(jax.vmap(denoiser.to_input), path.fields), evaluate(path.fields)[2]
+    diagnostics = {"gradients": int(path.gradients), "novelty": novelty}
+    return Draws(samples, simulated.astype(float), diagnostics, failures)
 
 
-def _of_model(model: ForwardModel, *arguments: Any) -> tuple[Residuals, Values]:
-    return linearise(model.of_input, *arguments)
+@once
+def _program(model: ForwardModel) -> Callable[..., Any]:
+    return compiled(functools.partial(_linearise))  # a new function, so `jit` knows no old trace
+
+
+def _linearise(forward: Any, to_input: Any, likelihood: Likelihood, fields: Values) -> tuple:
+    """Return each field's residuals, the gradient of its cost, and its simulated values."""
+
+    def cost(field: Values) -> tuple[Array, Array]:
+        simulated = flatten(strict(forward)(to_input(field)), likelihood.shapes)
+        return likelihood.cost(simulated), simulated
+
+    gradients, simulated = jax.vmap(jax.grad(cost, has_aux=True))(fields)
+    return likelihood.residuals(simulated), gradients, simulated
 
 
 @jax.jit

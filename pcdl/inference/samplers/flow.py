@@ -14,13 +14,13 @@ import numpy as np
 import optax
 from jax import Array
 
-from pcdl.inference import nuts
 from pcdl.inference.forward import ForwardModel
-from pcdl.inference.hessian import Hessian
-from pcdl.inference.job import Draws, Job, negative_log_posterior
+from pcdl.inference.hessian import MAX_RANK, Hessian
 from pcdl.inference.modes import find_modes
+from pcdl.inference.problem import Draws, Job, negative_log_posterior
+from pcdl.inference.samplers import nuts
 from pcdl.models.model import antithetic_noise
-from pcdl.priors.latent import Latent
+from pcdl.priors.prior import Latent
 from pcdl.training import Objective, Trainer, trainer
 
 STEPS, BLOCK, BATCH = 3000, 100, 16
@@ -72,28 +72,34 @@ def transport(fitted: tuple[Any, Any], position: Latent) -> Any:
     return LatentFlow().apply(variables, gaussian, position)
 
 
-def sample(job: Job) -> Draws:
+def sample(
+    job: Job,
+    *,
+    chains: int = nuts.CHAINS,
+    max_gradients: int | None = None,
+    max_rank: int = MAX_RANK,
+) -> Draws:
     """Fit the flow from the Laplace approximation, and run NUTS in its standard normal space."""
-    modes, diagnostics = find_modes(job)
+    modes, diagnostics = find_modes(job, max_rank)
     gaussian = modes[0].latent, modes[0].hessian
-    affordable = MAX_SHARE * (job.settings.max_gradients or np.inf) / BATCH
+    affordable = MAX_SHARE * (max_gradients or np.inf) / BATCH
     blocks = max(1, int(min(STEPS, affordable)) // BLOCK)
-    batch, key = (gaussian, job.arrays), job.key("flow")
+    batch, key = (gaussian, job.likelihood), job.key("flow")
     fit = job.model.program(_fit, blocks * BLOCK)
     state = _trainer(job.model, blocks * BLOCK).init(key, batch)
-    state = job.stages.loop("fitting the flow", lambda _, s: fit(s, batch, key), state, blocks)
-    chains = nuts.start(job, modes[:1], diagnostics["gradients"] + blocks * BLOCK * BATCH)
+    state = job.progress.loop("fitting the flow", lambda _, s: fit(s, batch, key), state, blocks)
+    first = nuts.start(modes[:1], chains, diagnostics["gradients"] + blocks * BLOCK * BATCH)
     diagnostics["modes"] = len(modes)
-    return nuts.run(job, transport, (state.variables, gaussian), chains, diagnostics)
+    return nuts.draw(job, transport, (state.variables, gaussian), first, diagnostics, max_gradients)
 
 
 def _trainer(model: ForwardModel, steps: int) -> Trainer:
     def reverse_kl(variables: Any, batch: Any, key: Array) -> Any:
-        gaussian, arrays = batch
+        gaussian, likelihood = batch
         noise = antithetic_noise(key, BATCH, gaussian[0].shape).astype(gaussian[0].dtype)
         latents, log_determinants = jax.vmap(transport, (None, 0))((variables, gaussian), noise)
-        energy = functools.partial(negative_log_posterior, model, arrays)
-        energies = jax.lax.map(energy, latents, batch_size=min(BATCH, model.batch))
+        energy = functools.partial(negative_log_posterior, model, likelihood)
+        energies = jax.lax.map(energy, latents, batch_size=min(BATCH, model.batching()[0]))
         return jnp.mean(energies - log_determinants), ({}, variables)
 
     def init(key: Array, batch: Any) -> Any:

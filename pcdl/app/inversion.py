@@ -1,0 +1,102 @@
+"""Run the inversion that a config describes, and name the arrays of its result."""
+
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pcdl.app.config import limits
+from pcdl.app.config.functions import import_function
+from pcdl.app.experiment import Experiment
+from pcdl.app.infer import infer
+from pcdl.app.observed import sensors_of
+from pcdl.app.progress import SavedProgress
+from pcdl.arrays.resample import resample
+from pcdl.arrays.stacks import Inputs, each, masked, take, unwrap, wrap
+from pcdl.inference.forecasts import PERCENTILES, Forecaster, is_field, percentiles
+from pcdl.inference.pipeline import check_settings
+from pcdl.inference.sensors import forward_function, label, observables
+from pcdl.io.observations import Observations
+from pcdl.report.inversion import Inversion
+from pcdl.surrogate.results import own_name
+
+PRIOR_DRAWS = 200  # with which the posterior is compared
+
+
+def invert(experiment: Experiment, table: Observations, checkpoint: Path | None) -> Inversion:
+    """Condition a config's inputs on a table, and forecast. Every check precedes the sampling."""
+    config = experiment.config
+    problem, grid, wells = experiment.problem, experiment.grid, config.physics.wells
+    options = dict(config.inference)
+    own, tolerance, samples = options.pop("forecast"), options.pop("tolerance"), options["samples"]
+    check_settings(options["method"], samples, config.seed, options)
+    limits.at_most("samples x the grid's points", samples * grid.x.size, limits.MAX_VALUES)
+    own = import_function(own) if isinstance(own, str) else own
+    forecaster = Forecaster(problem, own, tolerance, SavedProgress())
+    prior, draws = _prior(experiment)
+    problem.checked(unwrap(draws))
+    outputs, *_ = forecaster(take(draws, 0))
+    sensors = sensors_of(table, observables(problem, outputs, draws), problem, wells)
+    forward = forward_function(problem, wells, sensors, tolerance)
+    options |= {"seed": config.seed, "checkpoint": checkpoint}
+    posterior = infer(forward, prior, table.values, table.noise, **options)
+    return Inversion(
+        config.to_dict(),
+        problem,
+        table,
+        sensors,
+        posterior,
+        masked(wrap(posterior.samples), grid.active, np.nan),
+        masked(draws, grid.active, np.nan),
+        forecaster.over(wrap(posterior.samples), "forecasts"),
+        forecaster.over(take(draws, slice(samples)), "the prior's forecasts", fields=False),
+    )
+
+
+def named_arrays(result: Inversion) -> dict[str, np.ndarray]:
+    """Return the arrays to write, under names that every format allows."""
+    arrays: dict[str, np.ndarray] = {}
+    for name, values in _entries(result):
+        name = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
+        arrays[own_name(name if name[:1].isalpha() else f"x{name}", arrays)] = np.asarray(values)
+    return arrays
+
+
+def _entries(result: Inversion) -> Iterator[tuple[str, Any]]:
+    posterior, samples = result.posterior, result.samples
+    unknowns = {label(name): stack for name, stack in samples.items()}
+    if "K" in unknowns and not (unknowns["K"] <= 0).any():
+        unknowns.setdefault("log_k", np.log(unknowns["K"]))
+    for name, stack in unknowns.items():
+        yield name, stack
+        yield f"{name}_mean", stack.mean(0, float)
+        yield f"{name}_std", stack.std(0, float)
+    yield from {
+        "readings": posterior.simulated,
+        "observed": posterior.observed,
+        "noise": posterior.noise,
+        "method": [posterior.method],
+        "converged": posterior.converged,
+        "chains": posterior.chains,
+        **{f"diagnostic_{name}": x for name, x in result.diagnostics.items()},
+        **result.problem.coordinates,
+    }.items()
+    if result.wells:
+        yield "well_names", list(result.wells)
+    for name, stack in result.forecasts.items():
+        if not is_field(name, stack[0], result.problem.grid):
+            yield name, stack
+        for level, values in zip(PERCENTILES, percentiles(stack), strict=True):
+            yield f"{name}_p{level}", values
+
+
+def _prior(experiment: Experiment) -> tuple[Any, Inputs]:
+    """Return the config's prior, or the members of its file, and some draws from it."""
+    data, grid = experiment.data, experiment.grid
+    if data.stored is None:
+        return experiment.prior("test"), data.take("test", PRIOR_DRAWS)
+    members = each(lambda k: resample(k, grid.shape, grid.centring), take(data.stored, slice(None)))
+    members = masked(members, grid.active, 1)
+    return unwrap(members), take(members, slice(PRIOR_DRAWS))

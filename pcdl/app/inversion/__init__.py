@@ -1,1 +1,0 @@
-"""Invert a config's problem: from a table of observations to a posterior and its forecasts."""

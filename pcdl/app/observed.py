@@ -1,0 +1,90 @@
+"""Match each row of a table of observations to a quantity of the problem, and check the row."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from pcdl.errors import PcdlError
+from pcdl.inference.sensors import Observable, Sensor, WellSettings, check_sensors
+from pcdl.io.formats import names
+from pcdl.io.formats.options import ReadOptions
+from pcdl.io.observations import Observations, read_mixed_observations
+from pcdl.problems.system import System
+
+SYNONYMS = {
+    "head": ("pressure",),
+    "pressure": ("head",),
+    "well_rate": ("well_rates", "rate"),
+    "well_pressure": ("well_pressures", "well_head", "bhp"),
+}
+
+
+def read_table(
+    path: Path, options: ReadOptions, problem: System, noise: float | None, k_column: bool = False
+) -> Observations:
+    """Read a table, with its points in the grid's coordinates. `noise` serves rows with none."""
+    grid = problem.physical_grid
+    table = read_mixed_observations(path, options, grid.ndim, bool(problem.time_shape), k_column)
+    if table.on_map and grid.georeference:
+        for column, axis in enumerate(grid.axes[:2]):  # a depth stays as it is
+            start, end = grid.on_map(axis, np.array([0, grid.extent(axis)]))
+            table.points[:, column] -= start
+            table.points[:, column] *= grid.extent(axis) / (end - start)
+    if noise is None:
+        return table
+    if not 0 < noise < np.inf:
+        raise PcdlError(f"--noise must be a positive standard deviation, not {noise:g}")
+    return replace(table, noise=np.where(np.isnan(table.noise), noise, table.noise))
+
+
+def sensors_of(
+    table: Observations, known: list[Observable], problem: System, wells: WellSettings
+) -> list[Sensor]:
+    """Return the sensor of each row, or name the first line that the problem cannot simulate."""
+    sensors = list(map(Sensor, _kinds(table, known), table.points, table.wells, table.times))
+
+    def check(start: int, stop: int) -> None:
+        try:
+            _check_values(table.values[start:stop], table.noise[start:stop])
+            check_sensors(problem, wells, sensors[start:stop])
+        except PcdlError as error:
+            if stop - start == 1:
+                raise table.error(start, str(error)) from None
+            check(start, (start + stop) // 2)
+            check((start + stop) // 2, stop)
+
+    check(0, len(sensors))
+    return sensors
+
+
+def _kinds(table: Observations, known: list[Observable]) -> list[Observable]:
+    """Return the kind of each row. Case, punctuation and a unit in brackets do not count."""
+    spellings = {_plain(x): kind for kind in known for x in SYNONYMS.get(kind.label, ())}
+    spellings |= {_plain(kind.label): kind for kind in reversed(known)}
+    found = {kind.label: kind for kind in reversed(known)}
+    for row, word in enumerate(table.kinds):
+        if word in found:
+            continue
+        bare = re.sub(r"\s*[(\[][^(\[]*[)\]]$", "", word)
+        meant = spellings.get(_plain(word)) or spellings.get(_plain(bare))
+        if not meant and (table.has_kinds or names.is_permeability(word)):
+            fault = f"the kind {word!r} is unknown" if word else "the kind is missing"
+            listing = ", ".join(kind.label for kind in known)
+            raise table.error(row, f"{fault}. This problem has {listing}")
+        found[word] = meant or known[0]
+    return [found[word] for word in table.kinds]
+
+
+def _plain(word: str) -> str:
+    return re.sub(r"[\W_]", "", word.casefold())
+
+
+def _check_values(values: np.ndarray, noise: np.ndarray) -> None:
+    if not np.isfinite(values).all():
+        raise PcdlError("the value is missing or not finite: correct it, or remove the row")
+    if np.isnan(noise).any():
+        raise PcdlError("it has no noise: give a standard deviation in a column noise, or --noise")
+    if not np.all((noise > 0) & (noise < np.inf)):
+        raise PcdlError(f"the noise must be a positive standard deviation, not {noise[0]:g}")

@@ -1,0 +1,114 @@
+"""The likelihood: how well simulated values explain the observed ones."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Float
+
+from pcdl.arrays.stacks import LONE_K, unwrap, wrap
+from pcdl.errors import PcdlError, reporting_errors
+
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]  # of the observed arrays, by name
+Vectors = Float[Any, "*batch observation"]
+
+
+class Likelihood(struct.PyTreeNode):
+    """The observed values and the size of their errors, flattened into vectors.
+
+    A subclass models the errors by defining `residuals`, through which alone the samplers see the
+    data. It is a pytree, so one compiled program serves any data.
+
+    Attributes:
+        values: The observed values.
+        noise: The standard deviation of each. A value whose noise is infinite does not count.
+    """
+
+    values: Float[np.ndarray, " observation"]
+    noise: Float[np.ndarray, " observation"]
+    shapes: Shapes = struct.field(pytree_node=False)
+
+    @classmethod
+    def of(cls, observed: Any, noise: Any) -> Self:
+        """Check and flatten a user's observations, which are an array or a dict of arrays."""
+        with reporting_errors("reading the observed values and their noise as numbers"):
+            parts = {name: np.asarray(x, float) for name, x in wrap(observed).items()}
+            given = noise if isinstance(noise, Mapping) else dict.fromkeys(parts, noise)
+            stds = {name: np.asarray(x, float) for name, x in given.items()}
+        if not sum(x.size for x in parts.values()):
+            raise PcdlError("there are no observations: give at least one observed value")
+        if set(stds) != set(parts):
+            raise PcdlError(
+                f"observed is {_form(_shapes(parts))}, so noise cannot be {_form(_shapes(stds))}"
+            )
+        for name, values in parts.items():
+            key = "" if name == LONE_K else f"[{name!r}]"
+            _require(np.isfinite(values), values, f"observed{key}", "finite: leave it out")
+            try:
+                stds[name] = std = np.broadcast_to(stds[name], values.shape)
+            except ValueError:
+                raise PcdlError(
+                    f"noise{key} has the shape {stds[name].shape}, but the observed values have "
+                    f"{values.shape}: give one standard deviation, or one for each"
+                ) from None
+            _require((std > 0) & (std < np.inf), std, f"noise{key}", "a positive deviation")
+        shapes = _shapes(parts)
+        return cls(flatten(unwrap(parts), shapes, np), flatten(unwrap(stds), shapes, np), shapes)
+
+    @property
+    def size(self) -> int:
+        """The number of observations that count."""
+        return int(np.isfinite(self.noise).sum())
+
+    def residuals(self, simulated: Vectors) -> Vectors:
+        """Return the errors of NumPy's or JAX's arrays, such that -log L is half their squares."""
+        raise NotImplementedError
+
+    def cost(self, simulated: Vectors) -> Float[Any, "*batch"]:
+        """Return the negative log-likelihood, up to a constant."""
+        return (self.residuals(simulated) ** 2).sum(-1) / 2
+
+    def misfit(self, simulated: Vectors) -> Float[np.ndarray, "*batch"]:
+        """Return the root mean square of the residuals, which is near 1 for a good fit."""
+        return np.sqrt(2 * self.cost(simulated) / self.size)
+
+    def unflatten(self, vectors: Vectors) -> Any:
+        """Return vectors in the form of the user's observations."""
+        ends = np.cumsum([np.prod(shape, dtype=int) for _, shape in self.shapes])
+        parts = zip(self.shapes, np.split(vectors, ends[:-1], -1), strict=True)
+        return unwrap({name: x.reshape((*x.shape[:-1], *shape)) for (name, shape), x in parts})
+
+
+class Gaussian(Likelihood):
+    """Independent normal errors."""
+
+    def residuals(self, simulated: Vectors) -> Vectors:
+        return (simulated - self.values) / self.noise
+
+
+def flatten(simulated: Any, shapes: Shapes, xp: Any = jnp) -> Any:
+    """Return what `forward` gave as one vector, if it has the shapes of the observations."""
+    parts = {name: xp.asarray(x) for name, x in wrap(simulated).items()}
+    found = _shapes(parts)
+    # A lone number may stand for a list of one.
+    if {(name, x or (1,)) for name, x in found} != {(name, x or (1,)) for name, x in shapes}:
+        raise PcdlError(f"forward returns {_form(found)}, but observed is {_form(shapes)}")
+    return xp.concatenate([parts[name].ravel() for name, _ in shapes])
+
+
+def _shapes(parts: Mapping[str, Any]) -> Shapes:
+    return tuple((name, x.shape) for name, x in parts.items())
+
+
+def _require(valid: np.ndarray, values: np.ndarray, label: str, wanted: str) -> None:
+    if not valid.all():
+        index = np.argwhere(~valid)[0].tolist()
+        raise PcdlError(f"{label}{index or ''} is {values[*index]:g}, which is not {wanted}")
+
+
+def _form(shapes: Shapes) -> str:
+    if LONE_K in dict(shapes):
+        return f"an array of shape {shapes[0][1]}"
+    return "a dict of " + ", ".join(f"{name} {shape}" for name, shape in shapes)

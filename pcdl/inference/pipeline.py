@@ -1,0 +1,147 @@
+"""The one route to a posterior: check the problem, choose a sampler, run it and judge its draws."""
+
+from collections.abc import Iterable, Mapping
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+
+from pcdl.arrays.stacks import take, unwrap, wrap
+from pcdl.errors import PcdlError
+from pcdl.inference.diagnostics import check_fit, distrust
+from pcdl.inference.forward import ForwardModel
+from pcdl.inference.likelihood import Likelihood
+from pcdl.inference.posterior import Posterior
+from pcdl.inference.problem import Draws, InverseProblem, Job, Progress
+from pcdl.inference.samplers import SAMPLERS, level_set
+from pcdl.priors.prior import generator
+
+MAX_NUTS_LATENT, MAX_NUTS_POINTS = 5000, 10_000  # the largest problem for which "auto" is NUTS
+MAX_BYTES = 2**36
+ASKED = "it was asked for"
+
+
+def sample_posterior(
+    problem: InverseProblem,
+    method: str,
+    samples: int,
+    seed: Any,
+    progress: Progress | None = None,
+    doubts: Iterable[str] = (),
+    **options: Any,
+) -> Posterior:
+    """Sample an inverse problem, and warn if the result cannot be trusted.
+
+    Args:
+        problem: The prior, the forward function and the likelihood.
+        method: The name of a sampler, or "auto".
+        samples: How many samples to return.
+        seed: A whole number or a JAX key.
+        progress: What shows and saves the sampler's loops.
+        doubts: A sentence for each of the caller's own checks that failed.
+        options: The options of any samplers. The chosen one takes those that it names.
+    """
+    if isinstance(seed, jax.Array):
+        seed = int(jax.random.bits(seed))
+    check_settings(method, samples, seed, options)
+    with problem.precision():
+        model = problem.model
+        needed = samples * sum(x.nbytes for x in jax.tree.leaves(model.example))
+        if needed > MAX_BYTES and model.prior.members is None:
+            raise PcdlError(f"{samples:,} samples would take {needed / 1e9:,.0f} GB")
+        _check_forward(model)
+        method, reason = _choose(model) if method == "auto" else (method, ASKED)
+        sample, why_not, _ = SAMPLERS[method]
+        if why_not(model):
+            raise PcdlError(f'"{method}" cannot be used, since {why_not(model)}. Use method="auto"')
+        job = Job(model, problem.likelihood, samples, seed, progress or Progress())
+        job.progress.start(job, method, reason)
+        own = {name: x for name, x in options.items() if name in (sample.__kwdefaults__ or ())}
+        posterior = _judged(sample(job, **own), problem.likelihood, method, reason, doubts)
+    distrust(f"the posterior from {method}", posterior.failures)
+    return posterior
+
+
+def check_settings(method: str, samples: int, seed: int, options: Mapping[str, Any]) -> None:
+    """Refuse an unknown method, and any count that is not a whole number in its range."""
+    if method not in ("auto", *SAMPLERS):
+        raise PcdlError(f"method must be one of auto, {', '.join(SAMPLERS)}, not {method!r}")
+    minima = {"samples": 2 if method == "auto" else SAMPLERS[method].min_samples, "seed": 0}
+    minima |= {"chains": 2, "rounds": 1, "max_rank": 1}
+    if options.get("max_gradients") is not None:
+        minima["max_gradients"] = 1
+    for name, value in {"samples": samples, "seed": seed, **options}.items():
+        if name in minima and not (isinstance(value, Integral) and int(value) >= minima[name]):
+            raise PcdlError(f"{name} must be a whole number from {minima[name]}, not {value!r}")
+
+
+def _choose(model: ForwardModel) -> tuple[str, str]:
+    """Return the method that "auto" stands for, and the reason."""
+    if model.prior.denoiser is not None:
+        if model.why_no_input_gradient():
+            return "smc", f"the prior is a learned model, and {model.why_no_input_gradient()}"
+        return "guided", "the prior is a learned model, which the gradients of forward can guide"
+    if not level_set.obstacle(model):
+        return "level_set", (
+            "the prior thresholds a smooth function, and forward has gradients. Each sample is "
+            "one optimisation, so their spread is approximate"
+        )
+    if model.why_no_gradient():
+        return "ensemble", model.why_no_gradient()
+    points = max(map(np.size, jax.tree.leaves(model.example)))
+    size = f"{model.prior.size:,} unknowns on {points:,} points"
+    if model.prior.size <= MAX_NUTS_LATENT and points <= MAX_NUTS_POINTS:
+        return "nuts", f"there are gradients, and {size} are few enough to sample exactly"
+    return "laplace", f"there are gradients, but {size} would take long to sample exactly"
+
+
+def _check_forward(model: ForwardModel) -> None:
+    """Run forward once, at the centre of the prior, so that a fault in it shows at once."""
+    if model.prior.denoiser is not None:
+        if not model.why_no_input_gradient():
+            return  # it has been traced, and guidance needs no program for it alone
+        centre = model.example[None]
+    elif model.prior.size:
+        centre = model.decode(np.zeros((1, model.prior.size)))
+    else:
+        drawn = model.prior.draw(generator(0, "draw"), 15)
+        centre = jax.tree.map(lambda x: np.median(x, 0, keepdims=True), drawn)
+    finite = np.isfinite(model.simulate(centre)[0])
+    if not finite.all():
+        raise PcdlError(
+            f"forward is not finite at the prior's mean, for {(~finite).sum()} of {len(finite)} "
+            f"observations (the first is number {finite.argmin()}, counted from 0). A solve that "
+            "does not converge counts as not finite: call forward on a draw from the prior to see "
+            "its warning"
+        )
+
+
+def _judged(
+    draws: Draws, likelihood: Likelihood, method: str, reason: str, doubts: Iterable[str]
+) -> Posterior:
+    """Leave out the samples whose simulation failed, and check the fit of the rest."""
+    samples, simulated, found, own_failures, chains, tolerated = draws
+    finite = np.isfinite(simulated).all(1)
+    if not finite.any():
+        raise PcdlError("forward is not finite, or its solve did not converge, for any sample")
+    if not finite.all():
+        samples, simulated, chains = unwrap(take(wrap(samples), finite)), simulated[finite], 1
+    failed = found.get("failed_solves", 0) + int((~finite).sum())
+    misfit = float(np.sqrt(np.mean(likelihood.misfit(simulated) ** 2)))
+    failures = [*doubts, *own_failures, *check_fit(misfit, likelihood.size)]
+    if failed > tolerated:
+        failures.append(
+            f"Forward was not finite, or its solve did not converge, for {failed} samples or "
+            "members, which were left out. Narrow the prior, or use float64."
+        )
+    return Posterior(
+        samples,
+        likelihood.unflatten(simulated),
+        likelihood,
+        method,
+        reason,
+        chains,
+        {"method": method, **found, "failed_solves": failed, "misfit": misfit},
+        tuple(failures),
+    )

@@ -1,0 +1,154 @@
+"""An inverse problem, and what a sampler is given and gives back."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float, PRNGKeyArray
+
+from pcdl.arrays.stacks import count, take, unwrap, wrap
+from pcdl.errors import PcdlError
+from pcdl.inference.forward import ForwardModel, Simulated
+from pcdl.inference.likelihood import Likelihood
+from pcdl.priors.prior import Latent, Prior
+
+MAX_ROUNDING = 0.01  # of an observed value in float32, in units of its noise
+MAX_CHANGE = 0.05  # of a saved simulation when it is repeated, in units of the noise
+MIN_REPEATED = 3  # of the saved simulations of a stage
+
+State = TypeVar("State")
+
+
+@dataclass(frozen=True, eq=False)
+class InverseProblem:
+    """The posterior of an input: its prior, times the likelihood of `forward(input)`.
+
+    Attributes:
+        programs: A dict in which to keep the compiled programs, in place of the shared cache.
+            `forward` is then a `jax.tree_util.Partial`, and guidance takes its arrays as arguments.
+    """
+
+    prior: Prior
+    forward: Callable[[Any], Any]
+    likelihood: Likelihood
+    programs: dict | None = None
+
+    @functools.cached_property
+    def model(self) -> ForwardModel:
+        with self.precision():
+            return ForwardModel(self.forward, self.prior, self.likelihood.shapes, self.programs)
+
+    def precision(self) -> Any:
+        """Return a context of the caller's precision, or of float64 if the noise is finer."""
+        largest = np.max(np.abs(self.likelihood.values) / self.likelihood.noise)
+        too_coarse = np.finfo(np.float32).eps * largest > MAX_ROUNDING
+        return jax.enable_x64(jax.config.read("jax_enable_x64") or bool(too_coarse))
+
+
+def negative_log_posterior(
+    model: ForwardModel, likelihood: Likelihood, latent: Latent
+) -> Float[Any, ""]:
+    """Return the negative logarithm of the posterior's density, up to a constant."""
+    return likelihood.cost(model(latent)) + (latent**2).sum() / 2
+
+
+class Progress:
+    """Runs the loops of a sampler. A subclass may show them, and save their states."""
+
+    def start(self, job: "Job", method: str, reason: str) -> None:
+        """Learn of the job, before its first loop."""
+
+    def restored(self, name: str, state: State) -> tuple[int, State]:
+        """Return how many steps of a loop were saved, and the state after them."""
+        return 0, state
+
+    def loop(
+        self,
+        name: str,
+        step: Callable[[int, State], State],
+        state: State,
+        count: int,
+        done: Callable[[State], Any] = lambda _: False,
+    ) -> State:
+        """Call `step` up to `count` times. A state is a pytree of arrays, of a fixed structure."""
+        first, state = self.restored(name, state)
+        for index in range(first, count):
+            if done(state):
+                break
+            state = step(index, state)
+        return state
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    """What every sampler is given."""
+
+    model: ForwardModel
+    likelihood: Likelihood
+    samples: int
+    seed: int
+    progress: Progress
+
+    @property
+    def size(self) -> int:
+        """The length of the latent."""
+        return self.model.prior.size
+
+    @property
+    def chunk(self) -> int:
+        """The number of simulations in one step of `simulate`."""
+        return 8 * self.model.batching()[0] if self.model.in_jax else 1
+
+    def simulate(self, name: str, stack: Any) -> Simulated:
+        """Run forward on a stack of inputs, as a loop of its own."""
+        inputs, size = wrap(stack), self.chunk
+
+        def step(index: int, simulated: Simulated) -> Simulated:
+            part = slice(index * size, (index + 1) * size)
+            simulated[part] = self.model.simulate(unwrap(take(inputs, part)))
+            return simulated
+
+        empty = np.zeros((count(inputs), len(self.likelihood.values)))
+        steps, saved = self.progress.restored(name, empty)
+        if steps:
+            self.check_unchanged(stack, saved[: steps * size])
+        return self.progress.loop(name, step, empty, math.ceil(len(empty) / size))
+
+    def check_unchanged(self, stack: Any, saved: Simulated) -> None:
+        """Repeat some saved simulations, from the lowest to the highest, and refuse any change."""
+        order = np.argsort(self.likelihood.residuals(saved).sum(1))
+        ranks = np.linspace(0, len(order) - 1, max(MIN_REPEATED, self.chunk), dtype=int)
+        rows = order[np.unique(ranks)]
+        now = self.model.simulate(unwrap(take(wrap(stack), rows)))
+        if not np.allclose(now, saved[rows], 0, MAX_CHANGE * self.likelihood.noise, equal_nan=True):
+            raise PcdlError(
+                "this is the checkpoint of a job with another forward function or prior, since its "
+                "simulations now give other values. Delete it, or name another file"
+            )
+
+    def rng(self, stage: str, index: int = 0) -> np.random.Generator:
+        """Return the random numbers of one step, which are the same if the job is resumed."""
+        return np.random.default_rng([self.seed, index, *stage.encode()])
+
+    def key(self, stage: str) -> PRNGKeyArray:
+        return jax.random.key(int(self.rng(stage).integers(2**31)))
+
+
+class Draws(NamedTuple):
+    """What every sampler returns.
+
+    Attributes:
+        failures: A sentence for each of its own checks that failed, with the cause and a remedy.
+        tolerated: How many solves may have failed without harm.
+    """
+
+    samples: Any
+    simulated: Simulated
+    diagnostics: dict[str, Any]
+    failures: Sequence[str]
+    chains: int = 1
+    tolerated: float = 0

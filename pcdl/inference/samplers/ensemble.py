@@ -1,0 +1,181 @@
+"""The ensemble smoother with multiple data assimilation (ES-MDA) of Emerick and Reynolds, 2013.
+
+Each round is a Kalman update with the noise inflated, and the inflations' reciprocals sum to one.
+It works in the principal components of the simulated observations, so its cost is linear in their
+number. It is exact only for a linear model, in the limit of many members.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+from scipy.optimize import brentq
+
+from pcdl.arrays.stacks import count, each, take, unwrap, wrap
+from pcdl.errors import PcdlError
+from pcdl.inference.diagnostics import MAX_FAILED_SHARE, check_shift
+from pcdl.inference.evaluation import in_batches, strict
+from pcdl.inference.forward import Simulated
+from pcdl.inference.problem import Draws, Job
+from pcdl.priors.prior import Prior, coefficients
+
+ROUNDS = 8
+COLUMNS = 2**14  # parameters updated at a time
+FINAL_ROUNDS = 2  # which go without localisation if the fit lags
+MAX_LAG = 1.5  # the squared misfit, over what the rounds so far should have left
+MIN_SPREAD_RATIO = 0.2
+
+Parameters = Float[np.ndarray, "member parameter"]  # chosen to be as near Gaussian as possible
+Drawn = tuple[Parameters, Callable[[Parameters], Any]]  # with the map to a stack of inputs
+
+
+def sample(job: Job, *, rounds: int = ROUNDS, localise: bool = True) -> Draws:
+    """Update `samples` members of the prior, or all the members of a given ensemble if fewer."""
+    first, decode = _draw(job.model.prior, job.samples, job.rng("members"))
+
+    def survivors(name: str, parameters: Parameters) -> tuple[Parameters, Simulated]:
+        simulated = job.simulate(name, decode(parameters))
+        finite = np.isfinite(simulated).all(1)
+        if finite.sum() < 2:
+            raise PcdlError(f"forward is not finite for any two members, in {name}")
+        return parameters[finite], simulated[finite]
+
+    last, simulated = survivors("round 0", first)
+    singular = _components(job.likelihood.residuals(simulated))[1]
+    # The rounds are repeated on resuming, which is cheap, since their simulations were saved.
+    assimilated = 0.0
+    for index, inflation in enumerate(inflations(singular, rounds), 1):
+        residuals = job.likelihood.residuals(simulated)
+        # Localisation drops some real correlations too, which can leave precise data unfitted.
+        lagging = index > rounds - FINAL_ROUNDS and assimilated * np.mean(residuals**2) > MAX_LAG
+        rng = job.rng("perturbations", index)
+        moved = _update(last, residuals, inflation, localise and not lagging, rng)
+        assimilated += 1 / inflation
+        last, simulated = survivors(f"round {index} of {rounds}", moved)
+
+    members, spread = len(last), first.std(0, ddof=1)
+    varied = spread > 0
+    shift = np.abs((last.mean(0) - first.mean(0))[varied] / spread[varied]).max(initial=0)
+    ratio = np.sqrt(np.mean((last.std(0, ddof=1)[varied] / spread[varied]) ** 2))
+    informed = np.sum(singular**2 / (1 + singular**2))
+    diagnostics = {
+        "gradients": 0,
+        "evaluations": len(first) * (rounds + 1),
+        "members": members,
+        "failed_solves": len(first) - members,
+        "informed_directions": float(informed),
+        "largest_shift": float(shift),
+        "spread_ratio": float(ratio),
+        "parameters": int(varied.sum()),
+    }
+    failures = list(check_shift(shift))
+    if informed > (members - 1) / 2 or (varied.sum() > members and ratio < MIN_SPREAD_RATIO):
+        failures.append(
+            f"The ensemble has collapsed: its {members} members are too few for the "
+            f"{informed:.0f} or more directions that the data inform, and keep {ratio:.0%} of the "
+            "prior's spread. Use more members."
+        )
+    tolerated = MAX_FAILED_SHARE * members
+    return Draws(decode(last), simulated, diagnostics, failures, tolerated=tolerated)
+
+
+def inflations(singular: Float[np.ndarray, " component"], rounds: int) -> list[float]:
+    """Return inflations that fall geometrically, so that precise data are approached gently.
+
+    The first is the mean variance of the leading components in units of the noise, much as in
+    Rafiee and Reynolds, 2017.
+    """
+    first = max(rounds, np.mean(singular[singular >= min(1, singular[0])]) ** 2)
+    if first == rounds or rounds == 1:
+        return [float(rounds)] * rounds
+    total = functools.partial(np.polyval, np.ones(rounds))
+    ratio = brentq(lambda ratio: total(ratio) - first, 1, first ** (1 / (rounds - 1)) + 1)
+    return list(first / ratio ** np.arange(rounds))
+
+
+def _update(
+    old: Parameters, residuals: Simulated, inflation: float, localise: bool, rng: Any
+) -> Parameters:
+    scores, singular, directions = _components(residuals)
+    noise = rng.normal(size=scores.shape)
+    innovations = np.sqrt(inflation) * (noise - noise.mean(0)) - residuals @ directions.T
+    weights = innovations * singular / (singular**2 + inflation) / np.sqrt(len(old) - 1)
+    moved = old.copy()
+    for start in range(0, moved.shape[1], COLUMNS):
+        part = moved[:, start : start + COLUMNS]
+        anomalies = part - part.mean(0)
+        covariances = scores.T @ anomalies
+        if localise:
+            covariances *= _taper(covariances, anomalies)
+        part += weights @ covariances
+    return moved
+
+
+def _taper(covariances: np.ndarray, anomalies: Parameters) -> np.ndarray:
+    """Shrink each correlation of a parameter with a component by its share of sampling noise.
+
+    This is localisation by correlation, so it needs no distances and serves scalars and rates too.
+    """
+    members, components = len(anomalies), len(covariances)
+    total, tiny = np.sum(anomalies**2, 0), np.finfo(float).tiny
+    noise = total / (members - 1)
+    spare = members - 1 - components
+    if spare > components:  # what the components leave is known
+        noise = (total - np.sum(covariances**2, 0)).clip(0) / spare
+    signal = (covariances**2 - noise).clip(0)
+    return signal / (signal + noise + tiny)
+
+
+def _components(residuals: Simulated) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    anomalies = (residuals - residuals.mean(0)) / np.sqrt(len(residuals) - 1)
+    scores, singular, directions = np.linalg.svd(anomalies, full_matrices=False)
+    kept = slice(max(1, min(len(residuals) - 1, np.sum(singular > 1e-3 * min(1, singular[0])))))
+    return scores[:, kept], singular[kept], directions[kept]
+
+
+def _draw(prior: Prior, members: int, rng: np.random.Generator) -> Drawn:
+    """Draw the latent where there is one, and otherwise the inputs or their logarithms.
+
+    A Gaussian field is updated directly: its values are correlated with the observations, as
+    localisation needs, while the white noise behind them hardly is.
+    """
+    if prior.parts:
+        given = [count(wrap(p.members)) for p in prior.parts.values() if p.members is not None]
+        members = min([members, *given])
+        return _joined({name: _draw(p, members, rng) for name, p in prior.parts.items()})
+    if prior.gaussian_in is None and prior.size:
+        latents = coefficients(rng, members, prior.size).astype(float)
+        return latents, in_batches(strict(prior.decode), latents[0])
+    drawn = prior.draw(rng, members) if prior.members is None else prior.members
+    stacks = take(wrap(drawn), slice(members))
+    parameters, split = _joined(each(lambda x: _values(x, prior.gaussian_in != "value"), stacks))
+    return parameters, lambda parameters: unwrap(split(parameters))
+
+
+def _values(stack: np.ndarray, logarithm: bool) -> Drawn:
+    """Parametrise the entries that vary. The others, such as inactive cells, keep their values."""
+    stack = np.asarray(stack, np.result_type(stack, "f"))
+    varied = np.isfinite(stack).all(0) & (stack != stack[0]).any(0)
+    values = stack[:, varied].astype(float)
+    logarithm &= bool((values > 0).all())
+
+    def inputs(parameters: Parameters) -> np.ndarray:
+        result = np.repeat(stack[:1], len(parameters), 0)
+        with np.errstate(over="ignore"):  # such a member is dropped when its solve fails
+            result[:, varied] = np.exp(parameters) if logarithm else parameters
+        return result
+
+    return np.log(values) if logarithm else values, inputs
+
+
+def _joined(parts: dict[str, Drawn]) -> Drawn:
+    ends = np.cumsum([values.shape[1] for values, _ in parts.values()])[:-1]
+    maps = {name: inputs for name, (_, inputs) in parts.items()}
+
+    def split(parameters: Parameters) -> dict[str, Any]:
+        pieces = np.split(parameters, ends, 1)
+        return {name: maps[name](x) for name, x in zip(maps, pieces, strict=True)}
+
+    return np.concatenate([values for values, _ in parts.values()], 1), split
