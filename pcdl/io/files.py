@@ -1,8 +1,8 @@
 """Read fields from files of any supported format.
 
-A format's module only lists the arrays that a file declares. Everything after that is shared:
-choosing one, naming its axes, checking its size, loading it and checking its values. What a file
-leaves open is settled by `ReadOptions` or refused with the name of the flag, never guessed.
+The suffix chooses the format's module, which only lists the arrays that a file declares. Everything
+after that is shared: choosing one, naming its axes, loading it and checking its values. What a
+file leaves open is settled by `ReadOptions`, or refused with the name of the flag.
 """
 
 import importlib
@@ -19,38 +19,29 @@ from jaxtyping import Bool, Float
 from pcdl.arrays.checks import check_coefficients, check_finite
 from pcdl.arrays.stacks import count, wrap
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.io.fields import masks
 from pcdl.io.fields.stack import Check, FieldStack
-from pcdl.io.formats import coordinates, detect
+from pcdl.io.fields.values import Fields
+from pcdl.io.formats import companions
 from pcdl.io.formats.choice import (
     PAIRS,
+    Arrays,
     are_equal,
     candidates,
     choose,
     choose_scalar,
     directions,
     load_whole,
-    with_known_axes,
 )
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.formats.stored import (
-    FIELD_NAMES,
-    Stored,
-    check_readable,
-    check_size,
-    reporting_read_errors,
-)
-from pcdl.io.formats.tables import grid_table
+from pcdl.io.formats.stored import FIELD_NAMES, Stored, check_size, reporting_read_errors
+from pcdl.io.formats.suffixes import format_of
 from pcdl.io.record import Record
 
 if TYPE_CHECKING:  # it would bring in JAX
     from pcdl.grid.grid import Grid
 
-Fields = Float[np.ndarray, "n *point"]
-
 DEFAULTS = ReadOptions()
 WELL_RATES = "well_rates"
-MASK_NAMES = (*masks.ACTIVE_NAMES, "mask")
 MASK_VALUES = (0, 1, 2, 3, 255, 65535)  # ACTNUM goes up to 3; the last two are white
 
 
@@ -68,7 +59,8 @@ def read_record(path: str | Path, **options: Any) -> Record:
 
 
 def named_options(options: Mapping[str, Any]) -> ReadOptions:
-    if unknown := set(options) - set(vars(DEFAULTS)):
+    unknown = set(options) - set(vars(DEFAULTS))
+    if unknown:
         raise PcdlError(f"read has no option {min(unknown)}; it has {', '.join(vars(DEFAULTS))}")
     return ReadOptions(**options)
 
@@ -116,13 +108,11 @@ def record_of(
         options, volume, active = replace(options, axes=None), False, None
 
     found: dict[str, Fields] = {}
-    holes = None
+    holes: Any = False
     for axis, key in (named or {"": choose_scalar(arrays, options, path)}).items():
         stored = with_known_axes(key, arrays, options)
         stack = FieldStack(path, key, stored, options, check_coefficients, volume, active)
-        stack.spare_bytes((len(found) + 1) * len(stack))
-        stack.takes_zero = takes_zero and bool(named)
-        values, own = stack.checked(np.array(stack.numbers))
+        values, own = stack.checked(stack.numbers, takes_zero and bool(named))
         shape = values.shape
         if block:
             shape = (-1, *block) if options.layer is None else (1, -1, *block[1:])
@@ -130,14 +120,12 @@ def record_of(
         if len({x.shape for x in found.values()}) > 1:
             raise PcdlError(f"{path}: {', '.join(named.values())} differ in shape: give --key")
         if own is not None:
-            holes = own.reshape(shape) if holes is None else holes | own.reshape(shape)
-    if (sealed := np.all([values == 0 for values in found.values()], 0)).any():
-        holes = sealed if holes is None else holes | sealed
-    if holes is not None:
-        if holes.all():
-            raise PcdlError(f"{path} has no data in any cell ({stack.stored.marker or 'K is 0'})")
-        for values in found.values():
-            values[holes] = np.nan
+            holes = holes | own.reshape(shape)
+    holes = holes | np.all([values == 0 for values in found.values()], 0)
+    if holes.all():
+        raise PcdlError(f"{path} has no data in any cell ({stack.stored.marker or 'K is 0'})")
+    for values in found.values():
+        values[holes] = np.nan
     values = next(iter(found.values()))
     if block and values.shape[1] < block[0]:
         facts = facts.of_layer((options.layer or 0) % block[0])
@@ -145,7 +133,7 @@ def record_of(
         **vars(replace(facts, left_out=first.unapplied + facts.left_out)),
         origin=str(path),
         values=values,
-        has_data=None if holes is None else ~holes,
+        has_data=~holes if holes.any() else None,
         axes="xyz" if block else "xy" if is_placed and values.ndim == 3 else None,
         directions=found if named else {},
     )
@@ -161,14 +149,17 @@ def read_array(
 def read_mask(path: str | Path, shape: tuple[int, ...]) -> Bool[np.ndarray, "*point"]:
     """Read a grid's active cells: those that are 1, True or white. A plane serves every layer."""
     path = Path(path)
-    options = ReadOptions(key="ACTNUM" if is_deck(path) else None)
+    options = ReadOptions(key="ACTNUM" if format_of(path) == "eclipse" else None)
     arrays = list_arrays(path, options)
-    named = {name: arrays[name] for name in arrays if name.lower() in MASK_NAMES} or arrays
+    named = {
+        name: arrays[name] for name in arrays if name.lower() in companions.MASK_NAMES
+    } or arrays
     if len(candidates(named)) > 1:
         raise PcdlError(f"{path} holds several arrays: name the mask `active`")
     key = choose(named, None, path)
     mask = load_whole(path, key, arrays[key], options)
-    if (axes := arrays[key].axes) and "c" not in axes:
+    axes = arrays[key].axes
+    if axes and "c" not in axes:
         mask = mask.transpose([axes.index(axis) for axis in "ndhw" if axis in axes])
     if arrays[key].marker:  # what has no data is inactive, and in a map of K nothing else is
         has_data = ~np.isnan(mask)
@@ -263,7 +254,7 @@ def read_solution(
 
 def read_rates(
     path: Path,
-    arrays: Mapping[str, Stored],
+    arrays: Arrays,
     options: ReadOptions,
     inputs: int,
     picked: int | None = None,
@@ -280,25 +271,18 @@ def read_rates(
 
 
 def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
-    path, family = detect.opened(path, options)
+    name = format_of(path)
+    # Imported on demand: pandas, GDAL, h5py and SciPy would each slow every command's start.
+    module = importlib.import_module(f"pcdl.io.formats.{name}")
     with reporting_read_errors(path):
-        if family in ("table", "xlsx"):
-            return grid_table.list_arrays(path, options, is_workbook=family == "xlsx")
-        # Imported on demand: h5py, SciPy and Pillow would each slow every command's start.
-        arrays = importlib.import_module(f"pcdl.io.formats.{family}").list_arrays(path, options)
-        if "" in arrays or family in ("eclipse", "gslib", "npf"):
-            return arrays
-        return masks.with_masks(coordinates.with_geometry(arrays, options), options.max_bytes)
-
-
-def is_deck(path: Path) -> bool:
-    check_readable(path)
-    with reporting_read_errors(path):
-        return detect.family_of(path) == "eclipse"
+        arrays = module.list_arrays(path, options)
+        if name in ("npy", "hdf5", "matlab") and "" not in arrays:
+            return companions.attach(arrays, options)
+        return arrays
 
 
 def open_chosen(path: Path, options: ReadOptions, check: Check, grid: "Grid | None") -> FieldStack:
-    if grid and grid.ndim == 3 and not options.shape and is_deck(path):
+    if grid and grid.ndim == 3 and not options.shape and format_of(path) == "eclipse":
         options = replace(options, shape=grid.shape)  # an include file has no dimensions
     arrays = list_arrays(path, options)
     key = choose_scalar(arrays, options, path)
@@ -317,21 +301,39 @@ def open_chosen(path: Path, options: ReadOptions, check: Check, grid: "Grid | No
 def open_stack(
     path: Path,
     key: str,
-    arrays: Mapping[str, Stored],
+    arrays: Arrays,
     options: ReadOptions,
     check: Check,
     grid: "Grid | None",
 ) -> FieldStack:
-    stored = with_known_axes(key, arrays, options, grid.shape if grid else ())
+    stored = with_known_axes(key, arrays, options)
     volume = grid is not None and grid.ndim == 3
     if grid and volume and len(stored.shape) <= 2 and not options.shape:
         options = replace(options, shape=grid.shape)  # a list can only be of the grid's cells
+    elif grid and not options.shape and grid.shape in (stored.shape, stored.shape[1:]):
+        stored = replace(
+            stored, axes=stored.axes or ("ndhw" if volume else "nhw")[-len(stored.shape) :]
+        )
     active = None if grid is None else True if grid.active is None else np.asarray(grid.active)
     return FieldStack(path, key, stored, options, check, volume, active)
 
 
+def with_known_axes(key: str, arrays: Arrays, options: ReadOptions) -> Stored:
+    """Name the axes of the inputs in a published layout, which has the fields first."""
+    stored, shape = arrays[key], arrays[key].shape
+    if key not in PAIRS or stored.axes:
+        return stored
+    if len(shape) == 4 and 1 not in shape[1::2] and options.column is None:
+        return replace(stored, axes="ndhw")
+    # MATLAB stacks square fields last, so only results laid out as pcdl's own rule that out.
+    results = [arrays[name].shape for name in ("total_flow", *PAIRS.values()) if name in arrays]
+    is_first = any(result[:1] == shape[:1] and result != shape for result in results)
+    is_last = len(shape) == 3 and (shape[0] == shape[1] or options.shape == shape[:2])
+    return replace(stored, axes="nhw") if len(shape) == 3 and (is_first or not is_last) else stored
+
+
 def locate_solutions(
-    arrays: Mapping[str, Stored], key: str, fields: Sequence[str], path: Path, rank: int
+    arrays: Arrays, key: str, fields: Sequence[str], path: Path, rank: int
 ) -> dict[str, tuple[str, int | None]]:
     """Return the array name and the channel of each solution field that the file holds."""
     named = [field for field in fields if field in arrays and field != key]
@@ -346,19 +348,21 @@ def locate_solutions(
     shape = arrays[name].shape
     if len(shape) != rank + 2:
         return {fields[0]: (name, None)}
-    channels = stored_field_names(arrays, path) or fields[: shape[1]]
+    listed = stored_field_names(arrays, path)
+    channels = listed or fields[: shape[1]]
     if len(channels) != shape[1] or not set(channels) & set(fields):
         raise PcdlError(
             f"{path}[{name}] has shape {shape}, whose second axis does not have channels for "
-            f"{', '.join(fields)}" + (f": it holds {', '.join(channels)}" * (FIELD_NAMES in arrays))
+            f"{', '.join(fields)}: it holds {', '.join(listed) or 'no names for them'}"
         )
     return {field: (name, channels.index(field)) for field in fields if field in channels}
 
 
-def stored_field_names(arrays: Mapping[str, Stored], path: Path) -> list[str]:
+def stored_field_names(arrays: Arrays, path: Path) -> list[str]:
     stored = arrays.get(FIELD_NAMES)
     if stored is None or stored.dtype.kind not in "SU":
         return []
     check_size(stored.shape, f"{path}[{FIELD_NAMES}]", 2**20, stored.dtype.itemsize)
     with reporting_read_errors(path):
-        return [name.strip() for name in np.asarray(stored.load()[()]).astype(str).ravel()]
+        listed = np.ravel(stored.load(...)).tolist()
+        return [(name.decode() if isinstance(name, bytes) else name).strip() for name in listed]

@@ -1,29 +1,46 @@
-"""Read a table of observations for inversion, by its column names if it has any."""
+"""Read a table of observations by its column names, and refuse a column that is not understood."""
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
 from pcdl.arrays.checks import check_finite
 from pcdl.errors import PcdlError
-from pcdl.io.formats import detect, names
+from pcdl.io.formats import coordinates, names
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import pick_column, reporting_read_errors
-from pcdl.io.formats.tables import labels, table
-from pcdl.io.formats.text import MISSING, Row
+from pcdl.io.formats.suffixes import TABLES, format_of
 
-OBSERVATION = re.compile(r"p|h|press(ure)?|heads?|readings?|values?|obs(erved|ervation)?")
-# The other columns, by their names' words run together.
-COLUMNS = {
-    "kind": re.compile(r"kind|type|quantity|variable"),
-    "well": re.compile(r"well(name|id)?"),
-    "time": re.compile(r"t|time(s|h|d|min|sec|hours|days|years)?"),
-    "noise": re.compile(r"noise(std|sd)?|std(dev|ev)?|sd|sigma|standarddeviation"),
+if TYPE_CHECKING:  # it would bring in pandas
+    from pcdl.io.formats.tables.table import Table
+
+# What each column holds, by the words of its name run together.
+ROLES = {
+    "x": r"(utm)?(x|easting)(co?ord(inate)?|pos(ition)?|loc(ation)?)?(k?m|ft|utm)?",
+    "y": r"(utm)?(y|northing)(co?ord(inate)?|pos(ition)?|loc(ation)?)?(k?m|ft|utm)?",
+    "z": r"(z|depth)(co?ord(inate)?|pos(ition)?|loc(ation)?)?(k?m|ft)?",
+    "kind": r"kind|type|quantity|variable",
+    "well": r"well(name|id)?",
+    "time": r"t|time(s|h|d|min|sec|hours|days|years)?",
+    "date": r"date.*|timestamp",
+    "unit": r"units?",
+    "noise": r"(noise(std|sd)?|std(dev|ev)?|sd|sigma|standarddeviation)(c?m|ft)?",
+    "value": r"(obs(erved)?|measured|hydraulic)?(p|h|press(ure)?|heads?|readings?|values?|"
+    r"obs(erved|ervations?)?)(obs(erved)?)?(m|ft|k?pa|bar|psi)?",
 }
+LABEL = r"|.*(id|name|note|comment|remark)s?|idx|index|n[or]|number|label|site|station|unnamed.*"
+# These change what a row means, whether they hold numbers or words.
+QUALIFIER = (
+    r"(lay(er)?|elev(ation)?|screen.*|aquifer|weights?|lon(gitude)?|lat(itude)?|east|north|hour|"
+    r"day|year|status|flag|quality|valid|use|active|exclude)(m|ft)?"
+)
+DEGREES = r"(?i)^[xy]\W*(deg|°)"
+MISSING_CODES = (-999, -999.25, -999.99, -9999, -99999)
 
 
 @dataclass(frozen=True)
@@ -33,7 +50,7 @@ class Observations:
     origin: str
     lines: list[int]
     kinds: list[str]  # in a table with no such column, the name of the values' column
-    has_kinds: bool
+    has_kinds: bool  # if not, the values are of the problem's first field, or of K if so named
     wells: list[str]
     points: Float[np.ndarray, "row axis"]
     times: Float[np.ndarray, " row"]
@@ -49,17 +66,15 @@ def read_observations(
     path: Path, options: ReadOptions, ndim: int
 ) -> tuple[Float[np.ndarray, "point axis"], Float[np.ndarray, " point"]]:
     """Return the points and the values of a table that observes a single field."""
-    with reporting_read_errors(path):
-        found = _read_table(path, options, "kind")
-        kinds = [i for i, name in enumerate(found.names) if name.casefold() == "kind"]
-        if kinds and not all(OBSERVATION.fullmatch(_bare(x)) for x in found.column(kinds[0])):
-            raise PcdlError(
-                f"{found.origin} has other kinds of observation than pressure, which a run cannot "
-                "use: give --config in place of --workdir"
-            )
-        values = found.numbers(choose_columns(found, "xyz"[:ndim]), advice="")
-    check_finite(values, str(path))
-    return values[:, :-1], values[:, -1]
+    found = read_mixed_observations(path, options, ndim, transient=False)
+    others = [kind for kind in found.kinds if found.has_kinds and _role(kind) != "value"]
+    if others or not np.isnan(found.noise).all():
+        raise PcdlError(
+            f"{found.origin} gives {others[0] if others else 'noise'!r}, but a run takes only "
+            "pressures, in a column named value, and --noise: give --config in place of --workdir"
+        )
+    check_finite(np.c_[found.points, found.values], str(path))
+    return found.points, found.values
 
 
 def read_mixed_observations(
@@ -69,171 +84,135 @@ def read_mixed_observations(
 
     `with_k_column` lets a table with no kinds give K in a column beside the observed values.
     """
+    from pcdl.io.formats.tables.table import read
+
+    if format_of(path) != TABLES:
+        raise PcdlError(f"{path} is no table of observations: save it as CSV or .xlsx")
     with reporting_read_errors(path):
-        found = _read_table(path, options, COLUMNS["kind"].pattern)
-    named = {role: _find(found, pattern, role) for role, pattern in COLUMNS.items()}
-    axes, has_kinds = "xyz"[:ndim], named["kind"] is not None
-    places: Sequence[int | None]
-    of_k = [i for i, name in enumerate(found.names) if names.is_permeability(name)]
-    of_k *= with_k_column and not has_kinds
-    if has_kinds:
-        places, value = _named_places(found, axes), _value_column(found)
-    else:
-        skipped = [*(i for i in named.values() if i is not None), *of_k]
-        *places, value = choose_columns(found, axes, skipped)
-    if not transient:
-        named["time"] = None
-    used = [*places, named["time"], value, named["noise"]]
-    unused = [
-        name
-        for i, name in enumerate(found.names[: found.width])
-        if i not in (*used, named["well"], *of_k) and found.is_numeric(i)
-        if not labels.INDEX.fullmatch(name)
-    ]
-    if unused:
-        found.warn(f"these columns are not used: {', '.join(unused)}")
+        table = read(path, options)
+    if table.is_ragged:
+        short = table.place(table.cells[:, -1].tolist().index(""))
+        raise PcdlError(f"{short}: it has too few cells. Separate them by commas, or write NA")
+    columns = _find_columns(table, "xyz"[:ndim], with_k_column)
+    count = len(table.cells)
 
-    def words(column: int | None, default: str = "") -> list[str]:
-        return [default] * len(found.rows) if column is None else found.column(column)
+    def words(role: str, default: str = "") -> np.ndarray:
+        return table.cells[:, columns[role]] if role in columns else np.full(count, default, object)
 
-    numbers = _numbers(found, used)
-    kinds = words(named["kind"], found.names[value] if found.names else "")
-    rows = np.arange(len(kinds))
-    if (k_column := _only(found, of_k, "permeability")) is not None:
-        k = _numbers(found, [*places, None, k_column, None])
-        numbers, kinds = np.vstack([numbers, k]), kinds + words(None, found.names[k_column])
-        rows = np.flatnonzero(~np.isnan(numbers[:, -2]))  # a well may lack either value
-    lines, wells = [row.line for row in found.rows] * 2, words(named["well"]) * 2
-    observations = Observations(
-        found.origin,
-        [lines[i] for i in rows],
-        [kinds[i] for i in rows],
-        has_kinds,
-        [wells[i] for i in rows],
-        numbers[rows, :ndim],
-        *numbers[rows, ndim:].T,
+    def numbers(role: str) -> np.ndarray:
+        return (
+            table.numbers([columns[role]], may_lack=True)[:, 0]
+            if role in columns
+            else np.full(count, np.nan)
+        )
+
+    header = {role: table.names[column] for role, column in columns.items()}
+    if "date" in columns and (transient or "time" in columns):
+        raise PcdlError(
+            f"{table.origin}: the column {header['date']!r} is not read. Remove it, and give each "
+            "row's whole time as one number in a column time"
+        )
+    if not transient and len(set(words("time")) - {""}) > 1:
+        raise PcdlError(f"{path} has several times, but the problem is steady: remove the column")
+    kinds, values, noise = words("kind", header["value"]), numbers("value"), numbers("noise")
+    _check_units(table, header, kinds, words("unit"))
+    rows = np.arange(count)
+    if "K" in columns:  # a well may lack either value
+        kinds = np.r_[kinds, [header["K"]] * count]
+        values, noise = np.r_[values, numbers("K")], np.r_[noise, np.full(count, np.nan)]
+        rows = np.flatnonzero(~np.isnan(values))
+    for row in np.flatnonzero(np.isin(values, MISSING_CODES)).tolist():
+        raise PcdlError(
+            f"{table.place(row % count)}: {values[row]:g} is a code for no value: remove the row"
+        )
+    is_named = header["value"] and _role(header["value"]) != "value" and options.column is None
+    return Observations(
+        table.origin,
+        table.lines[rows % count].tolist(),
+        kinds[rows].tolist(),
+        "kind" in columns or bool(is_named),
+        words("well")[rows % count].tolist(),
+        np.stack([numbers(axis) for axis in "xyz"[:ndim]], axis=1)[rows % count],
+        numbers("time" if transient else "")[rows % count],
+        values[rows],
+        noise[rows],
+        on_map="northing" in header.get("y", "").lower(),
     )
-    on_map = any("northing" in names.words(name or " ") for name in found.names)
-    return replace(observations, on_map=on_map)
-
-
-def choose_columns(found: table.Table, axes: str, skipped: Sequence[int] = ()) -> list[int]:
-    """Return the columns of the coordinates and then of the value, guessing where it is safe."""
-    header = found.names or [""] * found.width
-    numeric = [i for i in range(found.width) if found.is_numeric(i) and i not in skipped]
-    roles = _roles(header, axes)
-    listing = ", ".join(header[i] or str(i) for i in numeric)
-    wrong = PcdlError(
-        f"{found.origin} must have the columns {', '.join(axes)} and reading, not {listing}. Name "
-        "them so in a header, or choose the reading with --column"
-    )
-    if any(roles.count(axis) > 1 for axis in axes):
-        raise wrong
-    places = [roles.index(axis) for axis in axes if axis in roles]
-    rest = [i for i in numeric if i not in places]
-    rest = [i for i in rest if not (header[i] and labels.INDEX.fullmatch(header[i]))]
-    if found.options.column is not None:
-        chosen = [pick_column(found.width, found.names, found.options.column, found.origin)]
-    else:
-        chosen = [i for i in rest if any(map(OBSERVATION.fullmatch, names.words(header[i])))]
-        exact = [i for i in chosen if OBSERVATION.fullmatch(_bare(header[i]))]
-        chosen = exact or chosen or rest[-1:] * (len(rest) + len(places) == len(axes) + 1)
-    # Places that are not all named come in order, before the observation.
-    in_order = sorted({*places, *rest} - set(chosen))
-    is_ordered = all(roles[i] == a for i, a in zip(in_order, axes, strict=False) if i in places)
-    if not places or (len(places) < len(axes) and is_ordered and chosen == rest[-1:]):
-        places = in_order
-    if len(chosen) != 1 or len(places) != len(axes):
-        raise wrong
-    return places + chosen
-
-
-def _read_table(path: Path, options: ReadOptions, kind: str) -> table.Table:
-    """Read a table. If a header names the `kind`, every row below it is data.
-
-    Such rows leave many cells empty, so counting their numbers could not tell them from titles.
-    """
-    path, family = detect.opened(path, options)
-    if family not in ("table", "xlsx"):
-        raise PcdlError(f"{path} is no table of readings: save it as CSV or .xlsx")
-    raw, comments = table.read_cells(path, options, family == "xlsx")
-    headers = (
-        row
-        for row in [*raw.rows[:100], *reversed(comments)]
-        if any(re.fullmatch(kind, _bare(cell)) for cell in row.cells)
-        and not table.count_numbers(row.cells)
-        and _names_values(row, options)
-    )
-    if (header := next(headers, None)) is None:
-        return table.with_header(raw, comments)
-    rows = [row for row in raw.rows if row.line > header.line and any(row.cells)]
-    rows = [row for row in rows if row.cells != header.cells]  # as in files joined end to end
-    while rows and sum(map(bool, rows[-1].cells)) == 1 and " " in "".join(rows[-1].cells):
-        rows.pop()  # a note below the table
-    if rows and not table.count_numbers(rows[0].cells):
-        under = zip(header.cells, rows[0].cells, strict=False)
-        if not any(_bare(cell) for name, cell in under if re.fullmatch(kind, _bare(name))):
-            rows.pop(0)  # the columns' units
-    if not rows:
-        raise PcdlError(f"{raw.origin} holds no observations below its header")
-    width = table.n_filled(header.cells)
-    for line, cells in rows:
-        is_short = len(cells) < width and " " in raw.delimiter  # no telling which cell is missing
-        if is_short or table.n_filled(cells) > width:
-            raise PcdlError(
-                f"{raw.origin}, line {line}: it has {len(cells)} cells, but the header has {width}"
-            )
-        cells[width:] = [""] * (width - len(cells))
-    return replace(raw, names=header.cells[:width], rows=rows)
-
-
-def _names_values(row: Row, options: ReadOptions) -> bool:
-    return options.column is not None or any(OBSERVATION.fullmatch(_bare(x)) for x in row.cells)
 
 
 def _bare(name: str) -> str:
-    return "".join(names.words(name or " "))
+    return "".join(names.words(name))
 
 
-def _roles(header: Sequence[str], axes: str) -> list[str]:
-    roles = [names.role(name) for name in header]
-    if len(axes) == 2 and "y" not in roles:  # a vertical section
-        return ["y" if role == "z" else role for role in roles]
-    return roles
+def _role(name: str) -> str:
+    return next((role for role, pattern in ROLES.items() if re.fullmatch(pattern, _bare(name))), "")
 
 
-def _only(found: table.Table, columns: Sequence[int], what: str) -> int | None:
-    if len(columns) > 1:
-        listing = " and ".join(found.names[i] for i in columns)
-        raise PcdlError(f"{found.origin}: the columns {listing} both give the {what}: rename one")
-    return columns[0] if columns else None
+def _find_columns(table: "Table", axes: str, with_k_column: bool) -> dict[str, int]:
+    """Return the column of each role. With no header, the coordinates come before the value."""
+    header, chosen = table.names, table.options.column
+    roles = [_role(name) for name in header]
+    if axes == "xy" and "y" not in roles:  # a vertical section
+        roles = ["y" if role == "z" else role for role in roles]
+    if with_k_column and "kind" not in roles:
+        roles = ["K" if names.is_permeability(n) else r for n, r in zip(header, roles, strict=True)]
+    if chosen is not None:
+        roles = ["" if role == "value" else role for role in roles]
+        roles[pick_column(header, chosen, table.origin)] = "value"
+    free = [
+        i
+        for i, name in enumerate(header)
+        if not roles[i]
+        and table.is_numeric(i)
+        and not (any(header) and re.fullmatch(LABEL, _bare(name)))
+    ]
+    lacking = [role for role in (*axes, "value") if role not in roles]
+    if len(free) == len(lacking) and (
+        not any(header) or (lacking == ["value"] and "kind" not in roles)
+    ):
+        for role in lacking:
+            roles[free.pop(0)] = role
+    for i, name in enumerate(header):
+        if i > 0 and any(header) and not name and not roles[i] and table.is_numeric(i):
+            row = int(np.argmax(table.cells[:, i] != ""))
+            raise PcdlError(f"{table.place(row)}: it has more cells than the header has names")
+        is_unknown = (name and i in free and chosen is None) or re.fullmatch(QUALIFIER, _bare(name))
+        if is_unknown or (roles[i] == "z" and axes == "xy") or re.search(DEGREES, name):
+            raise PcdlError(
+                f"{table.origin}: the column {name!r} is not understood, and may matter. Remove "
+                f"it, or convert and rename it. pcdl reads {', '.join(axes)} (or easting, northing "
+                "and depth) as lengths and not degrees, and kind, well, time, value and noise"
+            )
+    columns = {role: i for i, role in enumerate(roles) if role}
+    for role in columns:
+        if roles.count(role) > 1:
+            both = f"{header[roles.index(role)]} and {header[columns[role]]}"
+            raise PcdlError(f"{table.origin}: the columns {both} both give the {role}: rename one")
+    if "value" not in columns or ("kind" not in columns and not set(axes) <= set(columns)):
+        raise PcdlError(
+            f"{table.origin} must have the columns {', '.join(axes)} and value. Name them so in a "
+            "header, or choose the value with --column"
+        )
+    return columns
 
 
-def _find(found: table.Table, pattern: re.Pattern[str], what: str) -> int | None:
-    matches = [i for i, name in enumerate(found.names) if pattern.fullmatch(_bare(name))]
-    exact = [i for i in matches if _bare(found.names[i]) == what]
-    return _only(found, exact or matches, what)
-
-
-def _named_places(found: table.Table, axes: str) -> list[int | None]:
-    roles = _roles(found.names, axes)
-    return [_only(found, [i for i, x in enumerate(roles) if x == axis], axis) for axis in axes]
-
-
-def _value_column(found: table.Table) -> int:
-    if found.options.column is not None:
-        return pick_column(found.width, found.names, found.options.column, found.origin)
-    if (column := _find(found, OBSERVATION, "value")) is None:
-        raise PcdlError(f"{found.origin} needs a column named value, or --column to choose one")
-    return column
-
-
-def _numbers(found: table.Table, columns: Sequence[int | None]) -> Float[np.ndarray, "row column"]:
-    """Parse the columns, with NaN for an empty cell and for a column that is None."""
-
-    def cell(row: Row, column: int | None) -> str:
-        word = "" if column is None else row.cells[column]
-        return "nan" if word in ("", "-") or MISSING.fullmatch(word) else word
-
-    rows = [Row(row.line, [cell(row, column) for column in columns]) for row in found.rows]
-    return replace(found, rows=rows).numbers(range(len(columns)), advice="")
+def _check_units(
+    table: "Table", header: dict[str, str], kinds: Iterable[str], units: Iterable[str]
+) -> None:
+    """Refuse a quantity that is given in two units, since none is converted."""
+    given = [("the coordinates", names.unit(header.get(axis, ""))) for axis in "xyz"]
+    given += [
+        ("the values and their noise", names.unit(header.get(role, "")))
+        for role in ("value", "noise")
+    ]
+    for kind, unit in zip(kinds, units, strict=True):
+        given.append(
+            (_bare(kind).replace("pressure", "head") or "the values", unit or names.unit(kind))
+        )
+    seen: dict[str, str] = {}
+    for what, unit in given:
+        if unit and coordinates.symbol(seen.setdefault(what, unit)) != coordinates.symbol(unit):
+            raise PcdlError(
+                f"{table.origin} mixes the units {seen[what]} and {unit} for {what}. No unit is "
+                "converted: give every row in the config's units"
+            )

@@ -93,7 +93,8 @@ def write_pairs(
 def named_inputs(K: Any, results: Mapping[str, Any]) -> dict[str, Any]:
     """Return the inputs under the names that they are written with, beside `results`."""
     inputs = dict(K) if isinstance(K, Mapping) else {"input": K}
-    if shared := set(inputs) & set(results):
+    shared = set(inputs) & set(results)
+    if shared:
         raise PcdlError(f"an input and an output are both named {min(shared)}: rename one")
     return inputs
 
@@ -115,7 +116,7 @@ def check_output(path: str | Path, grid: "Grid | None" = None) -> None:
                 f"cannot write {path}: GeoTIFF needs evenly spaced rows and columns. Write "
                 f"{path.with_suffix('.vtr')}, which holds cells of any size"
             )
-        geotiff.key_tags(grid.georeference and grid.georeference.crs, False)
+        geotiff.parse_crs(grid.georeference and grid.georeference.crs)
     check_writable(path)
 
 

@@ -1,7 +1,7 @@
-"""Decks, models and images with known results.
+"""Decks and images with known results.
 
-The rates of decks are those of OPM Flow 2026.4. The effective permeabilities are those of MODFLOW 6
-or of a two-point solve in SciPy.
+The rates of decks are those of OPM Flow 2026.4. The effective permeabilities are those of a
+two-point solve in SciPy.
 """
 
 import json
@@ -149,23 +149,15 @@ def test_darcy_takes_a_records_wells(models):
 @pytest.mark.parametrize(
     ("line", "permeability"),
     [
-        ("npf_wrap_a/npf_wrap_a.npf --key=k --size=400,30 --flow=x", 7.3446),
-        ("npf_aniso_a/npf_aniso_a.npf --flow=z", 0.46534),
-        ("npf_idomain_a/npf_idomain_a.npf --key=k --size=60,50 --flow=x", 1.0824),
         ("ij_mesh_a.npz --flow=x", 1.4675),
         ("pixels_a.png --values=0.001,1 --flow=x", 0.0066291),
         ("voxels_a.tif --values=0.01,1 --flow=z --centring=cell", 0.40701),
     ],
 )
-def test_models_and_images(simulate, line, permeability):
+def test_arrays_and_images(simulate, line, permeability):
     summary, errors = simulate(f"{line} --refinement=1")
     assert summary["effective_permeability"] == [pytest.approx(permeability, rel=5e-5)]
     assert not errors
-
-
-def test_k_alone_is_read_with_a_warning_of_k33(models):
-    with pytest.warns(PcdlWarning, match="K33"):
-        pcdl.read(models / "npf_aniso_a/npf_aniso_a.npf", key="k")
 
 
 def test_no_path_gives_no_flow(simulate, edited):

@@ -129,7 +129,9 @@ def test_hdf5_never_reads_other_files(folder, tmp_path, key):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("name", SAVERS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] if ".mat" in n else []) for n in SAVERS]
+)
 @settings(derandomize=True, deadline=None, max_examples=30, database=None)
 @given(place=st.floats(0, 1, exclude_max=True), byte=st.integers(0, 255))
 def test_damage_raises_only_our_error(folder, name, place, byte):
@@ -145,7 +147,7 @@ def test_damage_raises_only_our_error(folder, name, place, byte):
         assert np.all(found > 0) and (np.array_equal(found, K) or not name.endswith(".npz"))
 
 
-def test_a_matlab_element_of_unknown_type_does_not_reach_scipy(tmp_path):
+def test_a_matlab_file_that_crashes_scipy_is_refused(tmp_path):
     path = tmp_path / "k.mat"
     savemat(path, {"k": K})
     path.write_bytes(path.read_bytes().replace(struct.pack("<II", 9, 480), b"\xee\0\0\0\xe0\1\0\0"))
@@ -184,7 +186,7 @@ def test_declared_sizes_are_refused_under_a_memory_cap(tmp_path):
     write_inflated_files(tmp_path)
     script = """
 import pathlib, resource, sys
-import h5py, scipy.io, PIL.Image
+import h5py, scipy.io, pandas, rasterio
 from pcdl.io.files import PcdlError, ReadOptions, read_inputs
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**26,) * 2)

@@ -22,7 +22,6 @@ CASES = {
     "esri_dx_dy.asc": (K, (50, 10), "cell"),
     "esri_nodata_1e30.asc": (HOLED, (50, 50), "cell"),
     "esri_nodata_neg.asc": (HOLED, (50, 50), "cell"),
-    "first_row_repeat.txt": (np.where(K > 20, K, 11.5),),
     "geotiff_bigendian_lzw.tif": (K, (50, 10), "cell"),
     "geotiff_float64.tif": (K, (50, 10), "cell"),
     "geotiff_nodata.tif": (HOLED, (50, 10), "cell"),
@@ -30,11 +29,7 @@ CASES = {
     "geotiff_plain.tif": (K, (50, 10), "cell"),
     "grid.xlsx": (K,),
     "mixed_delims.txt": (K,),
-    "modflow_control_record.txt": (K / 1000, (), "cell"),
-    "modflow_factor.txt": (K / 1000, (), "cell"),
-    "modflow_repeat.txt": ([[11.5] * 3 + [2] * 3, [7] * 6],),
     "named_index.csv": (K,),
-    "octave_text.mat": (K,),
     "xy_labelled.csv": (K, (50, 50), "cell"),
     "xyk_y_fastest.csv": (K, (50, 50), "cell"),
 }
@@ -46,13 +41,33 @@ def cases(fixtures):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_each_is_read_by_its_content_whatever_its_suffix(cases, check, write, name):
+def test_each_is_read_by_its_suffix_and_never_as_another_format(cases, check, write, name):
     content = (cases / name).read_bytes()
     check(cases / name, *CASES[name])
-    check(cases / name, *CASES[name], shape=np.shape(CASES[name][0]))
-    for other in ("k.csv", "k.npz", "k"):
-        check(write(other, content), *CASES[name])
-    check(write(name, gzip.compress(content)), *CASES[name])
+    check(write(name.upper(), content), *CASES[name], shape=np.shape(CASES[name][0]))
+    others = ["k.npz", "k.png", "k.gslib", "k"]
+    others += ["k.asc"] if name.endswith((".csv", ".txt")) else ["k.csv"]
+    for other in others:
+        with pytest.raises(PcdlError, match=other):
+            pcdl.read(write(other, content))
+    if name.endswith((".csv", ".txt", ".asc", ".tif")):
+        check(write(f"{name}.gz", gzip.compress(content)), *CASES[name])
+
+
+@pytest.mark.parametrize(
+    ("name", "advice"),
+    [
+        ("first_row_repeat.txt", "line 1: Fortran's repeats"),
+        ("modflow_control_record.txt", "multiplier.*mfsim.nam"),
+        ("modflow_factor.txt", "FACTOR.*mfsim.nam"),
+        ("modflow_repeat.txt", "repeats"),
+        ("octave_text.mat", "Octave's text.*save -v7"),
+        ("imagej_one_ifd.tif", "5 images.*OME-TIFF"),
+    ],
+)
+def test_what_is_not_read_is_refused_with_what_to_do(cases, name, advice):
+    with pytest.raises(PcdlError, match=advice):
+        pcdl.read(cases / name)
 
 
 @pytest.mark.parametrize(
@@ -92,19 +107,6 @@ def test_a_list_of_cells_is_placed_even_if_flags_would_fold_it(cases, name):
     np.testing.assert_array_equal(pcdl.read(cases / name, column="perm", shape=(4, 6)), [K])
     with pytest.raises(PcdlError, match="4 rows and 6 columns"):
         pcdl.read(cases / name, column="perm", shape=(6, 4))
-
-
-def test_a_stack_behind_one_directory(cases, write):
-    import tifffile
-
-    path = cases / "imagej_one_ifd.tif"
-    with pytest.raises(PcdlError, match="--values"):
-        pcdl.read(path)
-    expected = np.where(tifffile.imread(path), 1, 0.01)
-    assert expected.shape == (5, 4, 6)
-    np.testing.assert_array_equal(pcdl.read(path, values=(0.01, 1)), expected)
-    with pytest.raises(PcdlError, match=r"5 images|cut short"):
-        pcdl.read(write("cut.tif", path.read_bytes()[:-30]), values=(0.01, 1))
 
 
 def test_a_declared_size_must_be_filled(cases):

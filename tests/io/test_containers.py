@@ -1,12 +1,8 @@
 """What binary containers say besides their values: marks, scales, coordinates and structure."""
 
-import gzip
-import tracemalloc
-
 import h5py
 import numpy as np
 import pytest
-import tifffile
 from PIL import Image
 from scipy.io import netcdf_file, savemat
 
@@ -20,7 +16,6 @@ K = 10 * np.arange(1, 5)[:, None] + np.arange(1, 7) + 0.5
 HOLED = np.where(K > 13, K, np.nan)
 VOLUME = np.stack([K, K + 100])
 X, Y, Z = 25.0 + 50 * np.arange(6), 5.0 + 10 * np.arange(4), np.array([1.0, 3])
-GEO = [(33550, "d", 3, (50, 10, 0))]
 
 
 def save_netcdf(path, values, dimensions, attributes):
@@ -148,55 +143,6 @@ def test_our_own_results_are_read_back_whatever_their_count(tmp_path):
     np.testing.assert_equal(found, (k, {"pressure": -k}))
 
 
-@pytest.mark.parametrize("order", "<>")
-@pytest.mark.parametrize(
-    ("dtype", "options"),
-    [
-        ("f2", {}),
-        ("f4", {"compression": "lzw", "predictor": True}),
-        ("f8", {"compression": "zstd", "tile": (16, 16), "bigtiff": True}),
-        ("i2", {"compression": "packbits"}),
-        ("u4", {"compression": "zlib", "rowsperstrip": 1}),
-    ],
-)
-def test_tiffs_of_any_type(tmp_path, check, order, dtype, options):
-    path, values = tmp_path / "k.tif", (2 * VOLUME).astype(dtype)
-    tifffile.imwrite(path, values, byteorder=order, **options)
-    check(path, 2 * VOLUME)
-
-
-@pytest.mark.parametrize("planar", ["separate", "contig"])
-def test_bands_with_their_scales_and_marks(tmp_path, check, planar):
-    stored = np.nan_to_num(2 * np.stack([HOLED, HOLED + 100]), nan=-1).astype("i2")
-    scale = '<GDALMetadata><Item name="SCALE" sample="1" role="scale">0.5</Item></GDALMetadata>'
-    tifffile.imwrite(
-        path := tmp_path / "k.tif",
-        stored if planar == "separate" else np.dstack(stored),
-        planarconfig=planar,
-        photometric="minisblack",
-        extratags=[*GEO, (42113, "s", 0, "-1"), (42112, "s", 0, scale)],
-    )
-    with pytest.raises(PcdlError, match="--column"):
-        pcdl.read(path)
-    check(path, 2 * HOLED, (50, 10), "cell", column=0)
-    check(path, HOLED + 100, (50, 10), "cell", layer=1)
-
-
-def test_a_tiffs_own_mask(tmp_path, check):
-    with tifffile.TiffWriter(tmp_path / "k.tif") as file:
-        file.write(K, metadata=None)
-        file.write(K > 13, subfiletype=4, photometric="mask", metadata=None)
-    check(tmp_path / "k.tif", HOLED)
-
-
-def test_pages_that_run_in_a_circle(tmp_path, write):
-    tifffile.imwrite(tmp_path / "k.tif", K, byteorder="<")
-    raw = bytearray((tmp_path / "k.tif").read_bytes())
-    raw[10 + 12 * raw[8]] = 8  # the next page is the first
-    with pytest.raises(PcdlError, match="damaged"):
-        pcdl.read(write("k.tif", bytes(raw)))
-
-
 def test_any_number_of_facies(tmp_path, check):
     codes, values = np.arange(24, dtype="u1").reshape(4, 6) % 3, (1e-15, 7e-13, 2e-14)
     expected = np.take(values, codes)
@@ -205,7 +151,7 @@ def test_any_number_of_facies(tmp_path, check):
     with pytest.raises(PcdlError, match=r"has 3 \(0, 100, 200\)"):
         pcdl.read(tmp_path / "k.png", values=(1, 2))
     np.save(tmp_path / "k.npy", codes + 1)
-    with pytest.warns(PcdlWarning, match="facies codes"):
+    with pytest.raises(PcdlError, match=r"facies codes.*--values=1,2,3"):
         pcdl.read(tmp_path / "k.npy")
     check(tmp_path / "k.npy", np.where(codes, expected, np.nan), values=values[1:], nodata=1)
     np.save(tmp_path / "k.npy", codes // 2 * 2)  # one facies is absent
@@ -226,53 +172,16 @@ def test_values_that_were_never_written(tmp_path, check):
 
 
 @pytest.mark.parametrize(
-    ("start", "advice"),
-    [(b"Octave-1-L\0", "save -v7"), (b"CDF\5\0", "nccopy"), (b"\xd0\xcf\x11\xe0\0", "xlsx")],
+    ("name", "start", "advice"),
+    [
+        ("k.mat", b"Octave-1-L\0", "save -v7"),
+        ("k.nc", b"CDF\5\0", "nccopy"),
+        ("k.xls", b"\xd0\xcf\x11\xe0\0", "xlsx"),
+        ("k.npy.gz", b"\x1f\x8b", "gunzip"),
+        ("k.npf", b"BEGIN options", "mfsim.nam"),
+        ("k.nam", b"LIST 2 k.list", "MODFLOW-2005.*mf5to6"),
+    ],
 )
-def test_a_form_that_is_not_read_is_not_called_damaged(write, start, advice):
+def test_a_form_that_is_not_read_is_not_called_damaged(write, name, start, advice):
     with pytest.raises(PcdlError, match=advice):
-        pcdl.read(write("k.mat", start))
-
-
-def test_nor_is_a_lack_of_memory(write, monkeypatch):
-    def fail(*_):
-        raise OSError(12, "Cannot allocate memory")
-
-    monkeypatch.setattr("pcdl.io.formats.npy.read_header", fail)
-    with pytest.raises(PcdlError, match="does not fit in the memory"):
-        pcdl.read(write("k.npy", b"\x93NUMPY"))
-
-
-MANY = np.random.default_rng(0).integers(10, 99, (1, 400, 500)).astype(float)
-FEW = "".join(" ".join(["12"] * 50) + "\r" for _ in range(200))
-LARGE = {
-    "k.h5": lambda path: save_hdf5(path, MANY, dict.fromkeys("nyx"), {}),
-    "k.nc": lambda path: save_netcdf(path, MANY, dict.fromkeys("nyx"), {"scale_factor": 2.0}),
-    "k.npz": lambda path: np.savez_compressed(path, MANY),
-    "k.mat": lambda path: savemat(path, {"s": {"k": MANY}}, do_compression=True),
-    "k.tif": lambda path: tifffile.imwrite(path, MANY, compression="zlib"),
-    "k.txt": lambda path: path.write_text(FEW),
-    "k.csv": lambda path: path.write_bytes(gzip.compress(FEW.replace(" ", ",").encode())),
-    "k.asc": lambda path: path.write_text("ncols 50\nnrows 200\ncellsize 1\n" + FEW),
-    "k.gslib": lambda path: path.write_text("50 100 1\n1\nk\n" + "12\r" * 5000),
-    "k.inc": lambda path: path.write_text(f"DIMENS\n50 200 1 /\nPERMX\n{FEW}/\n"),
-}
-
-
-@pytest.mark.parametrize("name", LARGE)
-def test_reading_stays_within_the_least_limit_that_allows_it(tmp_path, name):
-    LARGE[name](tmp_path / name)
-    expected, limit = pcdl.read(tmp_path / name), 2**20
-    while True:
-        tracemalloc.start()
-        try:
-            found = pcdl.read(tmp_path / name, max_bytes=limit)
-            break
-        except PcdlError as error:
-            assert "--max_bytes" in str(error)
-            limit = int(1.2 * limit)
-        finally:
-            peak = tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
-    np.testing.assert_array_equal(found, expected)
-    assert limit / 4 < peak < limit + 2**18
+        pcdl.read(write(name, start))

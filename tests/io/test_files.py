@@ -65,7 +65,7 @@ def test_layouts_give_the_same_fields(save, stored, options, expected):
         ({"a": K, "b": K}, {}, "several arrays.*--key"),
         ({"a": K}, {"key": "b"}, "no array 'b'"),
         ({"a": K > 4}, {}, "boolean mask.*--values"),
-        ({"a": K}, {"values": (1, 2)}, "two distinct values"),
+        ({"a": K}, {"values": (1, 2)}, "2 distinct values"),
         ({"a": K.ravel()}, {}, "no grid dimensions.*--shape"),
         ({"a": K.ravel()}, {"shape": (4, 4)}, "90 values"),
         ({"a": K.reshape(30, 3)}, {}, "--shape.*--column"),
@@ -171,7 +171,7 @@ def test_missing_empty_and_unknown_files(tmp_path):
     (tmp_path / "empty.h5").touch()
     (tmp_path / "folder.npy").mkdir()
     (tmp_path / "k.pkl").write_text("1")
-    causes = {"no.csv": "No such", "empty.h5": "empty", "folder.npy": "folder", "k.pkl": "suffixes"}
+    causes = {"no.csv": "No such", "empty.h5": "empty", "folder.npy": "folder", "k.pkl": "suffix"}
     for name, cause in causes.items():
         with pytest.raises(PcdlError, match=f"{name}: .*{cause}"):
             read_inputs(tmp_path / name)
@@ -206,8 +206,9 @@ def test_options_survive_json():
 def test_no_heavy_library_is_imported_unasked(save):
     script = (
         "import sys, pcdl.io.formats.options; assert 'numpy' not in sys.modules;"
-        "import pcdl.io.files, pcdl.io.writers; pcdl.io.files.read_inputs(sys.argv[1]);"
-        "print(sorted({'jax', 'h5py', 'scipy', 'PIL'} & set(sys.modules)))"
+        "import pcdl.io.files, pcdl.io.writers, pcdl.io.observations;"
+        "pcdl.io.files.read_inputs(sys.argv[1]);"
+        "print(sorted({'jax', 'h5py', 'scipy', 'pandas', 'rasterio'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", script, save(k=K)]).strip() == b"[]"
 

@@ -5,11 +5,10 @@ import shutil
 import h5py
 import numpy as np
 import pytest
-import tifffile
 from PIL import Image
 
 import pcdl
-from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.errors import PcdlError
 
 pytestmark = pytest.mark.filterwarnings("error::pcdl.PcdlWarning")
 
@@ -23,31 +22,6 @@ def models(fixtures):
 
 def steps(record):
     return [record.sizes[axis][0] for axis in sorted(record.sizes)]
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {
-            "imagej": True,
-            "resolution": (0.5, 0.25),
-            "metadata": {"axes": "ZYX", "spacing": 10, "unit": "um"},
-        },
-        {
-            "ome": True,
-            "metadata": {
-                "axes": "ZYX",
-                "PhysicalSizeX": 2,
-                "PhysicalSizeY": 4,
-                "PhysicalSizeZ": 0.01,
-                "PhysicalSizeZUnit": "mm",
-            },
-        },
-    ],
-)
-def test_voxels_have_their_own_sizes(tmp_path, check, options):
-    tifffile.imwrite(tmp_path / "k.tif", K.astype("f4"), photometric="minisblack", **options)
-    check(tmp_path / "k.tif", [K], (2, 4, 10), "cell")
 
 
 def test_oblong_pixels_keep_their_shape(tmp_path):
@@ -70,7 +44,7 @@ def test_members_in_columns(models, tmp_path):
     members = np.load(path)["models"].T
     np.testing.assert_array_equal(pcdl.read(path, shape=(12, 12)), members.reshape(6, 12, 12))
     np.testing.assert_array_equal(pcdl.read(path, shape=(2, 6, 12)), members.reshape(6, 2, 6, 12))
-    with pytest.warns(PcdlWarning, match="144 rows and 6 columns.*--shape"):
+    with pytest.raises(PcdlError, match=r"144 rows and 6 columns.*--shape"):
         pcdl.read(path)
     np.save(three := tmp_path / "k.npy", members[:3].T)
     with pytest.raises(PcdlError, match=r"--column.*--axes=hwn"):
@@ -81,7 +55,7 @@ def test_members_in_columns(models, tmp_path):
 def test_values_wrapped_six_to_a_line(tmp_path):
     k = 0.5 + np.arange(1, 541).reshape(3, 3, 5, 12)
     np.savetxt(path := tmp_path / "spe_perm.dat", k.reshape(-1, 6))
-    with pytest.warns(PcdlWarning, match="--shape"):
+    with pytest.raises(PcdlError, match="--shape"):
         pcdl.read(path)
     np.testing.assert_array_equal(pcdl.read(path, shape=(3, 5, 12), axes="dhw"), k)
 
@@ -90,7 +64,7 @@ def test_axes_in_different_units(models, tmp_path, write):
     assert steps(pcdl.read_record(models / "z_meters.nc")) == [1000, 1000, 10]
     with h5py.File(path := shutil.copy(models / "z_meters.nc", tmp_path), "r+") as file:
         file["z"].attrs["units"] = "fathoms"
-    with pytest.warns(PcdlWarning, match="z in fathoms"):
+    with pytest.raises(PcdlError, match="z in fathoms"):
         pcdl.read_record(path)
     cells = "".join(f"{x},{y},{x + y}\n" for x in (0.5, 1.5, 2.5) for y in (5, 15))
     assert steps(pcdl.read_record(write("k.csv", "x (km),y (m),k\n" + cells))) == [1000, 10]
@@ -117,18 +91,3 @@ def test_a_raster_takes_the_system_beside_it(models, tmp_path, write):
     )
     record = pcdl.read_record(shutil.copy(models / "site.asc", tmp_path))
     assert record.georeference[:3] == (500000, 5700300, "EPSG:32632")
-
-
-def test_a_flow_package_finds_its_grid_in_a_name_file(models, tmp_path, write):
-    text = (models / "npf_idomain_a/npf_idomain_a.npf").read_text()
-    text = text.replace("END options", "K22OVERK\nXT3D\nEND options")
-    path = write("flow.npf", text.replace("END griddata", "k22\nCONSTANT 0.5\nEND griddata"))
-    assert "DIS file" in pcdl.read_record(path).left_out[-1]
-    shutil.copy(models / "npf_idomain_a/npf_idomain_a.dis", tmp_path / "grid.dis")
-    write("model.nam", "BEGIN packages\n DIS6 grid.dis dis\n NPF6 flow.npf npf\nEND packages\n")
-    record = pcdl.read_record(path)
-    assert (record.has_data.sum(), steps(record), record.left_out) == (26, [10, 10], ("XT3D",))
-    np.testing.assert_array_equal(record.directions["y"], record.values / 2)
-    write("grid.dis", "BEGIN dimensions\nNLAY 1\nNCPL 30\nEND dimensions\n")
-    with pytest.raises(PcdlError, match="structured"):
-        pcdl.read(path)

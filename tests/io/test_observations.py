@@ -1,7 +1,9 @@
+import re
+
 import numpy as np
 import pytest
 
-from pcdl import PcdlError, PcdlWarning
+from pcdl import PcdlError
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.observations import read_mixed_observations, read_observations
 
@@ -37,13 +39,41 @@ def test_rows_with_empty_cells_are_data(write, text):
 
 def test_a_table_of_one_kind_is_named_by_its_column(write):
     found = read(write("table.csv", "x,y,K,sd\n1,2,30,4\n5,6,70,8\n"))
-    assert (found.kinds, found.has_kinds) == (["K", "K"], False)
+    assert (found.kinds, found.has_kinds) == (["K", "K"], True)
     np.testing.assert_equal([found.values, found.noise], [[30, 70], [4, 8]])
 
 
-def test_unused_numbers_are_pointed_out(write):
-    with pytest.warns(PcdlWarning, match="not used: time"):
+def test_a_steady_problem_takes_only_one_time(write):
+    with pytest.raises(PcdlError, match="several times"):
         read(write("table.csv", TABLE), transient=False)
+    assert len(read(write("table.csv", TABLE.replace(",2,", ",1,")), transient=False).values) == 2
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "layer",
+        "elevation",
+        "weight",
+        "Longitude",
+        "x (deg)",
+        "East (m)",
+        "error",
+        "z",
+        "T a",
+    ],
+)
+def test_a_column_that_may_matter_is_refused_by_name(write, name):
+    with pytest.raises(PcdlError, match=re.escape(f"{name!r} is not understood")):
+        read(write("table.csv", f"name,x,y,head,{name}\nA,1,2,3,4\nB,5,6,7,8\n"))
+
+
+def test_a_quantity_that_is_not_a_head_keeps_its_kind(write):
+    path = write("table.csv", "name,easting,northing,transmissivity (m2/d)\nP1,1,2,3\n")
+    found = read(path)
+    assert (found.kinds, found.has_kinds, found.on_map) == (["transmissivity (m2/d)"], True, True)
+    with pytest.raises(PcdlError, match="transmissivity"):
+        read_observations(path, ReadOptions(), 2)
 
 
 @pytest.mark.parametrize(
@@ -51,10 +81,17 @@ def test_unused_numbers_are_pointed_out(write):
     [
         ("kind,x,y,value\n", "holds no rows"),
         ("kind,x,y,value\nhead,1,2,dry\nhead,1,2,3\n", "line 2: 'dry' is not a number"),
-        ("kind,x,y,value\nhead,1,2,3\nhead,1,2,3,5\n", "line 3: it has 5 cells"),
-        ("kind x y well value\nhead 1 2 A 3\nrate B 4\n", "line 3: it has 3 cells"),
-        ("kind,x,y,level\nhead,1,2,3\n", "needs a column named value"),
+        ("kind,x,y,value\nhead,1,2,3\nhead,1,2,3,5\n", "line 3: it has more cells"),
+        ("kind x y well value\nhead 1 2 A 3\nrate B 4\n", "line 3: it has too few cells"),
+        ("kind,x,y,level\nhead,1,2,3\n", "'level' is not understood"),
         ("kind,x,y,value,sd,sigma\nhead,1,2,3,4,5\n", "sd and sigma both"),
+        ("kind,x,y,value\nhead (m),1,1,10\nhead (ft),2,2,32.8\n", "units m and ft for head"),
+        ("x,y,head,unit\n1,1,10,m\n2,2,32.8,ft\n", "units m and ft"),
+        ("x,y,head (m),noise (cm)\n1,1,10,5\n", "units m and cm"),
+        ("x (km),y (m),head\n1,1,10\n", "units km and m"),
+        ("x,y,date,time,head\n1,2,2024-03-01,0.5,40\n1,2,2024-03-02,0.5,41\n", "'date'"),
+        ("x,y,head,status\n1,2,40,dry\n", "'status'"),
+        ("x,y,head\n1,2,40\n3,4,-9999.0\n", "line 3: -9999"),
     ],
 )
 def test_a_faulty_table_is_refused(write, text, message):

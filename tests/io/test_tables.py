@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pcdl
-from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.errors import PcdlError
 from pcdl.io.files import ReadOptions
 from pcdl.io.observations import read_observations
 
@@ -41,11 +41,11 @@ def cells(form, values=K):
     [
         lines("r{n},{k}"),
         "name,a,b,c,d\n" + lines("Row {n},{k}"),
+        "c1,c2,c3,c4,row\n-,-,-,-,-\n" + lines("{k},{n}"),
+        "```csv\n" + lines("{k}") + "```\n",
         "row,1,2,3,4\n" + lines("{n},{k}"),
-        "Zeile,S1,S2,S3,S4\n" + lines("{n},{k}"),
         "Unnamed: 0,id,c1,c2,c3,c4\n" + lines("{n},{y},{k}"),
         ",1,2,3,4\n" + lines("{n},{k}"),
-        '"V1" "V2" "V3" "V4"\n' + lines('"{n}" {k}', mark=" "),
         "\t0\t1\t2\t3\n" + lines("{n}\t{k}", mark="\t"),
         "c1,c2,c3,c4,notes\n" + lines("{k},"),
         "c1\tc2\tc3\tc4\trock type\n" + lines("{k}\tfine sand", mark="\t"),
@@ -56,10 +56,6 @@ def cells(form, values=K):
         "Layer 36\n" + lines("{k}") + "\nSource: the survey\n",
         "Layer of the model\n" + lines("{k}", mark=" "),
         "row,c1,c2,c3,c4\n-,mD,mD,mD,mD\n" + lines("{n},{k}"),
-        "north,middle,south,far\n" + lines("{k}"),
-        "line,A,B,C,D\n" + lines("{n},{k}"),
-        "3 4\n" + lines("{k}", mark=" "),
-        "1.5 7 3.25\n4\n9 2.5 8\n6.5\n5.5 12 10\n11\n",
         '"K\n(mD)",b,c,d\n'.replace("K", "a") + lines("{k}"),
     ],
 )
@@ -74,26 +70,13 @@ def test_labels_and_notes_are_not_values(write, check, text):
         "y\\x,25,75,125,175\n" + lines("{y},{k}"),
         ",25,75,125,175\n" + lines("{y},{k}"),
         "y,2.5E+01,75,125,175\n" + lines("{y},{k}"),
-        "0,25,75,125,175\n" + lines("{y},{k}"),
-        "25 75 125 175\n" + lines("{y} {k}", mark=" "),
         "y (m);x=25;x=75;x=125;x=175\n" + lines("{y};{k}", mark=";").replace(".", ","),
-        "x\\y,5,15,25\n"
-        + "".join(f"{25 + 50 * i},{a},{b},{c}\n" for i, (a, b, c) in enumerate(K.T)),
         "x,y,perm\n" + cells("{x},{y},{k}"),
         "x,y,z\n" + cells("{x},{y},{k}"),
         "x,y,K\n" + cells("{x},{y},{k}"),
-        cells("{x} {y} {k}"),
-        "Rechts,Hoch,Wert\n" + cells("{x},{y},{k}"),
         "# X (m)  Y (m)  K (m/d)\n" + cells("{x} {y} {k}"),
         "rock,Northing,poro,Easting,Kx [mD],notes\n" + cells("sand,{y},0.2,{x},{k},"),
         "x_m\ty_m\tz_m\tnote\tperm\n" + cells("{x}\t{y}\t3\t\t{k}"),
-        "points\n3\nX\nY\nperm\n" + cells("{x} {y} {k}"),
-        "rock\n1 4 3 1 25 5 .5 50 10 1 1\nperm\n" + lines("{k}", mark="\n"),
-        "4 25.0 50.0 3 5.0 10.0 1 0.5 1.0\n1\nperm\n" + lines("{k}", mark=" "),
-        "4 3 1 50 10 1 0 0 0\n1\nperm\n" + lines("{k}", mark="\n"),
-        "4 3 1 0.0 0.0 0.0 50 10 1\n1\nperm\n" + lines("{k}", mark="\n"),
-        "north: 30\nsouth: 0\neast: 200\nwest: 0\nrows: 3\ncols: 4\n" + lines("{k}", mark=" "),
-        "NCOLS 4\nNROWS 3\nXLLCENTER 0\nYLLCENTER 0\nDX 50\nDY 10\n" + lines("{k}", mark="\n"),
     ],
 )
 def test_coordinates_place_the_values_and_size_the_cells(write, text):
@@ -104,10 +87,37 @@ def test_coordinates_place_the_values_and_size_the_cells(write, text):
     np.testing.assert_equal([record.sizes["x"], record.sizes["y"]], [[50] * 4, [10] * 3])
 
 
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("k.gslib", "points\n3\nX\nY\nperm\n" + cells("{x} {y} {k}")),
+        ("k.gslib", "rock\n1 4 3 1 25 5 .5 50 10 1 1\nperm\n" + lines("{k}", mark="\n")),
+        ("k.sgems", "4 3 1 50 10 1 0 0 0\n1\nperm\n" + lines("{k}", mark=" ")),
+        ("k.out", "4 3 1 0.0 0.0 0.0 50 10 1\n1\nperm\n" + lines("{k}", mark="\n")),
+        (
+            "k.asc",
+            "north: 30\nsouth: 0\neast: 200\nwest: 0\nrows: 3\ncols: 4\nmultiplier: 2\n"
+            + lines("{k}", K / 2, " "),
+        ),
+        (
+            "k.asc",
+            "NCOLS 4\nNROWS 3\nXLLCENTER 0\nYLLCENTER 0\nDX 50\nDY 10,0\n"
+            + lines("{k}", mark="\n").replace(".", ","),
+        ),
+    ],
+)
+def test_a_header_sizes_the_cells_and_is_never_taken_for_a_title(write, check, name, text):
+    np.testing.assert_array_equal(pcdl.read(write(name, text)), [K])
+    sizes = pcdl.read_record(write(name, text)).sizes
+    np.testing.assert_equal([sizes["x"], sizes["y"]], [[50] * 4, [10] * 3])
+    with pytest.raises(PcdlError, match=r"rename it to \.(gslib|asc)"):
+        pcdl.read(write("k.txt", text))
+
+
 def test_other_lists_of_cells(write, check):
     check(write("k.csv", "j,i,k\n" + cells("{j},{i},{k}")), K)
     check(write("k.csv", "row,col,hk\n" + cells("{j},{i},{k}")), K)
-    check(write("k.csv", "i,j,perm\n" + cells("{j},{i},{k}")), K, shape=(3, 4))
+    check(write("k.csv", "i,j,perm\n" + cells("{j},{i},{k}")), K, axes="wh")
     check(write("k.csv", "i,j,k,perm\n" + cells("{i},{j},{n},{k}", VOLUME)), VOLUME)
     check(
         write("k.csv", "z,y,x,k\n" + cells("{z},{y},{x},{k}", VOLUME)), VOLUME, (50, 10, 2), "cell"
@@ -138,7 +148,6 @@ def test_other_lists_of_cells(write, check):
         ("x,y,k\n" + cells("{x},{y},{k}", HOLED), "11 cells.*--nodata", {"nodata": "nan"}, HOLED),
         ("x,y,a,b\n" + cells("{x},{y},1,{k}"), "--column from a, b", {"column": "b"}, K),
         ("x,y,poro\n" + cells("{x},{y},{k}"), "--column from poro", {"column": "poro"}, K),
-        (",2,3,5,9\n" + lines("{y},{k}"), "coordinate labels.*--shape=3,4", {"shape": (3, 4)}, K),
         (
             "poro,ntg,sw,vsh,perm\n" + "".join(f"1,1,1,1,{k}\n" for k in K.flat),
             "--column.*--shape",
@@ -157,17 +166,25 @@ def test_the_flag_that_an_error_names_settles_it(write, text, message, options, 
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("25,75,125,175,225\n" + lines("{k},1"), "labels the columns.*--shape=3,5"),
-        (lines("{n},{k}", np.r_[K, K]), "labels the rows.*--shape=6,4"),
-        (lines("{y},{k}", np.r_[K, K]), "labels the rows"),
-        ("NODATA -1\n" + lines("{k}"), "line 1 is taken for a title"),
-        ("c1,c2,c3,c4,mean\n" + lines("{k},3"), "'mean'.*left out"),
-        (lines("{k},,1"), "column 4 is empty"),
+        ("25,75,125,175,225\n" + lines("{k},1"), "first row may hold labels.*4,5"),
+        (lines("{n},{k}", np.r_[K, K]), "first column may hold labels.*6,5"),
+        (lines("{y},{k}", np.r_[K, K]), "first column"),
+        ("NODATA -1\n" + lines("{k}"), "line 1: a title sets nothing"),
+        ("c1,c2,c3,c4,mean\n" + lines("{k},3"), "'mean' is not named as"),
+        ("Zeile,S1,S2,S3,S4\n" + lines("{n},{k}"), "'Zeile'"),
+        (lines("{k},,1"), "a value is missing"),
+        (",12,13,14\n21,22,23,24\n31,32,33,34\n41,42,43,44\n", "line 1: a value is missing"),
+        ("line,A,B,C,D\n" + lines("{n},{k}"), "first column"),
+        ('"V1" "V2" "V3" "V4"\n' + lines('"{n}" {k}', mark=" "), "first column"),
+        ("0,25,75,125,175\n" + lines("{y},{k}"), "first row"),
+        ("x\\y,5,15,25,35\n" + lines("{y},{k}"), "coordinate labels"),
+        (cells("{x} {y} {k}"), "name its columns"),
+        ("1.5 7 3.25\n4\n9 2.5 8\n6.5\n5.5 12 10\n11\n", "wrapped.*--shape"),
         (lines("{k}").replace("2.5", "1e30"), "--nodata=1e\\+30"),
     ],
 )
-def test_what_may_be_meant_otherwise_is_pointed_out(write, text, message):
-    with pytest.warns(PcdlWarning, match=message):
+def test_what_may_be_meant_otherwise_is_refused(write, text, message):
+    with pytest.raises(PcdlError, match=message):
         pcdl.read(write("k.csv", text))
 
 
@@ -181,7 +198,8 @@ def test_a_whole_row_may_be_inactive(write, check):
 
 def test_a_shape_leaves_out_bare_labels(write, check):
     check(write("k.csv", lines("{n},{k}")), K, shape=(3, 4))
-    check(write("k.csv", "25,75,125,175\n" + lines("{k}")), K, (50,), "cell", shape=(3, 4))
+    check(write("k.csv", "25,75,125,175\n" + lines("{k}")), K, shape=(3, 4))
+    check(write("k.csv", "0,25,75,125,175\n" + lines("{y},{k}")), K, shape=(3, 4))
 
 
 @pytest.mark.parametrize(
@@ -210,13 +228,12 @@ def test_a_line_that_holds_data_is_never_a_title(write, first):
         (lines("r{n},{k}") + "Total,1,2,3,4\n", "line 4.*Total"),
         ("x,y,k\n" + cells("{x},{y},{k}") + "25,5,1\n", "line 14.*twice"),
         ("x,y,k\n" + cells("{k},{k},1"), "scattered"),
-        ("t\n1 4 3 1 0 0 0 1 1 1 2\nk\n" + lines("{k}", mark="\n"), "2 fields.*cut short"),
         ("EXTERNAL 50 1.0 (FREE) -1\n", "EXTERNAL"),
-        ("OPEN/CLOSE ../k.txt\n", "--include_root"),
-        ("CONSTANT 5\n", "--shape"),
+        ("OPEN/CLOSE ../k.txt\n", "MODFLOW"),
+        ("CONSTANT 5\n", "MODFLOW"),
         (
             "# name: K\n# type: matrix\n# rows: 4\n# columns: 4\n" + lines("{k}", mark=" "),
-            "16 values",
+            "save -v7",
         ),
     ],
 )
@@ -243,48 +260,7 @@ def test_faults_are_named(write, text, message):
 )
 def test_each_formats_mark_of_no_data(write, check, head, mark, sizes, centring):
     text = head + lines("{k}", mark="\n").replace("2.5", mark)
-    check(write("k.dat", text), HOLED, sizes, centring)
-
-
-BLOCK = lines("{k}", mark=" ")
-
-
-@pytest.mark.parametrize(
-    ("text", "options", "expected"),
-    [
-        ("# hk\ninternal factor 1D-3\n" + BLOCK, {}, K / 1000),
-        ("INTERNAL\n" + BLOCK, {}, K),
-        ("INTERNAL IPRN 3 FACTOR 2\n" + BLOCK, {}, 2 * K),
-        ("INTERNAL  2.0 (FREE) -1 #hk layer 1\n" + BLOCK, {}, 2 * K),
-        ("        11        0.(FREE)                     -1\n" + BLOCK, {}, K),
-        ("        11       10.(3F4.1)    -1\n12.534.5 125\n11.5\n 1.0 2.0 3.0\n 4.0\n", {}, None),
-        ("INTERNAL FACTOR 2\n2*1.5 1\n3*4\n", {}, [[3, 3, 2], [8, 8, 8]]),
-        ("OPEN/CLOSE 'hk.ref' FACTOR 2\n", {}, 2 * K),
-        ("CONSTANT 1e-15\n", {"shape": (3, 4)}, 1e-15 + 0 * K),
-        (f"INTERNAL 2 (FREE)\n{BLOCK}         0       5.0\n", {}, [2 * K, 5 + 0 * K]),
-        (
-            f"BEGIN GRIDDATA\n icelltype\n  CONSTANT 0\n k LAYERED\n  INTERNAL FACTOR 2\n{BLOCK}"
-            f"  INTERNAL FACTOR 3\n{BLOCK}END GRIDDATA\n",
-            {"key": "k"},
-            [2 * K, 3 * K],
-        ),
-    ],
-)
-def test_modflow_multipliers(write, check, text, options, expected):
-    write("hk.ref", BLOCK)
-    expected = [[125, 345, 125, 115], [10, 20, 30, 40]] if expected is None else expected
-    check(write("k.txt", text), expected, (), "cell", **options)
-
-
-def test_octave_text_with_a_struct_and_three_axes(write, check):
-    text = (
-        "# Created by Octave 8.4.0\n# name: note\n# type: string\n# elements: 1\n# length: 2\nmD\n"
-    )
-    text += "# name: rock\n# type: scalar struct\n# ndims: 2\n 1 1\n# length: 1\n"
-    text += "# name: perm\n# type: matrix\n# ndims: 3\n 2 3 4\n" + lines(
-        "{k}", VOLUME.T.reshape(-1, 1)
-    )
-    check(write("k.mat", text), VOLUME, key="rock.perm")
+    check(write("k.gslib" if head[0] == "4" else "k.asc", text), HOLED, sizes, centring)
 
 
 def workbook(path, **sheets):
@@ -326,9 +302,8 @@ def test_workbooks(tmp_path, check):
     [
         ("0.2 0.3 0.8\n0.5 0.7 -0.5\n", {}),
         ("W1,0.2,0.3,0.8\nW2,0.5,0.7,-0.5\n", {}),
-        ("a,b,c\n0.2,0.3,0.8\n0.5,0.7,-0.5\n", {}),
         ("Head (m);Well;Y (m);X (m)\n0,8;101;0,3;0,2\n-0,5;15/9-F;0,7;0,5\n", {}),
-        ("id,date,x,y,pressure,error\n7,2024-01-15,.2,.3,.8,1\n9,2024-01-16,.5,.7,-.5,1\n", {}),
+        ("id,date,x,y,pressure\n7,2024-01-15,.2,.3,.8\n9,2024-01-16,.5,.7,-.5\n", {}),
         ("x,y,may,june\n.2,.3,.8,1\n.5,.7,-.5,1\n", {"column": "may"}),
     ],
 )
@@ -339,5 +314,5 @@ def test_readings(write, text, options):
 
 @pytest.mark.parametrize(("header", "ndim"), [("x,y,may,june", 2), ("x,y,pressure,error", 3)])
 def test_readings_are_not_guessed(write, header, ndim):
-    with pytest.raises(PcdlError, match="must have the columns"):
+    with pytest.raises(PcdlError, match="is not understood"):
         read_observations(write("wells.csv", f"{header}\n.2,.3,.8,1\n"), ReadOptions(), ndim)

@@ -72,19 +72,11 @@ def test_any_table_round_trips(
         ("# x Kx\n0 1.5\n1 2\n0 3\n1 1234.5\n", {"shape": (2, 2), "column": "kx"}),
         ("PERMX\n1.5\n2\n3\n1234.5\n", {"shape": (2, 2)}),
         ("well,k\n-,mD\nA,1.5\nB,2\nC,3\nD,1234.5\n", {"shape": (2, 2), "column": "k"}),
-        ("PERMX\n1.5 2 3 1234.5 /\n", {"shape": (2, 2)}),
-        ("rock\n2\nphi\nk\n0 1.5\n0 2\n0 3\n0 1234.5\n", {"shape": (2, 2), "column": "k"}),
-        ("rock (2x2x1)\n1\nk\n1.5\n2\n3\n1234.5\n", {}),
     ],
 )
 def test_habits_of_other_programs(write, text, options):
     found = read_inputs(write("k.txt", text), ReadOptions(**options))
     assert found.tolist() == [[[1.5, 2], [3, 1234.5]]]
-
-
-def test_a_first_row_that_may_number_the_columns_is_pointed_out(write):
-    with pytest.warns(PcdlWarning, match="line 1 is read as data"):
-        assert read_inputs(write("k.csv", "1,2,3,4,5\n.1,.2,.3,.4,.5\n")).shape == (1, 2, 5)
 
 
 @pytest.mark.parametrize(
@@ -93,12 +85,12 @@ def test_a_first_row_that_may_number_the_columns_is_pointed_out(write):
         ("k.csv", "1,5\n2,5\n", "one number or two.*--decimal"),
         ("k.csv", "1,234\t2\n3\t4\n", "thousands.*--decimal"),
         ("k.csv", "1.234;2\n3;4\n", "thousands.*--decimal"),
-        ("k.csv", "1,2,3\n4,5\n", "line 2 has 2 values"),
+        ("k.csv", "1,2,3\n4,5\n", "line 2: a value is missing"),
         ("k.csv", "1,,3\n4,5,6\n", "line 1: a value is missing"),
         ("k.csv", "1,2o,3\n4,5,6\n", "line 1: '2o' is not a number"),
-        ("k.csv", "1,2,3\n#N/A,5,6\n", "line 2: '#N/A'"),
+        ("k.csv", "1,2,3\n#N/A,5,6\n", "line 2: .*'#N/A'"),
         ("k.csv", "1,2,3\n4,5,1_0\n", "line 2: '1_0'"),
-        ("k.csv", "NA,NA,3\n4,5,6\n", "line 1: 'NA'"),
+        ("k.csv", "NA,NA,3\n4,5,6\n", "line 1: .*'NA'"),
         ("k.csv", "only words\n", "no rows of numbers"),
         ("k.gslib", "2 2 1\n1\nk\n1\n2\n3\n", "cut short"),
         ("k.gslib", "3x3 filter\n1\nk\n" + "1\n" * 18, "--shape"),

@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 import h5py
 import numpy as np
 import pytest
-import tifffile
+import rasterio
 from scipy.io import loadmat
 
 import pcdl
@@ -110,17 +110,47 @@ def vtk_arrays(path):
 
 def test_a_geotiff_has_a_named_band_for_each_period_and_layer(tmp_path):
     pcdl.write(tmp_path / "o.tif", {"head": [K, 2 * K], "table": K[1], "total": 3.0}, SITE)
-    with tifffile.TiffFile(tmp_path / "o.tif") as file:
-        keys, notes = file.geotiff_metadata, file.pages[0].tags["GDAL_METADATA"].value
+    with rasterio.open(tmp_path / "o.tif") as file:
         head = np.where(K != 5, K, np.nan)
-        np.testing.assert_array_equal(file.asarray(), [*head, *(2 * head), K[1]])
-    assert keys["ModelTiepoint"][3:5] == [500000, 5700300]
-    assert (keys["ModelPixelScale"][:2], keys["ProjectedCSTypeGeoKey"]) == ([100, 100], 32632)
-    texts = [item.text for item in ElementTree.fromstring(notes)]
-    assert texts == ["head_0_0", "head_0_1", "head_1_0", "head_1_1", "table", "3.0"]
+        np.testing.assert_array_equal(file.read(), [*head, *(2 * head), K[1]])
+        assert file.transform[:6] == (100, 0, 500000, 0, -100, 5700300)
+        assert (file.crs.to_epsg(), file.tags()["total"]) == (32632, "3.0")
+        assert file.descriptions == ("head_0_0", "head_0_1", "head_1_0", "head_1_1", "table")
 
 
-@pytest.mark.parametrize("crs", [None, "EPSG:32632", "EPSG:4326", 'PROJCS["Own",UNIT["m",1]]'])
+@pytest.mark.parametrize(("code", "model"), [(7844, 2), (4326, 2), (4087, 1), (32632, 1)])
+def test_a_geographic_system_is_written_as_geographic(tmp_path, code, model):
+    grid = Grid(3, 4, 0.4, 0.3, "cell", georeference=(140, -30, f"EPSG:{code}"))
+    pcdl.write(tmp_path / "o.tif", K[0], grid)
+    assert np.array([1024, 0, 1, model], "<u2").tobytes() in (tmp_path / "o.tif").read_bytes()
+    assert pcdl.read_record(tmp_path / "o.tif").georeference.crs == f"EPSG:{code}"
+
+
+def test_a_system_that_a_saved_run_holds_as_geokeys_is_written(tmp_path):
+    crs = "GeoKeys:[[1, 1, 0, 2, 1024, 0, 1, 2, 2048, 0, 1, 7844], [], []]"
+    pcdl.write(tmp_path / "o.tif", K[0], Grid(3, 4, centring="cell", georeference=(140, -30, crs)))
+    assert pcdl.read_record(tmp_path / "o.tif").georeference.crs == "EPSG:7844"
+
+
+def test_names_in_any_script_survive_or_are_refused(tmp_path):
+    grid, arrays = Grid(3, 4), {"水位": K[0], "débit ψ": 3.0}
+    for name in ("o.npz", "o.h5", "o.tif", "o.vti"):
+        pcdl.write(tmp_path / name, arrays, grid)
+    with h5py.File(tmp_path / "o.h5") as store, rasterio.open(tmp_path / "o.tif") as raster:
+        assert set(store) == set(np.load(tmp_path / "o.npz")) == set(arrays)
+        assert (raster.descriptions, raster.tags()["débit ψ"]) == (("水位",), "3.0")
+    assert set(vtk_arrays(tmp_path / "o.vti")) == set(arrays)
+    write_pairs(tmp_path / "pairs.h5", K, {"水位": -K})
+    assert list(read_pairs(tmp_path / "pairs.h5", ReadOptions(), ["u", "水位"])[1]) == ["水位"]
+    for name, more in (("o.mat", {}), ("o.tif", {"a=b": 1.0}), ("o.tif", {"ns": 1.0})):
+        with pytest.raises(PcdlError, match=r"write \.h5 or \.npz"):
+            pcdl.write(tmp_path / name, arrays | more, grid)
+
+
+OWN_SYSTEM = rasterio.CRS.from_proj4("+proj=tmerc +lon_0=9.5 +ellps=GRS80").to_wkt()
+
+
+@pytest.mark.parametrize("crs", [None, "EPSG:32632", "EPSG:4326", OWN_SYSTEM])
 def test_a_raster_keeps_its_place_through_a_record(tmp_path, crs):
     grid = Grid(3, 4, 2.0, 6.0, "cell", georeference=(9, 50, crs))
     pcdl.write(tmp_path / "a.tif", np.ma.masked_equal(K[0], 5), grid)
@@ -128,7 +158,9 @@ def test_a_raster_keeps_its_place_through_a_record(tmp_path, crs):
     assert record.georeference[:2] == (9, 50) and record.has_data.sum() == 11
     assert (crs is None) == (record.georeference.crs is None)
     pcdl.write(tmp_path / "b.tif", record.values, record)
-    assert (tmp_path / "a.tif").read_bytes() == (tmp_path / "b.tif").read_bytes()
+    again = pcdl.read_record(tmp_path / "b.tif")
+    assert again.georeference == record.georeference
+    np.testing.assert_array_equal(again.values, record.values)
 
 
 def test_a_surfer_grid_is_turned_north_up(tmp_path, write):

@@ -5,140 +5,92 @@ all, follow the number of variables or stand in the title.
 """
 
 import itertools
-import math
 import re
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from pcdl.errors import PcdlError
 from pcdl.io.formats import coordinates, text
-from pcdl.io.formats.coding import Coding
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored, pick_column
-from pcdl.io.formats.tables import cell_list, delimited
-from pcdl.io.formats.tables.table import Table
+from pcdl.io.formats.tables import cell_list, table
 from pcdl.io.record import Facts
 
-DIMENSIONS = r"([1-9]\d{0,17})(?:\s+|\s*x\s*)([1-9]\d{0,17})(?:(?:\s+|\s*x\s*)([1-9]\d{0,17}))?"
-COUNT = re.compile(r"\s*([1-9]\d{0,5})(?:\s+(.*))?")
-NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,2})?")
-# The trimming limits of GSLIB's programs, and the marks that they and SGeMS write.
-NO_DATA = Coding((-99, -999, -999.25, -9999, -99999, -9966699), valid=(-0.999e21, 0.999e21))
-SQUARE = partial(Facts, centring="cell", is_square=True)
-MARKER = "GSLIB's no-data marks: -99, -999, 1e21 and the like"
-
-
-def begins(lines: list[str]) -> bool:
-    return find_header(lines) is not None
-
-
-def find_header(lines: list[str]) -> tuple[int, list[str], int] | None:
-    """Return the line index of the variable count, the names, and the last name's line index."""
-    filled = list(itertools.islice((i for i, line in enumerate(lines) if line.strip()), 10_000))
-    for position in (1, 0):  # the title may be blank
-        count = COUNT.fullmatch(lines[filled[position]]) if position < len(filled) else None
-        if count:
-            found = filled[position + 1 :][: int(count[1])]
-            names = [lines[i].strip() for i in found]
-            is_named = not any(re.fullmatch(r"[-+.,;*\s\deEdD]*\d\W*|nan", n) for n in names)
-            if (
-                len(names) == int(count[1])
-                and is_named
-                and not any(text.is_number(name.split()[0]) for name in names)
-            ):
-                return filled[position], names, found[-1]
-    return None
+DIMENSIONS = r"([1-9]\d*)[\sx]+([1-9]\d*)(?:[\sx]+([1-9]\d*))?(?!\.?\w)(.*)"
+MARKS = (-99, -999, -999.25, -9999, -99999, -9966699)
+TRIMMING = (-0.999e21, 0.999e21)  # the limits of GSLIB's programs
 
 
 def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
-    lines = text.read_lines(path, options.max_bytes)
-    header = find_header(lines)
-    if header is None:
+    title, *rest = text.read_lines(path, options.max_bytes)
+    lines = [(i, line.strip()) for i, line in enumerate(rest, 2) if line.strip()]
+    declared = re.fullmatch(r"([1-9]\d*)(\s.*|)", lines[0][1]) if lines else None
+    count = int(declared[1]) if declared else 0
+    header = [line for _, line in lines[1 : count + 1]]
+    rows = {i: re.split(r",?\s+", line) for i, line in lines[count + 1 :]}
+    if not declared or not rows or any(text.is_number(name.split()[0]) for name in header):
         raise PcdlError(
-            f"{path} does not begin as GSLIB does: a title, the number of variables, then one name "
-            "to a line"
+            f"{path} is not laid out as GSLIB: a title, the number of variables, one name to a "
+            "line, and the values. If it is a plain table, rename it to .txt"
         )
-    start, names, last = header
-    numbered = itertools.islice(enumerate(lines, 1), last + 1, None)
-    is_listed = len(names) > 1 and lines[min(last + 1, len(lines) - 1)].count(",") == len(names) - 1
-    rows = delimited.split(numbered, delimited.MIXED if is_listed else " ", path, options.max_bytes)
-    if len(names) == 1 and rows and len(rows[0].cells) > 1:  # one variable, wrapped
-        rows = [text.Row(line, [cell]) for line, cells in rows for cell in cells]
-    if not rows:
-        raise PcdlError(f"{path} has a header but no values")
-    if uneven := next((row for row in rows if len(row.cells) != len(names)), None):
-        raise PcdlError(
-            f"{path}, line {uneven.line}: expected {len(names)} value(s), one per variable"
-        )
-    table = Table(str(path), names, rows, options)
-    if not (arrays := cell_list.as_grids(table)):
+    for i, row in rows.items():
+        if len(row) != count > 1:  # a single variable may be wrapped
+            raise PcdlError(f"{path}, line {i}: expected {count} values, one for each variable")
+    cells = np.array(list(itertools.chain(*rows.values())), object).reshape(-1, count)
+    numbers = np.repeat(list(rows), [len(row) // count for row in rows.values()])
+    found = table.Table(str(path), header, cells, numbers, options, "")
+    arrays = cell_list.as_grids(found)
+    if not arrays:
         choice = options.key if options.column is None else options.column
-        if choice is None and len(names) > 1:
-            raise PcdlError(f"{path} has several variables: choose one of {names} with --column")
-        values = table.numbers([pick_column(len(names), names, choice or 0, path)])[:, 0]
-        arrays = {"": as_grid(values, " ".join(lines[:start]), lines[start], options, path)}
-    return {name: replace(s, decode=NO_DATA, marker=MARKER) for name, s in arrays.items()}
+        if choice is None and count > 1:
+            raise PcdlError(f"{path} has several variables: choose one of {header} with --column")
+        values = found.numbers([pick_column(header, choice or 0, path)])[:, 0]
+        arrays = {"": as_grid(values, title, declared[2], options, path)}
+    return {
+        name: replace(stored.marked_by("GSLIB's -99, -999 and the like", *MARKS), valid=TRIMMING)
+        for name, stored in arrays.items()
+    }
 
 
 def as_grid(
-    values: np.ndarray, title: str, counts: str, options: ReadOptions, path: Path
+    values: np.ndarray, title: str, after_count: str, options: ReadOptions, path: Path
 ) -> Stored:
-    counts = (
-        reorder_header(counts.split()[1:], values.size)
-        or reorder_header(title.split(), values.size)
-        or counts
-    )
-    on_count = re.match(rf"\s*\d+\s+{DIMENSIONS}(?![.\d])", counts)
-    stated = on_count or re.fullmatch(rf"\s*{DIMENSIONS}(?:\s+[-+.\deE]+)*\s*", title)
-    found = stated or re.search(rf"\b{DIMENSIONS}(?!\.?\w)", title)
+    on_count = re.match(DIMENSIONS, after_count.strip())
+    found = on_count or re.search(rf"(?<![\w.]){DIMENSIONS}", title)
     if not found:
-        return replace(Stored.of(values), describe=SQUARE)
-    nx, ny, nz = map(int, found.groups("1"))
-    rest = found.string[found.end(found.lastindex or 0) :].split()
-    numbers = [float(word) for word in itertools.takewhile(NUMBER.fullmatch, rest)]
-    fields = int(numbers[6]) if on_count and len(numbers) == 7 else 0  # as sgsim writes them
-    # Numbers in a title of words are believed only if they account for every value.
-    count, left_over = divmod(values.size, nx * ny * nz)
-    if not left_over and count >= fields and (stated or count == 1):
+        return replace(Stored.of(values), describe=lambda: Facts(centring="cell", is_square=True))
+    nx, ny, nz = (int(size or 1) for size in found.groups()[:3])
+    numbers = np.array(list(itertools.takewhile(text.is_number, found[4].split())), float)
+    fields, left_over = divmod(values.size, nx * ny * nz)
+    # sgsim ends the line with the number of fields. Numbers among words must fit a single one.
+    is_whole = fields >= numbers[6] if on_count and len(numbers) == 7 else True
+    is_stated = on_count or not re.search("[a-df-wyz]", title.lower())
+    if not left_over and is_whole and (is_stated or fields == 1):
         facts = geometry(numbers, (nx, ny, nz), bool(on_count))
         return replace(Stored.of_block(values.reshape(-1, nz, ny, nx)), describe=lambda: facts)
-    if stated and values.size != math.prod(options.shape or (0,)):
+    if not options.shape:
         raise PcdlError(
-            f"{path} declares {f'{fields} fields of ' * (fields > 1)}{nx} x {ny} x {nz} cells but "
-            f"has {values.size} values: it is cut short, or needs --shape"
+            f"{path} has {values.size} values, which do not fill the fields of {nx} x {ny} x {nz} "
+            "cells that its header declares: it is cut short, or needs --shape"
         )
-    return replace(Stored.of(values), describe=SQUARE)
+    return replace(Stored.of(values), describe=lambda: Facts(centring="cell"))
 
 
-def reorder_header(words: list[str], size: int) -> str:
-    """Reorder a grid given axis by axis, as in GSLIB's parameter files, to the usual header."""
-
-    def fit(counts: list[str]) -> bool:
-        return all(map(str.isdecimal, counts)) and math.prod(map(int, counts)) == size
-
-    if len(words) != 9 or not all(map(NUMBER.fullmatch, words)) or fit(words[:3]):
-        return ""
-    return " ".join(["1", *words[::3], *words[1::3], *words[2::3]]) if fit(words[::3]) else ""
-
-
-def geometry(numbers: list[float], counts: tuple[int, ...], is_gslib: bool) -> Facts:
-    """Infer cell sizes from a header. GSLIB puts the origin first; a title may put it second."""
-    first, second = np.array(numbers[:3]), np.array(numbers[3:6])
-    if len(first) < 3 or (is_gslib and len(second) < 3):
-        return SQUARE()
-    options = [sizes for sizes in (second, first) if len(sizes) == 3 and np.all(sizes > 0)]
-    if len(options) == 2 and not is_gslib and np.any(first != second):
-        options = [
-            a for a, b in ((first, second), (second, first)) if np.allclose(a[:2], 2 * b[:2])
-        ]
-    if not options:
+def geometry(numbers: np.ndarray, counts: tuple[int, ...], is_gslib: bool) -> Facts:
+    """Return the cell sizes of a header. GSLIB puts the origin first; a title may put it second."""
+    if len(numbers) < (6 if is_gslib else 3):
+        return Facts(centring="cell", is_square=True)
+    origin, steps = numbers[:3], numbers[3:6]
+    if not is_gslib and np.all(origin > 0):
+        if len(steps) < 3 or np.any(steps <= 0) or np.allclose(origin[:2], 2 * steps[:2]):
+            origin, steps = origin[:0], origin
+        elif not (np.allclose(steps[:2], 2 * origin[:2]) or np.all(steps == origin)):
+            return Facts(centring="cell")  # either triple may be the sizes
+    if len(steps) < 3 or np.any(steps <= 0):
         return Facts(centring="cell")
-    sizes = {a: np.full(n, size) for a, size, n in zip("xyz", options[0], counts, strict=True)}
-    facts = Facts(sizes=sizes, centring="cell")
-    if counts[2] > 1 or options[0] is not second:
-        return facts
-    centres = {a: x + sizes[a].cumsum() - sizes[a] for a, x in zip("xy", first, strict=False)}
-    return replace(facts, georeference=coordinates.place(centres, False))
+    sizes = {a: np.full(n, step) for a, step, n in zip("xyz", steps, counts, strict=True)}
+    centres = {a: x + sizes[a].cumsum() - sizes[a] for a, x in zip("xy", origin, strict=False)}
+    place = coordinates.place(centres, on_nodes=False) if counts[2] == 1 else None
+    return Facts(sizes=sizes, centring="cell", georeference=place)

@@ -1,97 +1,126 @@
-"""Read HDF5 and NetCDF 4 files. Data sets stay on disk, and external links are not followed."""
+"""Read HDF5 and NetCDF 4 through h5py, and NetCDF 3 through SciPy. The values stay on disk.
 
-import itertools
+A file is reopened for each read, so that no handle or lock is left behind.
+"""
+
 import math
-import os
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
+from scipy.io import netcdf_file
 
 from pcdl.errors import PcdlError
 from pcdl.io.formats import names
-from pcdl.io.formats.coding import LIMITS, MARKS
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.formats.stored import FIELD_NAMES, Lazy, Stored
+from pcdl.io.formats.stored import FIELD_NAMES, Stored
 
-USED = (*MARKS, *LIMITS, "scale_factor", "add_offset", "_Unsigned", "units", "axis", "bounds")
-ATTRIBUTES = {name.casefold() for name in (*USED, "coordinates")}
-BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+MARKS = ("_FillValue", "missing_value", "NODATA_value", "nodata", "_nodata", "no_data")
+# What NetCDF leaves in cells that were never written, by type.
+UNWRITTEN = {"f4": 9.96921e36, "f8": 9.96921e36, "i2": -32767, "u2": 65535, "i4": -2147483647}
 
 
-def list_arrays(path: Path, options: ReadOptions, from_matlab: bool = False) -> dict[str, Stored]:
+def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
+    with path.open("rb") as start:
+        signature = start.read(4)
+    if signature == b"CDF\x05":
+        raise PcdlError(f"cannot read {path}: convert NetCDF's CDF-5 form with `nccopy -k nc4`")
+    if signature.startswith(b"CDF"):
+        with netcdf_file(path, mmap=True) as file:  # no variable may outlive the file's map
+            return {name: declare_classic(path, name, file) for name in file.variables}
     arrays: dict[str, Stored] = {}
 
-    def note(name: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or item.shape is None or name[0] == "#":
+    def visit(name: str, item: Any) -> None:
+        if not isinstance(item, h5py.Dataset) or item.shape is None or name.startswith("#"):
             return
-        if BARE_DIMENSION in str(item.attrs.get("NAME")):
-            return
-        kind = item.attrs.get("MATLAB_class", b"") if from_matlab else b""
-        dtype = np.dtype({b"logical": bool, b"char": object}.get(kind, item.dtype))
-        # These programs are column-major, so HDF5 sees their axes reversed.
-        is_reversed = from_matlab or "OCTAVE_NEW_FORMAT" in item.parent.attrs
-        shape = item.shape[::-1] if is_reversed else item.shape
-        # A chunk is expanded whole, however little of it is asked for.
-        chunk = 2 * math.prod(item.chunks) * item.dtype.itemsize if item.chunks else 0
-        load = partial(Lazy, partial(read, path, name, is_reversed, []))
-        stored = Stored(shape, dtype, load, streams=True, scratch=chunk)
-        attributes = {key: item.attrs[key] for key in item.attrs if key.casefold() in ATTRIBUTES}
-        if stored.is_numeric and not -99 < item.fillvalue < 1e15:  # else it may be a background
-            attributes.setdefault("_FillValue", item.fillvalue)
-        for owner, key in itertools.product((item, item.file), ("dx", "dy", "dz")):
-            if key in owner.attrs:
-                arrays.setdefault(key, Stored.of(np.asarray(owner.attrs[key])))
-        is_netcdf = "_NCProperties" in item.file.attrs
-        arrays[name] = stored.with_attributes(attributes, dimensions(item), is_netcdf)
+        if "not a netCDF variable" not in str(item.attrs.get("NAME")):
+            arrays[name] = declare(path, name, item)
+        for key in {"dx", "dy", "dz", FIELD_NAMES} & {*item.attrs, *item.file.attrs}:
+            value = item.attrs.get(key, item.file.attrs.get(key))
+            arrays.setdefault(key, Stored.of(np.asarray(value)))
 
-    with h5py.File(os.fspath(path), "r") as file:
-        file.visititems(note)  # visits hard links only
-        if FIELD_NAMES in file.attrs:
-            arrays.setdefault(FIELD_NAMES, Stored.of(np.asarray(file.attrs[FIELD_NAMES])))
+    with h5py.File(path, "r") as file:
+        file.visititems(visit)  # it follows no soft or external link
     if not arrays:
         raise PcdlError(f"{path} holds no data set (links to other files are not followed)")
     return arrays
 
 
-def dimensions(dataset: h5py.Dataset) -> tuple[tuple[str, str], ...]:
-    """Return the name of each dimension, and the name of the data set that is its scale."""
-    if not {"DIMENSION_LIST", "DIMENSION_LABELS"} & set(dataset.attrs):
-        return ()
-    found = []
-    for axis in dataset.dims:
-        scale = (axis[0].name or "").lstrip("/") if len(axis) else ""
-        titles = [axis.label, *axis.keys()[:1], scale]
-        found.append((next((title for title in titles if names.role(title)), scale), scale))
-    return tuple(found)
+def declare_classic(path: Path, name: str, file: netcdf_file) -> Stored:
+    def load(index: Any) -> np.ndarray:
+        with netcdf_file(path, mmap=True) as file:
+            return np.array(file.variables[name].data[index])
+
+    variable = file.variables[name]
+    dimensions = tuple((title, title) for title in variable.dimensions)
+    stored = Stored(variable.shape, variable.data.dtype, load, dimensions=dimensions)
+    return with_attributes(stored, variable._attributes, is_netcdf=True)
 
 
-def read(path: Path, name: str, is_reversed: bool, checked: list[bool], index: Any) -> np.ndarray:
-    """Read part of a data set, reopening the file so that no handle or lock is left behind."""
-    with h5py.File(os.fspath(path), "r") as file:
-        dataset = file[name]
-        if not checked:
-            check_present(dataset, f"{path}[{name}]")
-            checked.append(True)
-        return dataset[index[::-1]].T if is_reversed else dataset[index]
+def declare(path: Path, name: str, item: h5py.Dataset) -> Stored:
+    kind = item.attrs.get("MATLAB_class")
+    # These programs are column-major, so HDF5 sees their axes reversed.
+    is_reversed = kind is not None or "OCTAVE_NEW_FORMAT" in item.parent.attrs
+    stored = Stored(
+        item.shape[::-1] if is_reversed else item.shape,
+        np.dtype({b"logical": bool, b"char": object}.get(kind, item.dtype)),
+        partial(load, path, name, is_reversed),
+        scratch=math.prod(item.chunks or ()) * item.dtype.itemsize,  # a chunk is expanded whole
+        dimensions=tuple(map(dimension, item.dims)),
+    )
+    attributes = dict(item.attrs)
+    if stored.is_numeric and not -99 < item.fillvalue < 1e15:  # else it may be a background
+        attributes.setdefault("_FillValue", item.fillvalue)
+    return with_attributes(stored, attributes, "_NCProperties" in item.file.attrs)
 
 
-def check_present(dataset: h5py.Dataset, origin: str) -> None:
-    if dataset.is_virtual or dataset.external:
-        raise PcdlError(f"{origin} keeps its values in other files: read those instead")
-    settings = dataset.id.get_create_plist()
-    for code, *_ in map(settings.get_filter, range(settings.get_nfilters())):
-        if not h5py.h5z.filter_avail(code):
-            raise PcdlError(
-                f"{origin} needs the HDF5 filter {code}, which is not installed: convert it with "
-                "`h5repack -f GZIP=4`, or in Python import hdf5plugin first"
-            )
-    if dataset.chunks:
-        counts = (-(-n // chunk) for n, chunk in zip(dataset.shape, dataset.chunks, strict=True))
-        is_written = dataset.id.get_num_chunks() >= math.prod(counts)
-    else:
-        is_written = dataset.id.get_storage_size() >= dataset.nbytes
-    if not is_written and not dataset.fillvalue:
-        raise PcdlError(f"{origin} declares {dataset.size} values, but some were never written")
+def dimension(axis: Any) -> tuple[str, str]:
+    """Return the name of a dimension, and the name of the data set that is its scale."""
+    scale = (axis[0].name or "").lstrip("/") if len(axis) else ""
+    return next(filter(names.role, [axis.label, *axis.keys()]), scale), scale
+
+
+def load(path: Path, name: str, is_reversed: bool, index: Any) -> np.ndarray:
+    with h5py.File(path, "r") as file:
+        item = file[name]
+        if item.is_virtual or item.external:
+            raise PcdlError(f"{path}[{name}] keeps its values in other files: read those instead")
+        if not all(map(h5py.h5z.filter_avail, item.filter_ids)):
+            raise PcdlError(f"{path} needs an HDF5 filter: convert it with `h5repack -f GZIP=4`")
+        if item.id.get_space_status() != h5py.h5d.SPACE_STATUS_ALLOCATED and not item.fillvalue:
+            raise PcdlError(f"{path}[{name}] declares values that were never written")
+        return item[np.index_exp[index][::-1]].T if is_reversed else item[index]
+
+
+def with_attributes(stored: Stored, attributes: Mapping[str, Any], is_netcdf: bool) -> Stored:
+    """Apply the Climate and Forecast (CF) conventions for packed values and for no data."""
+    given = {
+        name.lower(): value.decode(errors="replace") if isinstance(value, bytes) else value
+        for name, value in attributes.items()
+    }
+    stored = replace(stored, attributes={n: x for n, x in given.items() if isinstance(x, str)})
+    if not stored.is_numeric:
+        return stored
+
+    def numbers(name: str, *default: float) -> list[float]:
+        return np.ravel(given.get(name.lower(), default)).astype(float).tolist()
+
+    if is_netcdf and stored.dtype.str[1:] in UNWRITTEN:
+        given.setdefault("_fillvalue", UNWRITTEN[stored.dtype.str[1:]])
+    for name in filter(numbers, MARKS):
+        stored = stored.marked_by(name, *numbers(name))
+    low, high = numbers(
+        "valid_range", *numbers("valid_min", -np.inf), *numbers("valid_max", np.inf)
+    )
+    if low > -np.inf or high < np.inf:
+        stored = replace(stored.marked_by("valid_range"), valid=(low, high))
+    scaling = (numbers("scale_factor", 1)[0], numbers("add_offset", 0)[0])
+    if stored.attributes.get("_unsigned") == "true":  # NetCDF 3 stores only signed integers
+        signed, unsigned = stored.load, stored.dtype.str.replace("i", "u")
+        marks = tuple(mark % 256**stored.dtype.itemsize for mark in stored.marks)
+        stored = replace(stored, load=lambda index: signed(index).view(unsigned), marks=marks)
+    return replace(stored, scaling=scaling)

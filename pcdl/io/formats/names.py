@@ -13,8 +13,10 @@ ROLES = {
     "n": "real realisation realization sample member ensemble time",
 }
 ROLE = {name: role for role, names in ROLES.items() for name in names.split()}
+DIRECTION = dict(zip("xyzijk", "xyzxyz", strict=True))
 DECORATIONS = {"m", "km", "cm", "ft", "utm", "cell", "grid", "index", "idx", "pos", "position"}
 DECORATION = re.compile(r"co?ord(inate)?s?$|cent(re|er)s?$|loc(ation)?$|edges?$|faces?$")
+INDEX = re.compile(r"|#|id|idx|index|n[or]\.?|number|name|label|well|cell|node|unnamed.*", re.I)
 PERMEABILITY = re.compile(r"(log|ln)?(k[xyzhv]?|hk|ksat|kappa|perm[xyzijk]?|permea.*|conduct.*)")
 OTHER_PROPERTY = re.compile(r"poro.*|phi|por|ntg")
 
@@ -39,8 +41,8 @@ def unit(name: str) -> str:
     return found[1] or found[2] or "" if found else ""
 
 
-def is_degrees(name: str, units: str = "") -> bool:
-    return "degree" in units or any(word.startswith(("lon", "lat")) for word in words(name)[:1])
+def is_degrees(name: str) -> bool:
+    return bool(re.search(r"(?i)(^|/)(lon|lat)|[(\[]\s*(deg|°)", name))
 
 
 def direction_of(name: str) -> str:
@@ -55,3 +57,7 @@ def is_permeability(name: str) -> bool:
 
 def is_other_property(name: str) -> bool:
     return any(map(OTHER_PROPERTY.fullmatch, words(name))) and not is_permeability(name)
+
+
+def is_property(name: str) -> bool:
+    return is_permeability(name) or is_other_property(name)

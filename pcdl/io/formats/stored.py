@@ -1,6 +1,5 @@
 """Describe an array that a file declares but that is not loaded yet, and guard its loading."""
 
-import errno
 import math
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -12,47 +11,35 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Float
 
-from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.io.formats.coding import Coding
+from pcdl.errors import PcdlError
 from pcdl.io.record import Facts, plane_of
 
 FIELD_NAMES = "fields"  # under this name, a file of pairs lists the channels of its `output`
-NO_ROOM = "it does not fit in the memory available"
-LACK_OF_MEMORY = re.compile(r"memory alloc|allocate memory|out of memory", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class Lazy:
-    """Keeps values on disk until they are indexed."""
-
-    read: Callable[[Any], np.ndarray]
-
-    def __getitem__(self, index: Any) -> np.ndarray:
-        return self.read(index)
 
 
 @dataclass(frozen=True)
 class Stored:
     shape: tuple[int, ...]
     dtype: np.dtype
-    load: Callable[[], Any]  # gives something that NumPy's indexing works on
-    streams: bool = False  # whether `load` leaves the values on disk until they are indexed
-    scratch: int = 0  # bytes that reading takes, besides the values
-    decode: Callable[[np.ndarray], np.ndarray] = np.asanyarray  # for any part of what is loaded
-    marker: str = ""  # what marks the cells with no data, which are masked once they are decoded
+    load: Callable[[Any], np.ndarray]  # gives the stored numbers at a NumPy index
+    scratch: int = 0  # bytes that even the smallest read takes
+    marker: str = ""  # names what marks the cells with no data, if any may be marked
+    marks: tuple[float, ...] = ()  # the stored numbers that mean no data
+    valid: tuple[float, float] = (-np.inf, np.inf)  # so does any number outside this range
+    scaling: tuple[float, float] = (1, 0)  # a factor and an offset
     axes: str | None = None  # where the format settles them
     block: tuple[int, ...] | None = None  # layers, rows and columns, where the format gives them
     is_picture: bool = False  # shades, which mean nothing until they are given values of K
     is_auxiliary: bool = False  # it places or masks another array
     dimensions: tuple[tuple[str, str], ...] = ()  # the name of each, and of its coordinates
-    attributes: Mapping[str, Any] = field(default_factory=dict)
+    attributes: Mapping[str, str] = field(default_factory=dict)
     unapplied: tuple[str, ...] = ()  # what changes the flow besides these values
     in_record: tuple[str, ...] = ()  # more of that, which the record does hold
     describe: Callable[[], Facts] = Facts  # the rest, which may take another pass over the file
 
     @classmethod
     def of(cls, array: np.ndarray, axes: str | None = None) -> Self:
-        return cls(array.shape, array.dtype, lambda: array, axes=axes)
+        return cls(array.shape, array.dtype, array.__getitem__, axes=axes)
 
     @classmethod
     def of_block(cls, cells: Float[np.ndarray, "*n z y x"]) -> Self:
@@ -60,18 +47,6 @@ class Stored:
         block = cells.shape[-3:]
         plane = block[1:] if plane_of(block) == "xy" else (block[0], block[1] * block[2])
         return replace(cls.of(cells.reshape(-1, *plane), axes="nhw"), block=block)
-
-    def with_attributes(
-        self,
-        attributes: Mapping[str, Any],
-        dimensions: tuple[tuple[str, str], ...],
-        is_netcdf: bool,
-    ) -> Self:
-        if not self.is_numeric:
-            return self
-        coding, marker = Coding.of_attributes(attributes, self.dtype, is_netcdf)
-        stored = replace(self, attributes=attributes, dimensions=dimensions)
-        return stored if coding == Coding() else replace(stored, decode=coding, marker=marker)
 
     @property
     def is_numeric(self) -> bool:
@@ -81,31 +56,37 @@ class Stored:
     def size(self) -> int:
         return math.prod(self.shape)
 
-    @property
-    def overhead_bytes(self) -> int:
-        """Return the bytes of memory that any read needs, besides its result."""
-        return self.scratch + (0 if self.streams else self.size * self.dtype.itemsize)
+    def read(self, index: Any = ...) -> np.ma.MaskedArray:
+        """Return the scaled values at `index` as float64, masked where there are no data."""
+        loaded = self.load(index)
+        raw = np.asarray(loaded)
+        with np.errstate(all="ignore"):
+            is_marked = (raw < self.valid[0]) | (raw > self.valid[1])
+            for mark in self.marks:
+                if abs(mark) > 1e15:  # a type's limit, written with any number of digits
+                    is_marked |= np.isclose(raw, np.float64(mark))
+                else:
+                    is_marked |= np.isnan(raw) if np.isnan(mark) else raw == mark
+            values = np.where(is_marked, np.nan, raw.astype(float))
+            if self.scaling != (1, 0):
+                values = np.asarray(values * self.scaling[0] + self.scaling[1])
+        return np.ma.array(values, mask=is_marked | np.ma.getmask(loaded))
 
-    def whole(self) -> np.ndarray:
-        return np.asarray(self.decode(self.load()[(slice(None),) * len(self.shape)]))
-
-    def text(self, attribute: str) -> str:
-        value = self.attributes.get(attribute, "")
-        return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+    def marked_by(self, cause: str, *marks: float) -> Self:
+        """Add a cause of cells with no data, and any numbers that mark them."""
+        marker = f"{self.marker}, {cause}" if self.marker else cause
+        return replace(self, marker=marker, marks=self.marks + marks)
 
     def facts(self, path: Path, axes: str | None) -> Facts:
         """Return the file's metadata, without sizes and wells if --axes transposes the cells."""
         with reporting_read_errors(path):
             facts = self.describe()
-        if self.is_transposed_by(axes):
-            left_out = facts.left_out + tuple(facts.wells) + self.in_record
-            return Facts(
-                centring=facts.centring,
-                units=facts.units,
-                is_square=facts.is_square,
-                left_out=left_out,
-            )
-        return facts
+        if not self.is_transposed_by(axes):
+            return facts
+        left_out = facts.left_out + tuple(facts.wells) + self.in_record
+        return Facts(
+            centring=facts.centring, units=facts.units, is_square=facts.is_square, left_out=left_out
+        )
 
     def is_transposed_by(self, axes: str | None) -> bool:
         """Return whether --axes puts the rows or columns elsewhere than the file does."""
@@ -128,19 +109,16 @@ def reporting_read_errors(path: Path) -> Iterator[None]:
     """Name the file in any failure. Libraries raise nearly every kind of error on damaged bytes."""
     try:
         yield
-    except (PcdlError, PcdlWarning):  # a filter may raise the warning
+    except (PcdlError, ImportError):
         raise
     except MemoryError as error:
-        raise PcdlError(f"cannot read {path}: {NO_ROOM}") from error
+        raise PcdlError(f"cannot read {path}: it does not fit in the memory available") from error
     except (FileNotFoundError, PermissionError, NotADirectoryError) as error:
         raise PcdlError(f"cannot read {path}: {error.strerror}") from error
-    except ImportError as error:
-        raise PcdlError(f"cannot read {path}: this needs a package: {error}") from error
     except Exception as error:
-        if getattr(error, "errno", None) == errno.ENOMEM or LACK_OF_MEMORY.search(str(error)):
-            raise PcdlError(f"cannot read {path}: {NO_ROOM}") from error
         raise PcdlError(
-            f"cannot read {path}: it is damaged, cut short or not what its suffix says ({error})"
+            f"cannot read {path}: it is damaged, cut short or not what its suffix says "
+            f"({error.__cause__ or error})"
         ) from error
 
 
@@ -153,20 +131,19 @@ def check_readable(path: Path) -> None:
         raise PcdlError(f"cannot read {path}: it is empty")
 
 
-def pick_column(count: int, names: Sequence[str], column: int | str, origin: object) -> int:
-    """Return the index of the column that --column asks for."""
-    if isinstance(column, int) and column < count:
+def suffix_of(path: Path) -> str:
+    """Return the suffix that names a file's format, in lower case and without any .gz."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def pick_column(names: Sequence[str], column: int | str, origin: object) -> int:
+    """Return the index of the column that --column gives by number, by name or by first word."""
+    if isinstance(column, int) and column < len(names):
         return column
-    folded = str(column).casefold()
-    for fits in (
-        lambda name: name == column,
-        lambda name: name.casefold() == folded,
-        lambda name: re.match(rf"{re.escape(folded)}[\s(\[:,]", name.casefold()),  # then a unit
-    ):
-        matches = [i for i, name in enumerate(names) if fits(name)]
+    word = re.escape(str(column))
+    for pattern in (word, f"(?i){word}", rf"(?i){word}[\s(\[:,].*"):
+        matches = [i for i, name in enumerate(names) if re.fullmatch(pattern, name)]
         if len(matches) == 1 and isinstance(column, str):
             return matches[0]
-    named = f" or one of {', '.join(map(repr, names))}" if names else ""
-    raise PcdlError(
-        f"{origin} has no single column {column!r}: --column takes 0 to {count - 1}{named}"
-    )
+    choices = ", ".join([f"0 to {len(names) - 1}", *filter(None, names)])
+    raise PcdlError(f"{origin} has no single column {column!r}: --column takes {choices}")

@@ -1,295 +1,194 @@
-"""Split rows of cells, from text or a spreadsheet, into a header and numeric data.
+"""Read a table's header and its rows of data, and turn its cells into numbers.
 
-Lines of words above the numbers are a title or a header. A line that holds data is never taken for
-one, and words among the numbers are an error, so no value is dropped unseen.
+Lines of words above the numbers are a title or a header. A line that may hold data is never taken
+for one, and a word among the numbers is an error, so no value is dropped unseen.
 """
 
-import math
+import itertools
 import re
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float
 
-from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.errors import PcdlError
 from pcdl.io.formats import names, text
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.formats.tables import delimited, labels
-from pcdl.io.formats.text import MISSING, Row
+from pcdl.io.formats.stored import suffix_of
+from pcdl.io.formats.tables.cells import SPACES, read_sheet, read_text
 
-SETTING = re.compile(r"(no.?data|factor|multiplier|cell.?size|\bd[xy]\b)\w*[\s:=]+[-+.]?\d", re.I)
-SUMMARY = re.compile(r"(grand )?totals?|sum|mean|average", re.IGNORECASE)
-INACTIVE = ". If that cell is inactive, give --nodata=nan"
-MARKS = {"point": ".", "comma": ","}
+MISSING = re.compile(r"|-|#?N/?A|#[A-Z/0]+[!?]|null|none", re.IGNORECASE)
+SUMMARY = re.compile(r"(grand )?totals?:?|sum|mean|average", re.IGNORECASE)
+TITLE = re.compile(r"[^\W\d_]{2}|\b[^\W\d_]|\d+[-/.]\d+[-/.]\d{2}")  # a word or a date
 GROUPED = {  # 1,234.5 and 1.234,5, by decimal mark
-    ".": re.compile(r"[-+]?[1-9]\d{0,2}([,'’\s]\d{3})+(\.\d*)?"),  # noqa: RUF001
-    ",": re.compile(r"[-+]?[1-9]\d{0,2}([.'’\s]\d{3})+(,\d*)?"),  # noqa: RUF001
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}([,'\u2019\s]\d{3})+(\.\d*)?"),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}([.'\u2019\s]\d{3})+(,\d*)?"),
 }
 
 
 @dataclass(frozen=True)
 class Table:
     origin: str
-    names: list[str]  # one to a column, or none
-    rows: list[Row]
+    names: list[str]  # one for each column, which may be empty
+    cells: np.ndarray  # of text, by row and column
+    lines: np.ndarray  # each row's line in the file
     options: ReadOptions
-    delimiter: str = ""
+    separator: str
 
     @property
-    def width(self) -> int:
-        return len(self.rows[0].cells) if self.rows else 1
+    def is_spaced(self) -> bool:
+        return self.separator == SPACES
 
-    def column(self, index: int) -> list[str]:
-        return [row.cells[index] for row in self.rows]
+    @property
+    def is_ragged(self) -> bool:
+        """Whether a line is short, with no separator to show which of its cells is missing."""
+        return self.is_spaced and not self.cells[:, -1].all()
 
-    def is_numeric(self, index: int) -> bool:
-        """Return whether any cell of a column is numeric."""
-        return any(is_numeric(row.cells[index]) for row in self.rows)
+    def place(self, row: int) -> str:
+        return f"{self.origin}, line {self.lines[row]}"
+
+    def is_numeric(self, column: int) -> bool:
+        """Return whether any cell of a column is a number."""
+        return any(map(is_numeric, self.cells[:, column]))
 
     def numbers(
-        self, columns: Sequence[int], advice: str = INACTIVE
+        self, columns: Sequence[int], may_lack: bool = False
     ) -> Float[np.ndarray, "row column"]:
-        cells = [row.cells[index] for row in self.rows for index in columns]
-        mark = MARKS[self.options.decimal or self.find_decimal(cells)]
-        if self.options.nodata == "nan":
-            cells = ["nan" if not cell or MISSING.fullmatch(cell) else cell for cell in cells]
-        found = text.to_numbers(
-            respell(cells, mark),
-            lambda i: f"{self.origin}, line {self.rows[i // len(columns)].line}",
-            advice,
-        )
-        return found.reshape(-1, len(columns))
+        """Parse these columns. With `may_lack` or --nodata=nan, a missing value is NaN."""
+        words = self.cells[:, columns].ravel().tolist()
+        for index in [i for i, word in enumerate(words) if MISSING.fullmatch(word)]:
+            if not may_lack and self.options.nodata != "nan":
+                raise PcdlError(
+                    f"{self.place(index // len(columns))}: a value is missing ({words[index]!r}). "
+                    "If that cell is inactive, give --nodata=nan"
+                )
+            words[index] = "nan"
+        mark = self.decimal_mark(words)
+        if mark == "," or re.search(r"[,'\u2019\s]", "".join(words)):
+            words = [respell(word, mark) for word in words]
+        found = text.to_numbers(words, lambda index: self.place(index // len(columns)))
+        return found.reshape(len(self.cells), -1)
 
-    def find_decimal(self, cells: list[str]) -> str:
-        """Detect the decimal mark, and fail if it could as well be a thousands separator."""
-        is_semicolon = self.delimiter == ";"
-        doubtful = next((c for c in cells if "," in c or (is_semicolon and "." in c)), None)
-        if doubtful is None:
-            return "point"
-        others = (cell for row in self.rows for cell in row.cells if is_numeric(cell))
-        for evidence in (cells, list(others)):
-            for name, mark, other in (("point", ".", ","), ("comma", ",", ".")):
-                if any(mark in cell and not GROUPED[other].fullmatch(cell) for cell in evidence):
-                    return name
-        if is_semicolon and all("," in cell for cell in cells):
-            return "comma"
+    def decimal_mark(self, words: Sequence[str]) -> str:
+        """Return the decimal mark, and refuse one that may as well separate thousands."""
+        if self.options.decimal:
+            return "," if self.options.decimal == "comma" else "."
+        marks = "[,.]" if self.separator == ";" else ","
+        doubtful = [word for word in words if re.search(marks, word) and is_numeric(word)]
+        if not doubtful:
+            return "."
+        for word in itertools.chain(doubtful, filter(is_numeric, self.cells.flat)):
+            for mark, other in (".,", ",."):
+                if mark in word and not GROUPED[other].fullmatch(word):
+                    return mark
+        if self.separator == ";" and all("," in word for word in words):
+            return ","
         raise PcdlError(
-            f"{self.origin}: in {doubtful!r} the mark may be decimal or may separate thousands. "
+            f"{self.origin}: in {doubtful[0]!r} the mark may be decimal or may separate thousands. "
             "Give --decimal=point or --decimal=comma"
         )
 
-    def warn(self, message: str) -> None:
-        warnings.warn(f"{self.origin}: {message}", PcdlWarning, stacklevel=3)
 
-
-def read(path: Path, options: ReadOptions, is_workbook: bool = False) -> Table:
-    return with_header(*read_cells(path, options, is_workbook))
-
-
-def read_cells(path: Path, options: ReadOptions, is_workbook: bool) -> tuple[Table, list[Row]]:
-    """Return a table of all the rows, titles and header included, and the comments."""
-    if is_workbook:
-        from pcdl.io.formats.tables import xlsx
-
-        (origin, rows), delimiter = xlsx.read_rows(path, options), ""
-        comments = [row for row in rows if row.cells[0].startswith("# ")]
-        rows = [row for row in rows if not row.cells[0].startswith("# ")]
-    else:
-        rows, comments, delimiter = delimited.read_rows(path, options.decimal, options.max_bytes)
-        origin = str(path)
-    return Table(origin, [], rows, options, delimiter), comments
-
-
-def with_header(table: Table, comments: list[Row]) -> Table:
-    """Return the rows of data, under the names that the rows above them give."""
-    origin, options = table.origin, table.options
-    headings, rows = find_data([row for row in table.rows if any(row.cells)])
-    if not rows:
-        raise PcdlError(f"{origin} holds no rows of numbers")
-    for line, cells in headings:
-        if SETTING.search(" ".join(cells)):
-            table.warn(f"line {line} is taken for a title, so what it sets is not applied")
-    if total := next((row for row in rows[-3:] if SUMMARY.fullmatch(row.cells[0])), None):
-        raise PcdlError(f"{origin}, line {total.line}: remove this row of {total.cells[0]!r}")
-    if options.nodata == "nan":  # a row of empty cells is then one of inactive cells
-        first, last = rows[0].line, rows[-1].line
-        rows = [row for row in table.rows if first <= row.line <= last]
-    headings = sorted(headings + [row for row in comments if row.line < rows[0].line])
-    table = rectangular(replace(table, rows=rows))
-    return without_margins(replace(table, names=find_header(headings, table)))
+def respell(word: str, mark: str) -> str:
+    """Drop the separators of thousands, and write the decimal mark as a point."""
+    if GROUPED[mark].fullmatch(word):
+        word = re.sub(rf"[^-\d{mark}]", "", word)
+    return word.replace(mark, ".")
 
 
 def is_numeric(cell: str) -> bool:
-    """Return whether a cell is a number in any notation, or a word for a missing value."""
-    if text.is_number(cell) or MISSING.fullmatch(cell):
-        return True
-    return text.is_number(cell.replace(",", ".")) or any(
-        g.fullmatch(cell) for g in GROUPED.values()
-    )
+    return any(text.is_number(respell(cell, mark)) for mark in ".,")
 
 
-def count_numbers(cells: Sequence[str]) -> int:
-    return sum(map(is_numeric, cells))
-
-
-def n_filled(cells: list[str]) -> int:
-    """Count the cells up to the last that is not empty."""
-    return next((i + 1 for i in reversed(range(len(cells))) if cells[i]), 0)
-
-
-def find_data(rows: list[Row]) -> tuple[list[Row], list[Row]]:
-    """Return the rows above the data, and the data without any notes below them."""
-    end = next((i + 1 for i in reversed(range(len(rows))) if not is_note(rows[i].cells)), 0)
-    if not end:
-        return rows, []
-    model = max((row.cells for row in rows[max(end // 2, end - 10) : end]), key=count_numbers)
-    numeric = [i for i, cell in enumerate(model) if is_numeric(cell)]
-    if any(n_filled(row.cells) == n_filled(model) and is_faulty(row.cells) for row in rows[end:]):
-        end = len(rows)
-    start = next(
-        (i for i in range(end) if holds_data(rows[i].cells, numeric, len(model), not i)), end
-    )
-    return rows[:start], rows[start:end]
-
-
-def is_note(cells: list[str]) -> bool:
-    """Return whether a row is a note: it has no numbers, or is like `Source: survey 2024`."""
-    filled = [cell for cell in cells if cell]
-    if count := count_numbers(filled):
-        return ":" in filled[0] and filled[0][0].isalpha() and count == 1 and len(filled) > 2
-    return not re.match(r"[-+.<>\[(]*\d+[.,]\d+(?![.\d])", filled[0])
-
-
-def is_faulty(cells: list[str]) -> bool:
-    """Return whether a row with no numbers may be malformed data, since it has no words either."""
-    return not any(re.search(r"[^\W\d]{3}", cell) for cell in cells)
-
-
-def holds_data(cells: list[str], numeric: list[int], width: int, is_first: bool) -> bool:
-    """Return whether a row is data, even if malformed, given the table's `numeric` columns."""
-    filled = [cell for cell in cells if cell]
-    count, line = count_numbers(filled), " ".join(filled)
-    is_aligned = numeric and numeric[-1] < len(cells) and n_filled(cells) <= width
-    if is_aligned and 2 * count_numbers([cells[i] for i in numeric]) >= len(numeric):
-        return not (len(filled) == 2 <= len(numeric) and filled[0].endswith(":"))
-    has_words = re.search(r"[^\W\deE]", line)
-    if is_aligned and not has_words and (count or (is_first and set(filled) <= set("-?*."))):
-        return True
-    if is_numeric(filled[0]) and (
-        2 * count > len(filled) or count >= max(len(numeric), len(filled) / 2)
-    ):
-        return True
-    decimals = len(re.findall(r"(?<![\w.])\d+[.,]\d+(?![.\d])", line))
-    letters = len(re.findall(r"[^\W\deE]", line))
-    if count >= len(numeric) > 2 or (count >= len(numeric) and decimals > 1):
-        return 2 * count > len(filled) or is_numeric(filled[0])
-    return (
-        2 * decimals >= max(1, len(numeric)) and letters <= 2 * decimals and not line[0].isalpha()
-    )
-
-
-def unwrapped(rows: list[Row]) -> list[Row] | None:
-    """Rejoin rows that wrap over several lines, or return None if their lengths fit no pattern."""
-    lengths = [len(row.cells) for row in rows]
-    period = next((i + 1 for i, length in enumerate(lengths) if length != lengths[0]), 1)
-    if period == 1:
-        return rows
-    count = len(rows) // period
-    if count < 2 or lengths[period - 1] > lengths[0] or lengths != lengths[:period] * count:
-        return None
-    runs = (rows[i : i + period] for i in range(0, len(rows), period))
-    return [Row(run[0].line, [cell for row in run for cell in row.cells]) for run in runs]
-
-
-def rectangular(table: Table) -> Table:
-    """Return the table with the same number of cells in every row."""
-    rows, options = table.rows, table.options
-    lengths = [n_filled(row.cells) for row in rows]
-    width, first = max(lengths), rows[0].cells[: lengths[0]]
-    if min(lengths) < width and options.column is None:
-        if sorted(first) == sorted([str(len(rows) - 1), str(width)]) and min(lengths[1:]) == width:
-            return rectangular(replace(table, rows=rows[1:]))  # it gave the dimensions
-        if options.shape and sum(lengths) == math.prod(options.shape):
-            cells = [Row(line, [c]) for line, cells in rows for c in cells[: n_filled(cells)]]
-            return replace(table, rows=cells)
-        is_free = table.delimiter in (delimited.SPACE, delimited.MIXED)
-        if (is_free or options.shape) and (whole := unwrapped(rows)) and whole is not rows:
-            return replace(table, rows=whole)
-    if len(rows) > 2 and len(rows[0].cells) == width - 1 < min(lengths[1:]):
-        padded = replace(table, rows=[Row(rows[0].line, ["", *rows[0].cells]), *rows[1:]])
-        if (
-            all(map(is_numeric, first))
-            and len(set(first)) > 2
-            and labels.has_top_labels(padded.rows, options.shape)
-        ):
-            return padded  # labels along the top, with nothing in the corner
-    # Only a column of text, such as remarks, may be left off the end of a line.
-    shortest = min(len(row.cells) for row in rows)
-    if any(is_numeric(cell) for row in rows for cell in row.cells[shortest:]):
-        odd = next(row for row in rows if len(row.cells) != len(rows[0].cells))
-        raise PcdlError(
-            f"{table.origin}: line {odd.line} has {len(odd.cells)} values, but line {rows[0].line} "
-            f"has {len(rows[0].cells)}. If the {sum(lengths)} values are one list wrapped over "
-            "lines, give a --shape of that size"
-        )
-    for row in rows:
-        row.cells[width:] = [""] * (width - len(row.cells))
+def read(path: Path, options: ReadOptions) -> Table:
+    origin, separator, comments = str(path), "", pd.Index([])
+    if suffix_of(path) in (".xlsx", ".xlsm"):
+        frame, sheet = read_sheet(path, options)
+        origin = f"{path}[{sheet}]"
+    else:
+        frame, comments, separator = read_text(path, options)
+    frame = frame.map(str.strip)
+    filled = frame[(frame != "").any(axis=1)]
+    # With --nodata=nan, an empty row or column among the values is one of inactive cells.
+    data = (frame if options.nodata == "nan" else filled).drop(comments, errors="ignore")
+    start, end = find_data(filled.drop(comments, errors="ignore"), origin, separator)
+    above = filled.loc[: start - 1]
+    header, start = find_header(above, data.loc[start:end], comments, separator)
+    data = data.loc[start:end]
+    if any(header):
+        data = data[(data != header).any(axis=1)]  # files may be joined end to end
+    used = np.flatnonzero((data != "").any().to_numpy() | (np.array(header) != ""))
+    has_gaps = options.nodata != "nan" and (any(header) or separator == "\t")  # for alignment
+    kept = used if has_gaps else range(used[0], used[-1] + 1)
+    cells, header = data.to_numpy(object)[:, kept], [header[i] for i in kept]
+    table = Table(origin, header, cells, data.index.to_numpy(), options, separator)
+    for row in range(len(cells))[-3:]:
+        if SUMMARY.fullmatch(cells[row, 0]):
+            raise PcdlError(f"{table.place(row)}: remove this row of {cells[row, 0]!r}")
     return table
 
 
-def find_header(headings: list[Row], table: Table) -> list[str]:
-    """Return the column names: the nearest full heading, unless one above fits better."""
-    wanted, is_spaced = str(table.options.column).casefold(), " " in table.delimiter
-    full, numeric = [], [i for i in range(table.width) if table.is_numeric(i)]
-    for _, cells in reversed(headings):
-        cells = [cell.strip(",") for cell in cells[: n_filled(cells)]]
-        is_short = len(cells) == table.width - 1 > 0 and cells[0] and table.is_numeric(-1)
-        is_index = labels.is_numbering(table.column(0), 3) or not table.is_numeric(0)
-        if is_short and (
-            is_index or (len(cells) > 2 and {"x", "y"} <= set(map(names.role, cells)))
-        ):
-            cells = ["", *cells]  # R names no column for its row names
-        cells += [""] * (table.width - len(cells))
-        unnamed = [i for i in numeric if not cells[i]]  # only an index may be
-        if unnamed in ([], numeric[:-1][:1]) and not (is_spaced and len(cells) > table.width):
-            full.append(cells)
-
-    def header_score(cells: list[str]) -> tuple[bool, ...]:
-        has_places = sum(bool(names.role(cell)) for cell in cells) > 1
-        are_distinct = len({cells[i] for i in numeric}) == len(numeric)
-        return wanted in map(str.casefold, cells), has_places, are_distinct
-
-    return max(full, key=header_score, default=[])
+def count_values(row: Sequence[str]) -> int:
+    return sum(is_numeric(cell) or bool(MISSING.fullmatch(cell)) for cell in row if cell.strip("-"))
 
 
-def without_margins(table: Table) -> Table:
-    """Drop a spreadsheet's empty margin columns, and the index that pandas and R write."""
-    if len(table.names) > table.width:  # named columns that are empty
-        for row in table.rows:
-            row.cells.extend([""] * (len(table.names) - len(row.cells)))
-    margin = next(i for i in range(table.width) if any(table.column(i) + table.names[i : i + 1]))
-    for row in table.rows if margin else ():
-        del row.cells[:margin]
-    table = replace(table, names=table.names[margin:])
-    is_named = {"x", "y"} <= set(map(names.role, table.names))
-    if not is_named and labels.has_top_labels(table.rows, table.options.shape):
-        corner, *top = table.rows[0].cells
-        table = replace(table, names=[corner * (not is_numeric(corner)), *top], rows=table.rows[1:])
-    is_placed = len(labels.positions(table.names[1:])) and not labels.is_numbering(table.names[1:])
-    if table.names[:1] == [""] and labels.is_numbering(table.column(0)) and not is_placed:
-        for row in table.rows:
-            del row.cells[0]
-        table = replace(table, names=table.names[1:])
-    return table
+def find_data(frame: pd.DataFrame, origin: str, separator: str) -> tuple[int, int]:
+    """Return the first and the last line of data, which lie between any titles and notes."""
+    ends = pd.concat([frame.head(100), frame.iloc[100:].tail(20)])
+    rows = {line: list(filter(None, row)) for line, *row in ends.itertuples()}
+    counts = {line: count_values(row) for line, row in rows.items()}
+
+    def is_note(line: int) -> bool:
+        row = rows[line]
+        is_prose = len(row) == 1 or separator == SPACES
+        is_prose = is_prose and not counts[line] and not row[0][0].isdigit()
+        return row[0].endswith(":") or (is_prose and bool(TITLE.search(" ".join(row))))
+
+    lines = [line for line in rows if not is_note(line)]
+    model = max(lines[len(lines) // 2 :], key=counts.__getitem__, default=0)
+    if not counts.get(model):
+        raise PcdlError(f"{origin} holds no rows of numbers")
+
+    def may_be_data(line: int) -> bool:
+        row, count = rows[line], counts[line]
+        if not TITLE.search(" ".join(row)):  # but below a header, dashes stand for no unit
+            return line == lines[0] or set(row) != {"-"}
+        is_full = count > 0 and len(row) == len(rows[model])
+        return is_full or count >= counts[model] or 2 * count > len(row)
+
+    return next(filter(may_be_data, lines)), lines[-1]
 
 
-def respell(cells: list[str], mark: str) -> list[str]:
-    """Drop the separators of thousands, and write the decimal mark as a point."""
-    if mark == "." and not re.search(r"[,'’\s]", "".join(cells)):  # noqa: RUF001
-        return cells
-    grouped = GROUPED[mark].fullmatch
-    cells = [re.sub(rf"[^-\d{mark}]", "", cell) if grouped(cell) else cell for cell in cells]
-    return [cell.replace(",", ".") for cell in cells] if mark == "," else cells
+def find_header(
+    above: pd.DataFrame, data: pd.DataFrame, comments: pd.Index, separator: str
+) -> tuple[list[str], int]:
+    """Return the names of the columns, each with any unit below it, and the first line of data."""
+    numeric = [i for i in data if data[i].head(50).map(is_numeric).mean() > 0.5]
+    width = np.flatnonzero((data.head(50) != "").any()).max() + 1
+    full = {
+        line: row
+        for line, *row in above.itertuples()
+        if all(row[i] for i in numeric[1:] or numeric)  # an index may have no name
+        and not count_values(row)
+        and not (separator == SPACES and any(row[width:]))
+    }
+    if not full:
+        return [""] * data.shape[1], data.index[0]
+
+    def score(line: int) -> tuple[int, ...]:
+        known = sum(bool(names.role(name)) or names.is_permeability(name) for name in full[line])
+        return known > 1, line not in comments, len(set(full[line]) - {""}), known, line
+
+    line = max(full, key=score)
+    header = full[line]
+    for below, *row in above.loc[line + 1 :].drop(comments, errors="ignore").itertuples():
+        if count_values(row):  # a row of data may leave most of its cells empty
+            return header, below
+        units = (cell.strip("-()[]") for cell in row)
+        header = [
+            f"{n} ({unit})" if n and unit else n for n, unit in zip(header, units, strict=True)
+        ]
+    return header, data.index[0]
