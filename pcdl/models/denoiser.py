@@ -139,7 +139,8 @@ def integrate(marginals: Callable[[Values, Any], Marginals], noise: Values) -> V
     """Follow the flow from white noise to fields, by Euler steps towards the field's mean."""
 
     def step(index: Array, carried: tuple[Values, Values]) -> tuple[Values, Values]:
-        found = marginals(state := carried[0], index / STEPS)
+        state, _ = carried
+        found = marginals(state, index / STEPS)
         following = state + (found.mean - state) / (STEPS - index)
         return following.astype(state.dtype), found.mode.astype(state.dtype)
 

@@ -13,18 +13,19 @@ from pcdl.problems.scaling import FEATURE
 from pcdl.problems.system import System
 
 Channels = Float[Array, "batch *point channel"]
-Features = Callable[[Any, System], Channels]
+FeatureFunction = Callable[[Any, System], Channels]
 
 FEATURE_CAP = 3.0  # in log K: twenty times the typical K
 
 
 def raw_features(inputs: Any, problem: System) -> Channels:
     """Return K itself, as published; or each of several inputs, standardised if it is scaled."""
-    if LONE_K in (inputs := wrap(inputs)):
+    inputs = wrap(inputs)
+    if LONE_K in inputs:
         return jnp.asarray(inputs[LONE_K])[..., None] * problem.units.scales.coefficient
     names = sorted([name for name in inputs if name.startswith(FEATURE)] or inputs)
     uniform = jnp.zeros((1, *problem.grid.shape))
-    fields = [x if x.ndim > 1 else per_input(x, uniform) for x in map(inputs.__getitem__, names)]
+    fields = [inputs[n] if inputs[n].ndim > 1 else per_input(inputs[n], uniform) for n in names]
     return jnp.stack([uniform + field for field in fields], -1)
 
 

@@ -40,9 +40,11 @@ class Model(nn.Module):
         raise NotImplementedError
 
     def _centres(self, inputs: Any, train: bool) -> ByMode:
+        """Return each mode's centre, whose energy `training.energy` minimises."""
         return self.centre(inputs, train)[None, None]
 
     def _misfit(self, inputs: Any, solutions: Mapping[str, Array], train: bool) -> Scalar:
+        """Return the loss of `training.labels`."""
         outputs = jax.vmap(self.problem.outputs)(self.centre(inputs, train), inputs)
         return jnp.stack([jnp.mean((outputs[n] - x) ** 2) for n, x in solutions.items()]).mean()
 

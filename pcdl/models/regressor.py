@@ -15,7 +15,7 @@ from pcdl.arrays.stacks import wrap
 from pcdl.backend.fusion import materialise
 from pcdl.errors import PcdlError
 from pcdl.grid.space import Values
-from pcdl.models.features import Features, log_features
+from pcdl.models.features import FeatureFunction, log_features
 from pcdl.models.model import Batch, Model
 from pcdl.models.networks.calling import call_network, transfers
 from pcdl.models.networks.unet import UNet
@@ -39,7 +39,7 @@ class Regressor(Model):
     """
 
     network: Callable[[int], nn.Module] = UNet
-    features: Features = log_features
+    features: FeatureFunction = log_features
     poisson_head: bool = True
     patch: int = 2
 
@@ -53,30 +53,30 @@ class Regressor(Model):
         image = to_image(self.features(inputs, self.problem), grid.shape)
         # Separate backward and forward differences, and a direct term, belong to one resolution.
         sides, weight = (1, 0.0) if self.transfers else (2, DIRECT_WEIGHT)
-        parts = 1 + sides * grid.ndim * self.poisson_head
+        parts = 1 + sides * grid.ndim if self.poisson_head else 1
         patch = 1 if self.transfers else self.patch
         patches = to_patches(image, patch)
-        copies = math.prod(time_shape := self.problem.time_shape)
-        channels = copies * parts * len(space.names) * (grid.layers or 1) * patch**2
+        times = math.prod(self.problem.time_shape)
+        channels = times * parts * len(space.names) * (grid.layers or 1) * patch**2
         output = call_network(self.network, channels, grid, patches, train)
-        # A network that differentiates itself appends a copy of its channels for each axis.
-        shapes = [(*patches.shape[:-1], times * channels) for times in (1, 1 + grid.ndim)]
-        if getattr(output, "shape", None) not in shapes[: 2 - self.poisson_head]:
+        shapes = [(*patches.shape[:-1], channels)]
+        if not self.poisson_head:  # the network may append its own derivatives along each axis
+            shapes.append((*patches.shape[:-1], channels * (1 + grid.ndim)))
+        if getattr(output, "shape", None) not in shapes:
             raise PcdlError(
                 f"a network built as Network({channels}) must map images of shape {patches.shape} "
                 f"to {shapes[0]}, not to {getattr(output, 'shape', type(output).__name__)}"
             )
         output = from_image(from_patches(output, patch, *image.shape[1:3]), grid.shape)
-        output = jnp.moveaxis(
-            output.reshape(*output.shape[:-1], copies, output.shape[-1] // copies), -2, 1
-        )
+        output = jnp.moveaxis(output.reshape(*output.shape[:-1], times, -1), -2, 1)
         if self.poisson_head:
             direct, *gradients = jnp.split(output.astype(float), parts, -1)
             gradients = [x for x in gradients for _ in range(2 // sides)]
             output = weight * direct + jax.vmap(jax.vmap(self._integrate))(gradients)
-            if (unanchored := self.problem.unanchored).any():  # a gradient says nothing of a mean
+            unanchored = self.problem.unanchored
+            if unanchored.any():  # a gradient says nothing of a mean
                 output += unanchored * direct.mean(range(2, 2 + grid.ndim), keepdims=True)
-        output = output.reshape(output.shape[0], *time_shape, *output.shape[2:])
+        output = output.reshape(output.shape[0], *self.problem.time_shape, *output.shape[2:])
         if output.shape[-1] > len(space.names):  # fields with derivatives cannot be adjusted
             return output
         return materialise(jax.vmap(self.problem.constrain)(output, wrap(inputs)))

@@ -1,7 +1,6 @@
 """Objectives, and a pure `init` and `step` that descend on any of them."""
 
-from pcdl.training.denoising import flow_matching
-from pcdl.training.objectives import Objective, energy, labels, reverse_kl, weighted
+from pcdl.training.objectives import Objective, energy, flow_matching, labels, reverse_kl, weighted
 from pcdl.training.optimisers import linear_decay, muon, one_cycle
 from pcdl.training.step import State, Trainer, trainer
 

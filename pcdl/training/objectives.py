@@ -1,4 +1,12 @@
-"""The losses that training minimises. Batches are in the user's units."""
+"""The losses that training minimises. Batches are in the user's units.
+
+The two label-free losses of Zhu et al. (2019) are, for a problem's energy E and random inputs K:
+
+    `energy`:      mean over K of E(network(K); K)  (Sec. 3.2)
+    `reverse_kl`:  mean over K and u ~ q(u | K) of E(u; K) + log q(u | K) / beta  (Sec. 3.3)
+
+The paper's own choices of E, on Sobel derivatives, are in `pcdl/equations/sobel_losses.py`.
+"""
 
 import math
 import warnings
@@ -12,8 +20,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from pcdl.arrays.stacks import Inputs, count, each, unwrap
+from pcdl.arrays.stacks import Inputs, count, each, per_input, unwrap
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.models.denoiser import NOISE, Denoising
 from pcdl.models.model import (
     ByMode,
     Generative,
@@ -33,6 +42,7 @@ Loss = tuple[Scalar, tuple[Metrics, Variables]]
 
 MIN_RESIDUAL = 0.1  # of the batch's mean: a nearly solved input gains no more weight
 SMOOTH_GAIN = 2  # which doubles the gradient at wavelengths of about four spacings
+LAST_TIME = 0.97  # of flow matching: no step of sampling begins later
 TINY = 1e-30
 
 
@@ -109,7 +119,7 @@ def reverse_kl(
     if sobolev and samples % 2:
         raise PcdlError(f"sobolev needs an even number of samples, not {samples}")
     _check_problem(model, problem)
-    free, smooth = problem.space.free, _smoother(problem, sobolev)
+    smooth = _smoother(problem, sobolev)
 
     def with_smooth_mean(drawn: ByMode) -> ByMode:
         # Smoothing alone would leave the mean's detail too little weight beside the entropy's.
@@ -121,7 +131,7 @@ def reverse_kl(
         (drawn, log_q), updated = _train(model, variables, key, "by_mode", inputs, noise)
         drawn = _map_gradient(drawn, with_smooth_mean) if sobolev else drawn
         value, metrics = _over_modes(problem, drawn, inputs, log_q / (beta or model.beta), balance)
-        metrics["entropy"] = -log_q.mean() / (math.log(2) * free.sum())
+        metrics["entropy"] = -log_q.mean() / (math.log(2) * problem.space.free.sum())
         return value, (metrics, variables | updated)
 
     return Objective(_init_from_inputs(model, problem), loss)
@@ -150,6 +160,34 @@ def labels(model: Model, problem: System) -> Objective:
     return Objective(init, loss)
 
 
+def flow_matching(model: Denoising) -> Objective:
+    """Maximise the likelihood of each point of a field given a noisy copy of the whole.
+
+    The batch is `(condition, examples)`. The best denoiser's mean gives the velocity of the flow
+    that carries white noise to the distribution of the examples, given the condition.
+    """
+
+    def init(key: PRNGKeyArray, batch: tuple[Any, Any]) -> Variables:
+        return dict(model.init(key, batch[0], True, method="centre"))
+
+    def loss(variables: Variables, batch: tuple[Any, Any], key: PRNGKeyArray) -> Loss:
+        condition, examples = batch
+        time_key, noise_key, dropout_key = jax.random.split(key, 3)
+        # Evenly spaced times steady the gradient. Early ones, which settle the layout, count most.
+        times = (jnp.arange(len(examples)) + jax.random.uniform(time_key)) / len(examples)
+        times = LAST_TIME * times**1.5
+        time = per_input(times, examples)
+        state = time * examples + NOISE * (1 - time) * jax.random.normal(noise_key, examples.shape)
+        options: Any = {"method": "marginals", "rngs": {"dropout": dropout_key}}
+        found: Any = model.apply(
+            variables, condition, state, times, True, mutable="batch_stats", **options
+        )
+        value = -jnp.mean(found[0].log_prob(examples), where=model.problem.grid.active_mask)
+        return value, ({}, variables | found[1])
+
+    return Objective(init, loss)
+
+
 def weighted(*terms: tuple[float, Objective]) -> Objective:
     """Sum `(weight, objective)` terms for one model. Its batch is a tuple of their batches.
 
@@ -169,11 +207,10 @@ def weighted(*terms: tuple[float, Objective]) -> Objective:
 
 
 def _check_problem(model: Model, problem: System) -> None:
-    if _equal(own := model.problem, problem):
+    own = model.problem
+    if _equal(own, problem):
         return
-    if not (
-        _equal(own.reference, problem.reference) and _equal(own.space.grid, problem.space.grid)
-    ):
+    if not _equal((own.reference, own.space.grid), (problem.reference, problem.space.grid)):
         raise PcdlError(
             "this is not the problem that the model was built on, so the model would learn the "
             "wrong equations or units: pass model.problem. After `dimensionless`, use its result "
@@ -240,10 +277,12 @@ def _mean_energy(
     problem: System, samples: Samples, inputs: Inputs, extra: LogProbs, balance: bool
 ) -> tuple[Scalar, Metrics]:
     """Return the mean of the energy plus `extra`, with each field's gradient weighted."""
-    if np.any((weights := problem.gradient_weights) != 1):
+    weights = problem.gradient_weights
+    if np.any(weights != 1):
         samples = _map_gradient(samples, lambda x: x * np.resize(weights, x.shape[-1]))
     energies = jax.vmap(jax.vmap(problem.loss), (0, None))(samples, inputs)
-    losses, metrics = (energies + extra).mean(0), {"energy": energies.mean()}
+    losses = (energies + extra).mean(0)
+    metrics = {"energy": energies.mean()}
     if problem.traits.penalised and not balance:
         return losses.mean(), metrics
     residuals = jax.vmap(problem.residual_norm)(jax.lax.stop_gradient(samples.mean(0)), inputs)

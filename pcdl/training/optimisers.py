@@ -75,7 +75,8 @@ def _newton_schulz(x: Float[Array, "row column"]) -> Float[Array, "row column"]:
     """Orthogonalise `x` by Newton-Schulz iteration on its Gram matrix, which is much smaller."""
     if x.shape[0] < x.shape[1]:
         return _newton_schulz(x.T).T
-    (a, b, c), identity = QUINTIC, jnp.eye(x.shape[1], dtype=x.dtype)
+    a, b, c = QUINTIC
+    identity = jnp.eye(x.shape[1], dtype=x.dtype)
 
     def step(_: Any, state: tuple[Array, Array]) -> tuple[Array, Array]:
         gram, product = state

@@ -78,32 +78,30 @@ def trainer(
         variables = variables or objective.init(key, batch)
         packings = (
             Packing.of(variables["params"], pack),
-            Packing.of(_rest(variables), pack and "vector"),
+            Packing.of(_not_params(variables), pack and "vector"),
         )
-        params, statistics = (
-            packings[0].pack(variables["params"]),
-            packings[1].pack(_rest(variables)),
-        )
+        params = packings[0].pack(variables["params"])
+        statistics = packings[1].pack(_not_params(variables))
         zero = jnp.zeros((), jnp.int32)
         return State(zero, params, statistics, optimiser.init(params), zero, zero, packings)
 
     def step(state: State, batch: Any, key: PRNGKeyArray) -> tuple[State, Metrics]:
-        batch, key = devices.shard(batch), jax.random.fold_in(key, state.step)
+        batch = devices.shard(batch)
+        key = jax.random.fold_in(key, state.step)
 
         def loss(params: Any) -> Loss:
             return objective.loss(replace(state, params=params).variables, batch, key)
 
         (value, (metrics, variables)), grad = jax.value_and_grad(loss, has_aux=True)(state.params)
         grad = jax.tree.map(jnp.conj, grad)  # JAX gives the conjugate of the steepest ascent
-        statistics = state.packings[1].pack(_rest(variables))
+        statistics = state.packings[1].pack(_not_params(variables))
 
         def descend() -> tuple[Any, optax.OptState]:
-            updates, moments = optimiser.update(
-                grad, state.optimiser, state.params, value=value, grad=grad, value_fn=value_fn
-            )
+            line_search = {"value": value, "grad": grad, "value_fn": lambda x: loss(x)[0]}
+            updates, moments = optimiser.update(grad, state.optimiser, state.params, **line_search)
             return optax.apply_updates(state.params, updates), moments
 
-        norm, value_fn = optax.tree.norm(grad), lambda params: loss(params)[0]
+        norm = optax.tree.norm(grad)
         finite = _finite((value, norm, statistics))
         # A line search would spend all its trials on a gradient that is not finite.
         params, moments = jax.lax.cond(finite, descend, lambda: (state.params, state.optimiser))
@@ -117,7 +115,7 @@ def trainer(
     return Trainer(jax.jit(init), jax.jit(step))
 
 
-def _rest(variables: Variables) -> Variables:
+def _not_params(variables: Variables) -> Variables:
     return {name: collection for name, collection in variables.items() if name != "params"}
 
 

@@ -15,7 +15,7 @@ from pcdl.errors import PcdlError
 from pcdl.grid.poisson import Poisson
 from pcdl.grid.space import Space
 from pcdl.models.bijectors import LogDet, TwoWay, affine, run
-from pcdl.models.features import Channels, Features, log_features
+from pcdl.models.features import Channels, FeatureFunction, log_features
 from pcdl.models.generative.glow import Glow
 from pcdl.models.model import Generative, LogProbs, Samples
 from pcdl.models.regressor import Regressor
@@ -41,7 +41,7 @@ class Flow(Generative):
 
     glow: Glow
     mean: Regressor | None = None
-    features: Features = log_features
+    features: FeatureFunction = log_features
     beta: float = 3e5
 
     @property
@@ -64,9 +64,9 @@ class Flow(Generative):
 
     @nn.nowrap
     def _freeze_spread(self, params: Any) -> Any:
-        return (
-            jax.lax.stop_gradient(params) | {"mean": params["mean"]} if "mean" in params else params
-        )
+        if "mean" not in params:
+            return params
+        return jax.lax.stop_gradient(params) | {"mean": params["mean"]}
 
     @nn.compact
     def _bijector(self, inputs: Any, train: bool) -> distrax.Bijector:
@@ -92,7 +92,8 @@ class Flow(Generative):
         index: Any = (..., *window, slice(None))
         free = self.problem.space.free
         shape = free[index].shape[:-1]
-        if self.glow.channels != (needed := glow_channels(self.problem.space)):
+        needed = glow_channels(self.problem.space)
+        if self.glow.channels != needed:
             raise PcdlError(f"this problem needs a Glow of {needed} channels: Glow({needed}, ...)")
         glow = self.glow(to_image(features[index], shape), train)
 
@@ -112,7 +113,10 @@ def glow_window(space: Space, levels: int) -> tuple[slice, ...]:
     """Return the largest block of free points whose plane a Glow of `levels` levels can halve."""
     free = np.asarray(space.free.all(-1))
     spans = [[along.min(), along.max() + 1] for along in np.nonzero(free)]
-    while not (block := free[tuple(slice(*span) for span in spans)]).all():
+    while True:
+        block = free[tuple(slice(*span) for span in spans)]
+        if block.all():
+            break
         # Among inactive cells, drop the face that has the most of them.
         faces = [
             (axis, end) for axis in range(block.ndim) if block.shape[axis] > 1 for end in (0, -1)

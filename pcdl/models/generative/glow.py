@@ -34,8 +34,8 @@ from pcdl.models.bijectors import (
 )
 from pcdl.models.networks.dense import (
     Block,
-    Features,
     Layer,
+    Pieces,
     Style,
     channels,
     dense_block,
@@ -60,18 +60,20 @@ class Glow(nn.Module):
 
     The defaults are the paper's. The bijector maps (sample, batch, row, column, `channels`) noise
     to fields; use it before the enclosing `init` or `apply` returns. In training, each use updates
-    the batch statistics once.
+    the batch statistics once. `growth`, `width`, `batch_norm` and `activation` are as in `DenseED`.
 
-    There is a level for each of `encoder_blocks`, with `steps` steps of flow. `log_scale` turns a
-    coupling network's output into the log of its scale: with `jnp.tanh` the scale is free both
-    ways, and the new flow maps unit white noise to unit white noise. With `data_init`, an `init`
-    that runs the inverse on real fields standardises them at every ActNorm. `dtype` is that of
-    the networks; the flow itself stays in float32.
-
-    Each coupling's scale is an exponential of the ones before it, so on an unfamiliar input they
-    can overflow together. `max_log_scale` clips the size of their logs.
-
-    A `coupling`, such as `bijectors.Spline()`, takes the place of the affine one.
+    Attributes:
+        channels: The number of output channels.
+        encoder_blocks: The layers in the encoder's dense block at each level of the flow.
+        steps: The steps of flow at each level.
+        coupling_layers: The dense layers in each coupling's network.
+        log_scale: Turns a coupling network's output into the log of its scale. With `jnp.tanh`
+            the scale is free both ways, and a new flow maps unit white noise to the same.
+        data_init: An `init` that runs the inverse on real fields standardises them at each ActNorm.
+        dtype: The dtype of the networks. The flow itself stays in float32.
+        max_log_scale: A bound on the size of each log scale. Without one, the scales compound, and
+            can overflow on an unfamiliar input.
+        coupling: A coupling, such as `bijectors.Spline()`, to replace the affine one.
     """
 
     channels: int
@@ -97,14 +99,16 @@ class Glow(nn.Module):
         def from_level(level: int, size: int) -> distrax.Bijector:
             """Return the bijector of `level`, on `size` channels, chained with coarser levels."""
             steps = self.level_steps(style, encoded[level].features, size, first=level == 0)
-            if level == len(encoded) - 1:
-                return distrax.Chain([*steps, Prior(style, size)(encoded[level].raw)])
-            if level == 0:
+            name = f"Prior_{max(level - 1, 0)}"  # stored weights have these names
+            if level == len(encoded) - 1:  # the top latent depends on the input alone
+                latent = LatentGaussian(style, size, name=name)
+                return distrax.Chain([*steps, latent(encoded[level].raw)])
+            if level == 0:  # the first level splits off no latent
                 return distrax.Chain([*steps, squeezed(from_level(1, 4 * size))])
             half = size // 2
-            prior = Prior(style, half)
+            latent = LatentGaussian(style, half, name=name)
             coarser = on_first_channels(half, squeezed(from_level(level + 1, 4 * half)))
-            return distrax.Chain([*steps, coupling(half, lambda kept: prior([kept])), coarser])
+            return distrax.Chain([*steps, coupling(half, lambda kept: latent([kept])), coarser])
 
         return from_level(0, self.channels)
 
@@ -134,7 +138,7 @@ class Glow(nn.Module):
 
     @nn.nowrap
     def level_steps(
-        self, style: Style, condition: Features, size: int, first: bool
+        self, style: Style, condition: Pieces, size: int, first: bool
     ) -> list[distrax.Bijector]:
         """Return one level's flow steps, nearest the fields first; none for a single channel."""
         if size == 1 or self.steps == 0:
@@ -144,8 +148,8 @@ class Glow(nn.Module):
             Step, style, size, self.coupling_layers, log_scale, self.data_init, self.coupling
         )
         layers = [step(coupling_only=True)(condition)] if first else []
-        if count := self.steps - len(layers):
-            layers.append(Repeat(step(parent=None), count)(condition))
+        if self.steps > len(layers):
+            layers.append(Repeat(step(parent=None), self.steps - len(layers))(condition))
         return layers
 
     @nn.nowrap
@@ -203,7 +207,7 @@ class Step(nn.Module):
     coupling_only: bool = False
 
     @nn.compact
-    def __call__(self, condition: Features) -> distrax.Bijector:
+    def __call__(self, condition: Pieces) -> distrax.Bijector:
         changed = self.size // 2
         network = CouplingNetwork(self.style, changed, self.layers, self.log_scale, self.transform)
         couple = coupling(self.size - changed, lambda kept: network(kept, condition))
@@ -222,7 +226,7 @@ class CouplingNetwork(nn.Module):
     transform: Any = None
 
     @nn.compact
-    def __call__(self, kept: Image, condition: Features) -> distrax.Bijector:
+    def __call__(self, kept: Image, condition: Pieces) -> distrax.Bijector:
         features = dense_block(self.style, kept, self.layers, given=condition).features
         if self.transform:
             parts = ZeroConv(self.style, self.size, parts=self.transform.parameters)(features)
@@ -232,14 +236,14 @@ class CouplingNetwork(nn.Module):
         return affine(-t * jnp.exp(log_scale), log_scale)
 
 
-class Prior(nn.Module):
-    """Builds the map from unit noise to a diagonal Gaussian of `size` channels."""
+class LatentGaussian(nn.Module):
+    """Builds the map from unit noise to a level's latent, a diagonal Gaussian."""
 
     style: Style
     size: int
 
     @nn.compact
-    def __call__(self, features: Features) -> distrax.Bijector:
+    def __call__(self, features: Pieces) -> distrax.Bijector:
         mean, log_std = ZeroConv(self.style, self.size, raw=True)(features)
         return affine(mean, jnp.clip(log_std, *LOG_STD_RANGE))
 
@@ -253,7 +257,7 @@ class ZeroConv(nn.Module):
     parts: int = 2
 
     @nn.compact
-    def __call__(self, features: Features) -> list[Image]:
+    def __call__(self, features: Pieces) -> list[Image]:
         y = Layer(self.style, self.parts * self.size, raw=self.raw, bias=True, zero=True)(features)
         log_gain = self.param("log_gain", nn.initializers.zeros, (self.parts * self.size,))
         return jnp.split(y * jnp.exp(3 * log_gain), self.parts, -1)

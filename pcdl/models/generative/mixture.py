@@ -96,7 +96,7 @@ class Mixture(Flow):
 
 def directions(space: Space, count: int) -> Float[Array, "mode *point field"]:
     """Return smooth fields of peak 1 in opposite pairs: responses to uniform and random loads."""
-    loads: Any = np.random.default_rng(0).normal(size=(-(-count // 2), *space.free.shape))
+    loads: Any = np.random.default_rng(0).normal(size=((count + 1) // 2, *space.free.shape))
     loads[0] = 1
     fields = [space.solve(jnp.asarray(load * space.grid.volumes()[..., None])) for load in loads]
     return jnp.stack([sign * x / jnp.abs(x).max() for x in fields for sign in (1, -1)][:count])

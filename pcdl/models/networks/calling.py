@@ -45,18 +45,21 @@ class Nnx(nn.Module):
         stream = "params" if self.is_initializing() else "dropout"
         key = self.make_rng(stream) if self.has_rng(stream) else jax.random.key(0)
         module = nnx.clone(self.build(nnx.Rngs(key)))
-        kept = []
+        statistics = []
         for kind, collection in ((nnx.Param, "params"), (nnx.BatchStat, "batch_stats")):
             for path, leaf in nnx.to_flat_state(nnx.state(module, kind)):
                 variable = self.variable(
                     collection, ".".join(map(str, path)), lambda x: x[...], leaf
                 )
                 leaf.set_value(variable.value)
-                kept += [(variable, leaf)] * (kind is nnx.BatchStat)
+                if kind is nnx.BatchStat:
+                    statistics.append((variable, leaf))
         for _, stream_of_module in nnx.iter_graph(module):
             if isinstance(stream_of_module, nnx.RngKey):
-                stream_of_module.set_value(key := jax.random.fold_in(key, 1))
+                key = jax.random.fold_in(key, 1)
+                stream_of_module.set_value(key)
         (module.train if train else module.eval)()
+        # The flag goes to an argument named `train`, or else to the first that has no default.
         others = list(inspect.signature(module).parameters.values())[1:]
         flags = [
             p.name
@@ -64,8 +67,9 @@ class Nnx(nn.Module):
             if p.name == "train" or (p.default is p.empty and p.kind is p.POSITIONAL_OR_KEYWORD)
         ]
         output = module(x, **dict.fromkeys(flags[:1], train))
-        for variable, leaf in kept if self.is_mutable_collection("batch_stats") else ():
-            variable.value = leaf[...]
+        if self.is_mutable_collection("batch_stats"):
+            for variable, leaf in statistics:
+                variable.value = leaf[...]
         return output
 
 

@@ -24,7 +24,7 @@ from pcdl.backend.devices import merge_batch, unmerge_batch
 from pcdl.backend.fusion import materialise
 
 Piece = Float[Array, "*batch row column channel"]
-Features = Sequence[Piece]
+Pieces = Sequence[Piece]
 
 MOMENTUM = 0.9
 EPSILON = 1e-5
@@ -65,7 +65,7 @@ class Prepare(nn.Module):
 
 
 class Layer(nn.Module):
-    """Finish normalising and activating prepared features, and convolve them.
+    """Finishes normalising and activating prepared features, and convolves them.
 
     With `raw`, the features are not prepared and are only convolved. `zero` starts the output at
     zero. There is a bias if `bias` is set or there is no batch norm.
@@ -81,7 +81,7 @@ class Layer(nn.Module):
     zero: bool = False
 
     @nn.compact
-    def __call__(self, features: Features) -> Piece:
+    def __call__(self, features: Pieces) -> Piece:
         inputs, dtype = channels(features), self.style.dtype
         init = nn.initializers.zeros if self.zero else KERNEL_INIT
         kernel = self.param("kernel", init, (self.size, self.size, inputs, self.outputs))
@@ -100,9 +100,9 @@ class Layer(nn.Module):
                 y = convolve(images, part, self.stride)
             return unmerge_batch(y, x.shape[:-3])
 
-        y, start = jnp.zeros((), dtype), 0
-        for x in features:
-            span = slice(start, start := start + x.shape[-1])
+        y = jnp.zeros((), dtype)
+        for i, x in enumerate(features):
+            span = slice(channels(features[:i]), channels(features[: i + 1]))
             # Activations are wide and cheap: the gradient remakes them faster than it stores them.
             y += jax.checkpoint(partial(read, span=span), prevent_cse=False)(x.astype(dtype))
         if self.bias or not self.style.batch_norm:
@@ -113,11 +113,11 @@ class Layer(nn.Module):
 class Block(NamedTuple):
     """Holds a dense block's output before and after `Prepare`; `features` starts with any given."""
 
-    raw: Features
-    features: Features
+    raw: Pieces
+    features: Pieces
 
 
-def dense_block(style: Style, x: Piece, layers: int, given: Features = ()) -> Block:
+def dense_block(style: Style, x: Piece, layers: int, given: Pieces = ()) -> Block:
     """Add `style.growth` channels to `x` with each layer, which also reads the `given` features."""
     prepared = Prepare(style)(x)
     for _ in range(layers):
@@ -128,19 +128,21 @@ def dense_block(style: Style, x: Piece, layers: int, given: Features = ()) -> Bl
     return Block([x], [*given, prepared])
 
 
-def transition_down(style: Style, features: Features) -> Piece:
+def transition_down(style: Style, features: Pieces) -> Piece:
+    """Apply the paper's encoding layer, which halves the channels and then the size."""
     features = halve_channels(style, features)
     return Layer(style, channels(features), stride=2)(features)
 
 
-def transition_up(style: Style, features: Features) -> Piece:
+def transition_up(style: Style, features: Pieces) -> Piece:
+    """Apply the paper's decoding layer, which halves the channels and then doubles the size."""
     features = halve_channels(style, features)
     return Layer(style, channels(features), upsample=True)(features)
 
 
-def halve_channels(style: Style, features: Features, size: int = 1) -> Features:
+def halve_channels(style: Style, features: Pieces, size: int = 1) -> Pieces:
     return [Prepare(style)(Layer(style, channels(features) // 2, size)(features))]
 
 
-def channels(features: Features) -> int:
+def channels(features: Pieces) -> int:
     return sum(piece.shape[-1] for piece in features)

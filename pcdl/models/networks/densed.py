@@ -1,6 +1,11 @@
-"""Define the paper's dense encoder-decoder, and its decoder for solving single problems.
+"""Define the paper's dense encoder-decoder (DenseED), and its decoder for solving single problems.
 
-Both end alike: dense blocks with an upsampling after each, then a 5 x 5 convolution. Halving a
+With the published three blocks, the DenseED of Zhu et al. (2019) is
+
+    7 x 7 convolution of stride 2 -> dense block -> encoding layer
+        -> dense block -> decoding layer -> dense block -> last decoding layer
+
+The decoder is its second half, fed a fixed random latent. The layers are in `dense.py`. Halving a
 size rounds it up, so the output is cropped to the input's size and any grid will do.
 """
 
@@ -112,6 +117,7 @@ def decode(
     for done, layers in enumerate(blocks[:-1], 1):
         rows, columns = halved(shape, len(blocks) - done)
         h = transition_up(style, dense_block(style, h, layers).features)[:, :rows, :columns]
+    # The last decoding layer has wider kernels than the others, and ends in the output fields.
     features = halve_channels(style, dense_block(style, h, blocks[-1]).features, size=3)
     h = Layer(style, channels(features) // 2, upsample=True)(features)[:, : shape[0], : shape[1]]
     y = Layer(style, outputs, size=5, zero=zero_output)([Prepare(style)(h)])

@@ -39,7 +39,8 @@ class UNet(nn.Module):
         x = self._conv(self.widths[0], 3 if x.shape[-1] < self.widths[0] else 1)(x)
         skips = []
         for width in self.widths[1:]:
-            skips.append(x := self._block(x))
+            x = self._block(x)
+            skips.append(x)
             x = self._conv(width, 1)(to_patches(x, 2))
         x = self._block(x)
         for skip in reversed(skips):

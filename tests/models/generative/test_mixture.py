@@ -44,7 +44,7 @@ def well(staged, tmp_path_factory):
 def test_samples_lie_at_both_minima(well):
     _, k, samples = well
     positive = samples.mean((1, 2)) > 0
-    assert 0.3 < positive.mean() < 0.7
+    assert 0.3 < positive.mean() < 0.7  # three deviations of 64 fair choices
     assert distance(-minimum(k, -1), minimum(k, 1)) > 0.05  # no mirror image would pass
     assert distance(samples[positive], minimum(k, 1)).max() < 0.02
     assert distance(samples[~positive], minimum(k, -1)).max() < 0.02
