@@ -65,12 +65,13 @@ def test_it_is_calibrated_on_new_inputs(pretrained):
     exact = pcdl.simulate(k, "cglow_kle100")
     coverage = pretrained.evaluate(k, exact)["coverage_90"]
     assert all(0.85 < coverage[name] < 0.95 for name in FIELDS)
-    for simultaneous in (False, True):
+    # Whole fields are 64 trials, whose share has a deviation of 0.05. Points are far more.
+    for simultaneous, allowed in [(False, 0.03), (True, 0.1)]:
         result = pretrained.predict(k, level=0.8, simultaneous=simultaneous)
-        inside = (result["flux_x_lower"] <= exact["flux_x"]) & (
-            exact["flux_x"] <= result["flux_x_upper"]
-        )
-        assert 0.68 < np.mean(inside.all((1, 2)) if simultaneous else inside) < 0.92
+        flux = exact["flux_x"]
+        inside = (result["flux_x_lower"] <= flux) & (flux <= result["flux_x_upper"])
+        share = np.mean(inside.all((1, 2)) if simultaneous else inside)
+        assert share == pytest.approx(0.8, abs=allowed)
 
 
 @pytest.mark.slow
@@ -166,6 +167,7 @@ def test_the_posterior_matches_importance_sampling_through_the_solver(pretrained
     mean = np.average(np.log(k), 0, weights)
     std = np.sqrt(np.average((np.log(k) - mean) ** 2, 0, weights))
     posterior = pretrained.invert(points, readings, noise, samples=400)
+    # Both means carry Monte Carlo noise. The prior's mean would score 1.
     assert np.std(posterior["log_k_mean"] - mean) < 0.35 * np.std(mean)
     assert posterior["log_k_std"].mean() == pytest.approx(std.mean(), rel=0.05)
     expected = np.average(pressure, 0, weights)
@@ -191,8 +193,13 @@ def test_an_export_predicts_the_same_without_pcdl(pretrained, k, tmp_path):
 
 
 def test_plot_shows_each_field(pretrained, k):
-    figure = pcdl.plot(k, pretrained.predict(k), pcdl.simulate(k), index=2)
-    assert sum(bool(axes.images) for axes in figure.axes) == 1 + 3 * 4
+    result, exact = pretrained.predict(k), pcdl.simulate(k)
+    figure = pcdl.plot(k, result, exact, index=2)
+    drawn = {axes.get_title(): axes.images[0].get_array() for axes in figure.axes}
+    assert len(drawn) == 1 + 3 * 4
+    for name in FIELDS:
+        np.testing.assert_array_equal(drawn[f"{name}: std"], result[f"{name}_std"][2])
+        np.testing.assert_array_equal(drawn[f"{name}: error"], (result[name] - exact[name])[2])
 
 
 @pytest.mark.slow
