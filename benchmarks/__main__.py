@@ -19,7 +19,6 @@ NAMES = (
     "spe10",
     "transient",
     "transient_race",
-    "growth",
     "memory",
     "bounds",
     "finetuning",

@@ -104,6 +104,11 @@ def test_links_lead_somewhere(page):
             assert f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower().replace("-", " ")
 
 
+def test_the_index_lists_every_page():
+    listed = set(re.findall(r"\]\(([\w-]+\.md)\)", (ROOT / "docs" / "index.md").read_text()))
+    assert listed == {page.name for page in PAGES} - {"README.md", "index.md"}
+
+
 def plots(notebook):
     outputs = (output for cell in notebook.cells for output in cell.get("outputs", ()))
     return sum("image/png" in output.get("data", ()) for output in outputs)
