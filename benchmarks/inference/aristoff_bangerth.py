@@ -51,6 +51,7 @@ def method_row(method: str, folder: Path, **options: Any) -> dict[str, Any]:
 
 def run() -> Iterator[dict[str, Any]]:
     folder = data_folder("aristoff_bangerth")
-    if not (error := forward_error(folder)) < 1e-6:
+    error = forward_error(folder)
+    if not error < 1e-6:
         raise RuntimeError(f"the forward model is off the test vectors by {error:.2g}")
     yield from (method_row(method, folder) for method in SAMPLES)

@@ -58,7 +58,7 @@ def method_row(method: str) -> tuple[dict[str, Any], float]:
         return by_field(x["gradients"] / x[size] for x in found) if size in found[0] else ""
 
     row = {
-        "Method": f"`{posteriors[0].method}`" + " (the default)" * (method == "auto"),
+        "Method": f"`{posteriors[0].method}`" + (" (the default)" if method == "auto" else ""),
         "Samples": SAMPLES,
         **scores([np.asarray(x.samples) for x in posteriors], [x["misfit"] for x in found]),
         "Gradients per effective draw, least size": cost("ess_bulk"),

@@ -40,7 +40,7 @@ def run() -> Iterator[dict[str, Any]]:
     for method in METHODS:
         with jax.enable_x64():  # the weights magnify rounding errors
             posterior, seconds = infer(forward, prior, OBSERVED, NOISE, method)
-        row = {"Method": f"`{posterior.method}`" + " (the default)" * (method == "auto")}
+        row = {"Method": f"`{posterior.method}`" + (" (the default)" if method == "auto" else "")}
         for name, scale, unit in [("K", 1, "m/day"), ("Ss", 1e5, "1e-5/m")]:
             low, median, high = scale * np.quantile(posterior.samples[name], [0.05, 0.5, 0.95])
             row[f"{name}, {unit}"] = f"{median:#.3g} ({low:#.3g} to {high:#.3g})"

@@ -72,7 +72,8 @@ def fit(objective: training.Objective, batch: Callable[[int], Any]) -> tuple[Any
 
     state = jax.block_until_ready(step(trainer.init(key, batch(0)), batch(0), 0.0))
     start, steps = time.process_time(), 0
-    while (left := 1 - (time.process_time() - start) / SECONDS) > 0:
+    while time.process_time() - start < SECONDS:
+        left = 1 - (time.process_time() - start) / SECONDS
         steps += 1
         state = jax.block_until_ready(step(state, batch(steps), min(steps / 100, left)))
     return state.variables, steps

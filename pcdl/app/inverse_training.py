@@ -13,7 +13,6 @@ from pcdl.app import batches
 from pcdl.app import folder as run_folder
 from pcdl.app.data import TEST_SEED
 from pcdl.app.experiment import Experiment
-from pcdl.app.integrity import CONFIG, read_json
 from pcdl.app.inverse_models import inverse_model, network_model
 from pcdl.app.log import read_rows
 from pcdl.app.model_files import keep_weights
@@ -27,6 +26,7 @@ from pcdl.inference.learned.summary import COLLECTION, Summary
 from pcdl.priors.prior import generator
 from pcdl.report.learned import sections
 from pcdl.report.page import write_page
+from pcdl.surrogate.saving.integrity import CONFIG, read_json
 
 DRAWS_SHOWN = 4
 MEASURED_VALUES = 2**20  # in the examples from which the statistics are taken
@@ -39,6 +39,7 @@ class Examples:
 
     def __init__(self, experiment: Experiment) -> None:
         self.experiment, self.active = experiment, experiment.grid.active_mask
+        self.on_pairs = experiment.config.training.simulated_pairs
 
     @functools.cached_property
     def summary(self) -> Summary:
@@ -47,10 +48,6 @@ class Examples:
         fields = [self.fields(step) for step in range(-(-wanted // config.training.batch_size))]
         solved = np.concatenate([self.states(k) for k in fields]) if self.on_pairs else None
         return Summary.of(np.concatenate(fields), solved, self.active, config.training.wells)
-
-    @property
-    def on_pairs(self) -> bool:
-        return self.experiment.config.training.simulated_pairs
 
     @property
     def symmetry(self) -> str:
@@ -86,16 +83,16 @@ class InverseStages(Training):
     def __init__(self, experiment: Experiment) -> None:
         self.examples = Examples(experiment)
         objective = training.flow_matching(network_model(experiment, self.examples.summary))
-        super().__init__(experiment, experiment.descending(objective), self.examples.batch, None)
+        super().__init__(experiment, experiment.make_trainer(objective), self.examples.batch, None)
 
     def run(self, folder: Path) -> InverseModel:
         self.announce(folder)
         say("; ".join(self._summary()))
         model = self.train(folder)
-        on_first_process(lambda: keep_weights(folder, model))
+        on_first_process(keep_weights, folder, model)
         say("inverting the test fields")
         with having_saved(folder, "unscored"):
-            on_first_process(lambda: self._report(folder, model))
+            on_first_process(self._report, folder, model)
         return model
 
     def train(self, folder: Path) -> InverseModel:

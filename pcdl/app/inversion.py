@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from pcdl.app.config import limits
-from pcdl.app.config.functions import import_function
 from pcdl.app.experiment import Experiment
 from pcdl.app.infer import infer
 from pcdl.app.observed import sensors_of
@@ -21,6 +20,7 @@ from pcdl.inference.sensors import forward_function, label, observables
 from pcdl.io.observations import Observations
 from pcdl.report.inversion import Inversion
 from pcdl.surrogate.results import own_name
+from pcdl.surrogate.saving.own_code import import_function
 
 PRIOR_DRAWS = 200  # with which the posterior is compared
 
@@ -31,7 +31,7 @@ def invert(experiment: Experiment, table: Observations, checkpoint: Path | None)
     problem, grid, wells = experiment.problem, experiment.grid, config.physics.wells
     options = dict(config.inference)
     own, tolerance, samples = options.pop("forecast"), options.pop("tolerance"), options["samples"]
-    check_settings(options["method"], samples, config.seed, options)
+    check_settings(**options)
     limits.at_most("samples x the grid's points", samples * grid.x.size, limits.MAX_VALUES)
     own = import_function(own) if isinstance(own, str) else own
     forecaster = Forecaster(problem, own, tolerance, SavedProgress())

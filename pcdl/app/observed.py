@@ -40,14 +40,22 @@ def read_table(
 
 
 def sensors_of(
-    table: Observations, known: list[Observable], problem: System, wells: WellSettings
+    table: Observations,
+    known: list[Observable],
+    problem: System,
+    wells: WellSettings,
+    exact_inputs: bool = False,
 ) -> list[Sensor]:
-    """Return the sensor of each row, or name the first line that the problem cannot simulate."""
+    """Return the sensor of each row, or name the first line that the problem cannot simulate.
+
+    With `exact_inputs`, the noise of a measured input is ignored.
+    """
     sensors = list(map(Sensor, _kinds(table, known), table.points, table.wells, table.times))
+    noise = np.where([exact_inputs and x.kind.is_input for x in sensors], 1, table.noise)
 
     def check(start: int, stop: int) -> None:
         try:
-            _check_values(table.values[start:stop], table.noise[start:stop])
+            _check_values(table.values[start:stop], noise[start:stop])
             check_sensors(problem, wells, sensors[start:stop])
         except PcdlError as error:
             if stop - start == 1:

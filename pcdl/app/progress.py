@@ -57,7 +57,7 @@ class SavedProgress(Progress):
             state = tree.unflatten(self.arrays[f"{name}/{i}"][()] for i in range(tree.num_leaves))
         return steps, state
 
-    def loop(self, name: str, step: Callable, state: State, count: int, *done: Any) -> State:  # type: ignore[override]
+    def loop(self, name: str, step: Callable, state: State, count: int, *done: Any) -> State:
         def kept_step(index: int, state: State) -> State:
             state = jax.block_until_ready(step(index, state))
             self._keep(name, index + 1, state)

@@ -50,7 +50,8 @@ def observe_wells(
     if not names or "well_rates" not in solution:
         raise PcdlError("this problem has no wells, so there are no rates to observe")
     wells = names if wells is None else [wells] if isinstance(wells, str) else list(wells)
-    if unknown := [name for name in wells if name not in names]:
+    unknown = [name for name in wells if name not in names]
+    if unknown:
         raise PcdlError(f"there is no well {unknown[0]!r}: the wells are {', '.join(names)}")
     indices = np.array([[names.index(name) for name in wells]], int)
     choice = Interpolation((len(names),), indices, np.ones(indices.shape))

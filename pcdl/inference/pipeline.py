@@ -1,6 +1,6 @@
 """The one route to a posterior: check the problem, choose a sampler, run it and judge its draws."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from numbers import Integral
 from typing import Any
 
@@ -44,7 +44,7 @@ def sample_posterior(
     """
     if isinstance(seed, jax.Array):
         seed = int(jax.random.bits(seed))
-    check_settings(method, samples, seed, options)
+    check_settings(method, samples=samples, seed=seed, **options)
     with problem.precision():
         model = problem.model
         needed = samples * sum(x.nbytes for x in jax.tree.leaves(model.example))
@@ -52,7 +52,7 @@ def sample_posterior(
             raise PcdlError(f"{samples:,} samples would take {needed / 1e9:,.0f} GB")
         _check_forward(model)
         method, reason = _choose(model) if method == "auto" else (method, ASKED)
-        sample, why_not, _ = SAMPLERS[method]
+        sample, _, why_not = SAMPLERS[method]
         if why_not(model):
             raise PcdlError(f'"{method}" cannot be used, since {why_not(model)}. Use method="auto"')
         job = Job(model, problem.likelihood, samples, seed, progress or Progress())
@@ -63,17 +63,17 @@ def sample_posterior(
     return posterior
 
 
-def check_settings(method: str, samples: int, seed: int, options: Mapping[str, Any]) -> None:
+def check_settings(method: str, **settings: Any) -> None:
     """Refuse an unknown method, and any count that is not a whole number in its range."""
     if method not in ("auto", *SAMPLERS):
         raise PcdlError(f"method must be one of auto, {', '.join(SAMPLERS)}, not {method!r}")
-    minima = {"samples": 2 if method == "auto" else SAMPLERS[method].min_samples, "seed": 0}
-    minima |= {"chains": 2, "rounds": 1, "max_rank": 1}
-    if options.get("max_gradients") is not None:
-        minima["max_gradients"] = 1
-    for name, value in {"samples": samples, "seed": seed, **options}.items():
-        if name in minima and not (isinstance(value, Integral) and int(value) >= minima[name]):
-            raise PcdlError(f"{name} must be a whole number from {minima[name]}, not {value!r}")
+    for sampler in SAMPLERS.values() if method == "auto" else [SAMPLERS[method]]:
+        for name, least in {"samples": 2, "seed": 0, **sampler.minima}.items():
+            value = settings.get(name, least)
+            if value is None and (sampler.sample.__kwdefaults__ or {}).get(name, least) is None:
+                continue
+            if not (isinstance(value, Integral) and int(value) >= least):
+                raise PcdlError(f"{name} must be a whole number from {least}, not {value!r}")
 
 
 def _choose(model: ForwardModel) -> tuple[str, str]:

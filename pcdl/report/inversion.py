@@ -1,6 +1,5 @@
 """Assemble the figures and the report page of one inversion."""
 
-import functools
 import itertools
 import tempfile
 from collections.abc import Callable, Iterator
@@ -182,7 +181,7 @@ def _place(sensor: Sensor) -> str:
     return f"{sensor.well} ({', '.join(f'{x:g}' for x in sensor.point)})".strip()
 
 
-def _entries(result: Inversion, name: str, timed: bool) -> Iterator[tuple[str, tuple[int, ...]]]:
+def _entries(result: Inversion, name: str, timed: bool) -> Iterator[tuple[str, Any]]:
     """Yield the title and the index of each number or series in a forecast that is not a field."""
     if name in WELL_OUTPUTS and result.wells:
         for column, (well, settings) in enumerate(result.wells.items()):
@@ -194,7 +193,7 @@ def _entries(result: Inversion, name: str, timed: bool) -> Iterator[tuple[str, t
 
 
 def _forecasts(result: Inversion, save: Save) -> Iterator[Section]:
-    grid, times = result.problem.grid, result.problem.coordinates.get("times", ())
+    grid, times = result.problem.grid, result.problem.coordinates.get("times", np.zeros(0))
     table, numbers, series, rows = [], {}, {}, []
     for name, stack in result.forecasts.items():
         prior = result.prior_forecasts.get(name, stack[:0])
@@ -215,14 +214,17 @@ def _forecasts(result: Inversion, save: Save) -> Iterator[Section]:
                 series[title] = charts.Series(times, percentiles(x), band)
             else:
                 numbers[title] = x, before
-    drawers: Any = charts.histograms, charts.over_time, functools.partial(_maps, result)
-    images = [save(draw(x)) for draw, x in zip(drawers, (numbers, series, rows), strict=True) if x]
+    drawn = [charts.histograms(numbers)] if numbers else []
+    if series:
+        drawn.append(charts.over_time(series))
+    if rows:
+        drawn.append(_maps(result, rows))
     text = CONVENTION
     if "well_rates" in result.forecasts:
         text += "\n\nWell rates are positive for injection."
         if grid.ndim == 2:
             text += " They are for unit thickness."
-    yield Section("Forecasts", text, table, images, digits=4)
+    yield Section("Forecasts", text, table, list(map(save, drawn)), digits=4)
 
 
 def _diagnostics(result: Inversion, save: Save) -> Iterator[Section]:

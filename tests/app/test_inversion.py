@@ -6,6 +6,7 @@ import pytest
 from flopy import mf6
 
 import pcdl
+from pcdl.app.cli import outputs
 from pcdl.app.config.configs import SHIPPED
 from pcdl.app.config.functions import as_json
 from pcdl.app.config.resolve import resolve
@@ -224,6 +225,15 @@ def test_invert_takes_a_config_or_a_run(command, flags):
 def test_a_run_saves_no_inference_keys():
     changed = pcdl.get_config(None, {"inference.samples": 5, "inference.forecast": "absent.py:f"})
     assert as_json(resolve(changed)) == as_json(resolve(pcdl.get_config()))
+
+
+def test_two_commands_cannot_share_an_output(site, command):
+    site("head,250,150,,,48,0.3")
+    Path("out.checkpoint.npz").write_text("the first command's")
+    with outputs.guarding(Path("out.h5"), None):
+        status, _, errors = command(*INVERT, "--overwrite")
+    assert status == 1 and "another process" in errors
+    assert Path("out.checkpoint.npz").read_text() == "the first command's"
 
 
 def test_the_shipped_observations_can_be_read():

@@ -140,6 +140,8 @@ def test_a_result_that_cannot_be_trusted_says_why(method, forward, size, observe
         ({"prior": priors.from_latent(jnp.sign, 2), "method": "flow"}, "jumps"),
         ({"method": "mcmc"}, "method must be one of"),
         ({"samples": 1}, "samples must be"),
+        ({"chains": 1}, "chains must be"),
+        ({"rounds": None}, "rounds must be"),
         ({"samples": 10**12}, "would take"),
     ],
 )

@@ -1,5 +1,6 @@
 """`invert`: with a config's problem and the solver, or with a trained run."""
 
+import math
 import signal
 import sys
 import threading
@@ -13,13 +14,12 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from pcdl.app import inversion, launch
-from pcdl.app.cli import outputs
 from pcdl.app.config.configs import updated
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.app.model_files import Trained
 from pcdl.app.observed import read_table, sensors_of
-from pcdl.app.processes import say
+from pcdl.app.processes import on_first_process, say
 from pcdl.backend import devices
 from pcdl.errors import PcdlError
 from pcdl.inference.learned.model import InverseModel
@@ -35,8 +35,6 @@ def with_config(flags: Namespace, config: ConfigDict, options: ReadOptions) -> d
     """Write the posterior and its report, and return the summary to print."""
     given = _given(flags, method="inference.method", samples="inference.samples", seed="seed")
     config = resolve(launch.fitted(updated(config, given), Path(), True, kept=flags.overrides))
-    if isinstance(config.inference.forecast, str):
-        outputs.protect(config.inference.forecast.rpartition(":")[0])
     experiment = Experiment(config)
     writers.check_output(flags.output, experiment.grid)
     if flags.output.suffix.lower() == writers.SERIES:
@@ -46,25 +44,24 @@ def with_config(flags: Namespace, config: ConfigDict, options: ReadOptions) -> d
     )
     for path in (report, picture, checkpoint):
         storage.check_writable(path)
-    outputs.release(checkpoint)
     table = read_table(flags.input, options, experiment.problem, flags.noise)
-    writes = devices.is_first_process()
-    if writes and flags.overwrite:
-        _remove(checkpoint)
+    if flags.overwrite:
+        on_first_process(_remove, checkpoint)
     with _resumable(checkpoint):
-        result = inversion.invert(experiment, table, checkpoint if writes else None)
-    if writes:
-        writers.write_arrays(flags.output, inversion.named_arrays(result), experiment.grid)
-        write_report(report, picture, result)
-        _remove(checkpoint)
+        own_checkpoint = checkpoint if devices.is_first_process() else None
+        result = inversion.invert(experiment, table, own_checkpoint)
+    arrays = inversion.named_arrays(result)
+    on_first_process(writers.write_arrays, flags.output, arrays, experiment.grid)
+    on_first_process(write_report, report, picture, result)
+    on_first_process(_remove, checkpoint)
     say(f"report: {report}")
-    posterior = result.posterior
+    posterior, diagnostics = result.posterior, result.diagnostics.items()
     return {
         "method": posterior.method,
         "reason": posterior.reason,
         "converged": posterior.converged,
         "failures": list(posterior.failures),
-        "diagnostics": {name: _finite(x) for name, x in result.diagnostics.items()},
+        "diagnostics": {name: x if math.isfinite(x) else None for name, x in diagnostics},
     }
 
 
@@ -75,7 +72,7 @@ def with_run(flags: Namespace, trained: Trained, options: ReadOptions) -> dict[s
     fields = dict.fromkeys(problem.space.names, np.ones(problem.time_shape + grid.shape))
     first, *others = observables(problem, fields, {"K": np.ones((1, *grid.shape))})
     kinds = [first, *(kind for kind in others if learned and kind.is_input)]
-    sensors = sensors_of(table, kinds, problem, {})
+    sensors = sensors_of(table, kinds, problem, {}, exact_inputs=True)
     is_k = np.array([sensor.kind.is_input for sensor in sensors])
     if is_k.all():
         raise PcdlError(f"{table.origin} has no observations of {first.label}")
@@ -92,9 +89,8 @@ def with_run(flags: Namespace, trained: Trained, options: ReadOptions) -> dict[s
     writers.check_output(flags.output, grid)
     storage.check_writable(picture)
     result = trained.invert(points, readings, table.noise[~is_k], **keywords)
-    if devices.is_first_process():
-        writers.write_arrays(flags.output, result, grid)
-        figures.save(posterior_maps(grid, result, points), picture)
+    on_first_process(writers.write_arrays, flags.output, result, grid)
+    on_first_process(figures.save, posterior_maps(grid, result, points), picture)
     residual = float(np.sqrt(np.mean((result["readings"] - readings) ** 2)))
     checks = {name: result[name].tolist() for name in ("converged", "misfit") if name in result}
     return {"residual_rms": residual} | checks
@@ -125,8 +121,3 @@ def _resumable(checkpoint: Path) -> Iterator[None]:
 def _remove(path: Path) -> None:
     with storage.reporting_write_errors(path):
         path.unlink(missing_ok=True)
-
-
-def _finite(value: Any) -> Any:
-    """Return a number that JSON can hold."""
-    return np.asarray(value).item() if np.isfinite(value) else None

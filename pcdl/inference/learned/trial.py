@@ -45,7 +45,7 @@ def trials(problem: System, k: Stack, wells: int, rng: np.random.Generator) -> l
         readings = state.flat[cells] + noise * rng.normal(size=len(cells))
         return Trial(field, state, places[cells], field.flat[cells], readings, noise)
 
-    return [trial(pair) for pair in zip(k, solved, strict=True)]
+    return [trial(*pair) for pair in zip(k, solved, strict=True)]
 
 
 def invert(model: InverseModel, trial: Trial, seed: int) -> dict[str, np.ndarray]:

@@ -1,6 +1,6 @@
 """The samplers. Each is one file, with its own options and checks, and one line of `SAMPLERS`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 from pcdl.inference.forward import ForwardModel
@@ -13,21 +13,21 @@ class Sampler(NamedTuple):
 
     Attributes:
         sample: Maps a `Job` to its `Draws`. Its keyword-only arguments are the method's options.
+        minima: The least value of each option that is a count, and of `samples` unless it is 2.
         obstacle: Returns why the method cannot sample a model, or "" if it can.
-        min_samples: The fewest samples that may be asked of it.
     """
 
     sample: Callable[..., Draws]
+    minima: Mapping[str, int]
     obstacle: Callable[[ForwardModel], str] = lambda _: ""
-    min_samples: int = 2
 
 
 SAMPLERS = {
-    "laplace": Sampler(laplace.sample, ForwardModel.why_no_gradient),
-    "ensemble": Sampler(ensemble.sample),
-    "nuts": Sampler(nuts.sample, ForwardModel.why_no_gradient),
-    "flow": Sampler(flow.sample, ForwardModel.why_no_gradient),
-    "smc": Sampler(smc.sample, ForwardModel.why_no_latent),
-    "level_set": Sampler(level_set.sample, level_set.obstacle, min_samples=1),
-    "guided": Sampler(guided.sample, guided.obstacle),
+    "laplace": Sampler(laplace.sample, laplace.MINIMA, ForwardModel.why_no_gradient),
+    "ensemble": Sampler(ensemble.sample, ensemble.MINIMA),
+    "nuts": Sampler(nuts.sample, nuts.MINIMA, ForwardModel.why_no_gradient),
+    "flow": Sampler(flow.sample, nuts.MINIMA, ForwardModel.why_no_gradient),
+    "smc": Sampler(smc.sample, smc.MINIMA, ForwardModel.why_no_latent),
+    "level_set": Sampler(level_set.sample, level_set.MINIMA, level_set.obstacle),
+    "guided": Sampler(guided.sample, {}, guided.obstacle),
 }

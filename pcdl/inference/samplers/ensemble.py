@@ -21,6 +21,7 @@ from pcdl.inference.forward import Simulated
 from pcdl.inference.problem import Draws, Job
 from pcdl.priors.prior import Prior, coefficients
 
+MINIMA = {"rounds": 1}
 ROUNDS = 8
 COLUMNS = 2**14  # parameters updated at a time
 FINAL_ROUNDS = 2  # which go without localisation if the fit lags

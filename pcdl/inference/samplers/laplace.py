@@ -7,6 +7,7 @@ from pcdl.inference.hessian import MAX_RANK
 from pcdl.inference.modes import STALLED, check_modes, find_modes
 from pcdl.inference.problem import Draws, Job
 
+MINIMA = {"max_rank": 1}
 CHUNK_ENTRIES = 2**24  # of the latents that are held at once
 
 

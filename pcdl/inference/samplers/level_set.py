@@ -20,6 +20,7 @@ from pcdl.inference.likelihood import Likelihood
 from pcdl.inference.problem import Draws, Job
 from pcdl.priors.prior import Latent
 
+MINIMA = {"samples": 1, "max_gradients": 1}
 WIDTHS = (0.4, 0.2, 0.1, 0.05, 0.025, 0.0125)  # of the smoothing: see `Prior.smoothed`
 GRADIENTS_PER_WIDTH = 100
 DEFAULT_GRADIENTS = 20_000  # in all, about as many as NUTS takes

@@ -24,6 +24,7 @@ from pcdl.inference.modes import Mode, check_modes, find_modes
 from pcdl.inference.problem import Draws, Job, negative_log_posterior
 from pcdl.priors.prior import Latent
 
+MINIMA = {"chains": 2, "max_gradients": 1, "max_rank": 1}
 CHAINS = 4
 BLOCK = 25  # transitions of each chain between two returns to the host
 WARM_UP_BLOCKS = 2

@@ -19,6 +19,7 @@ from pcdl.inference.diagnostics import MAX_FAILED_SHARE, check_shift
 from pcdl.inference.forward import Latents, Simulated
 from pcdl.inference.problem import Draws, Job
 
+MINIMA = {"rounds": 1}
 MAX_TEMPERATURES = 100
 ESS_SHARE = 0.5  # of the particles, which each rise leaves as the effective sample size
 TARGET_ACCEPTANCE = 0.3

@@ -93,8 +93,8 @@ def test_the_command_gives_what_the_method_does(case, result, command, tmp_path,
     wells = list(zip(case.points, case.readings, case.known, strict=True))
     rows = ["x,y,pressure,K", *(f"{x},{y},{p},{k:g}" for (x, y), p, k in wells)]
     if long:
-        rows = ["kind,x,y,value", *(f"pressure,{x},{y},{p}" for (x, y), p, _ in wells)]
-        rows += [f"log10_K,{x},{y},{np.log10(k):.0f}" for (x, y), _, k in wells]
+        rows = ["kind,x,y,value,noise", *(f"pressure,{x},{y},{p}," for (x, y), p, _ in wells)]
+        rows += [f"log10_K,{x},{y},{np.log10(k):.0f},0" for (x, y), _, k in wells]
     (table := tmp_path / "wells.csv").write_text("\n".join(rows))
     flags = f"--input={table}", f"--noise={case.noise}", f"--output={tmp_path / 'k.npz'}"
     status, out, _ = command("invert", "--workdir=inverse_channels", *flags, f"--samples={SAMPLES}")
