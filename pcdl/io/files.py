@@ -21,7 +21,6 @@ from pcdl.arrays.stacks import count, wrap
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.io.fields.stack import Check, FieldStack
 from pcdl.io.fields.values import Fields
-from pcdl.io.formats import companions
 from pcdl.io.formats.choice import (
     PAIRS,
     Arrays,
@@ -32,6 +31,7 @@ from pcdl.io.formats.choice import (
     directions,
     load_whole,
 )
+from pcdl.io.formats.companions import MASK_NAMES, attach
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import FIELD_NAMES, Stored, check_size, reporting_read_errors
 from pcdl.io.formats.suffixes import format_of
@@ -47,7 +47,7 @@ MASK_VALUES = (0, 1, 2, 3, 255, 65535)  # ACTNUM goes up to 3; the last two are 
 
 def read(path: str | Path, **options: Any) -> Fields:
     """Read K as (count, [layers,] rows, columns). `options` are the commands' flags, by name."""
-    return read_inputs(path, named_options(options))
+    return read_inputs(path, ReadOptions.parse(options))
 
 
 def read_record(path: str | Path, **options: Any) -> Record:
@@ -55,14 +55,7 @@ def read_record(path: str | Path, **options: Any) -> Record:
 
     `options` are those of `read`. `simulate`, `train` and `finetune` take the record for K.
     """
-    return record_of(path, named_options(options))
-
-
-def named_options(options: Mapping[str, Any]) -> ReadOptions:
-    unknown = set(options) - set(vars(DEFAULTS))
-    if unknown:
-        raise PcdlError(f"read has no option {min(unknown)}; it has {', '.join(vars(DEFAULTS))}")
-    return ReadOptions(**options)
+    return record_of(path, ReadOptions.parse(options))
 
 
 def read_inputs(path: str | Path, options: ReadOptions = DEFAULTS) -> Fields:
@@ -99,8 +92,9 @@ def record_of(
     is_placed = (facts.centring or facts.sizes) and not first.is_transposed_by(options.axes)
     block = first.block if is_placed else None
     if block and not volume:  # nothing flows along an axis of one cell, but into a well
-        counts = dict(zip("zyx", block, strict=True)) | ({} if options.layer is None else {"z": 1})
-        counts |= {"z": block[0]} if 1 in block[1:] else {}
+        counts = dict(zip("zyx", block, strict=True))
+        if options.layer is not None and 1 not in block[1:]:
+            counts["z"] = 1
         named = {a: n for a, n in named.items() if counts[a] > 1 or (facts.wells and a != "z")}
     elif "z" in named and not (volume or len(first.shape) > 3 or "d" in (options.axes or "")):
         named = {}  # the planes may be horizontal or vertical
@@ -151,12 +145,10 @@ def read_mask(path: str | Path, shape: tuple[int, ...]) -> Bool[np.ndarray, "*po
     path = Path(path)
     options = ReadOptions(key="ACTNUM" if format_of(path) == "eclipse" else None)
     arrays = list_arrays(path, options)
-    named = {
-        name: arrays[name] for name in arrays if name.lower() in companions.MASK_NAMES
-    } or arrays
-    if len(candidates(named)) > 1:
-        raise PcdlError(f"{path} holds several arrays: name the mask `active`")
-    key = choose(named, None, path)
+    named = [name for name in arrays if name.lower() in MASK_NAMES] or list(candidates(arrays))
+    if len(named) != 1:
+        raise PcdlError(f"{path} must hold one array, or one named `active`")
+    (key,) = named
     mask = load_whole(path, key, arrays[key], options)
     axes = arrays[key].axes
     if axes and "c" not in axes:
@@ -277,7 +269,7 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
     with reporting_read_errors(path):
         arrays = module.list_arrays(path, options)
         if name in ("npy", "hdf5", "matlab") and "" not in arrays:
-            return companions.attach(arrays, options)
+            return attach(arrays, options)
         return arrays
 
 
@@ -311,9 +303,8 @@ def open_stack(
     if grid and volume and len(stored.shape) <= 2 and not options.shape:
         options = replace(options, shape=grid.shape)  # a list can only be of the grid's cells
     elif grid and not options.shape and grid.shape in (stored.shape, stored.shape[1:]):
-        stored = replace(
-            stored, axes=stored.axes or ("ndhw" if volume else "nhw")[-len(stored.shape) :]
-        )
+        usual = "ndhw" if volume else "nhw"
+        stored = replace(stored, axes=stored.axes or usual[-len(stored.shape) :])
     active = None if grid is None else True if grid.active is None else np.asarray(grid.active)
     return FieldStack(path, key, stored, options, check, volume, active)
 
@@ -328,8 +319,9 @@ def with_known_axes(key: str, arrays: Arrays, options: ReadOptions) -> Stored:
     # MATLAB stacks square fields last, so only results laid out as pcdl's own rule that out.
     results = [arrays[name].shape for name in ("total_flow", *PAIRS.values()) if name in arrays]
     is_first = any(result[:1] == shape[:1] and result != shape for result in results)
-    is_last = len(shape) == 3 and (shape[0] == shape[1] or options.shape == shape[:2])
-    return replace(stored, axes="nhw") if len(shape) == 3 and (is_first or not is_last) else stored
+    if len(shape) == 3 and (is_first or shape[:2] not in (options.shape, shape[1::-1])):
+        return replace(stored, axes="nhw")
+    return stored
 
 
 def locate_solutions(

@@ -1,7 +1,6 @@
 """Read a table of observations by its column names, and refuse a column that is not understood."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import Float
 
-from pcdl.arrays.checks import check_finite
 from pcdl.errors import PcdlError
 from pcdl.io.formats import coordinates, names
 from pcdl.io.formats.options import ReadOptions
@@ -33,13 +31,14 @@ ROLES = {
     "value": r"(obs(erved)?|measured|hydraulic)?(p|h|press(ure)?|heads?|readings?|values?|"
     r"obs(erved|ervations?)?)(obs(erved)?)?(m|ft|k?pa|bar|psi)?",
 }
-LABEL = r"|.*(id|name|note|comment|remark)s?|idx|index|n[or]|number|label|site|station|unnamed.*"
+LABEL = r".*(id|name|note|comment|remark)s?|idx|index|n[or]|number|label|site|station|unnamed.*"
 # These change what a row means, whether they hold numbers or words.
 QUALIFIER = (
     r"(lay(er)?|elev(ation)?|screen.*|aquifer|weights?|lon(gitude)?|lat(itude)?|east|north|hour|"
     r"day|year|status|flag|quality|valid|use|active|exclude)(m|ft)?"
 )
 DEGREES = r"(?i)^[xy]\W*(deg|°)"
+SHARED_UNITS = {"x": "places", "y": "places", "z": "places", "value": "values", "noise": "values"}
 MISSING_CODES = (-999, -999.25, -999.99, -9999, -99999)
 
 
@@ -62,21 +61,6 @@ class Observations:
         return PcdlError(f"{self.origin}, line {self.lines[row]}: {fault}")
 
 
-def read_observations(
-    path: Path, options: ReadOptions, ndim: int
-) -> tuple[Float[np.ndarray, "point axis"], Float[np.ndarray, " point"]]:
-    """Return the points and the values of a table that observes a single field."""
-    found = read_mixed_observations(path, options, ndim, transient=False)
-    others = [kind for kind in found.kinds if found.has_kinds and _role(kind) != "value"]
-    if others or not np.isnan(found.noise).all():
-        raise PcdlError(
-            f"{found.origin} gives {others[0] if others else 'noise'!r}, but a run takes only "
-            "pressures, in a column named value, and --noise: give --config in place of --workdir"
-        )
-    check_finite(np.c_[found.points, found.values], str(path))
-    return found.points, found.values
-
-
 def read_mixed_observations(
     path: Path, options: ReadOptions, ndim: int, transient: bool, with_k_column: bool = False
 ) -> Observations:
@@ -93,51 +77,50 @@ def read_mixed_observations(
     if table.is_ragged:
         short = table.place(table.cells[:, -1].tolist().index(""))
         raise PcdlError(f"{short}: it has too few cells. Separate them by commas, or write NA")
-    columns = _find_columns(table, "xyz"[:ndim], with_k_column)
-    count = len(table.cells)
+    axes = "xyz"[:ndim]
+    roles = _find_roles(table, axes, with_k_column)
+    header = dict(zip(roles, table.names, strict=True))
 
-    def words(role: str, default: str = "") -> np.ndarray:
-        return table.cells[:, columns[role]] if role in columns else np.full(count, default, object)
+    def words(role: str, default: str = "") -> list[str]:
+        return [row[roles.index(role)] if role in roles else default for row in table.cells]
 
     def numbers(role: str) -> np.ndarray:
-        return (
-            table.numbers([columns[role]], may_lack=True)[:, 0]
-            if role in columns
-            else np.full(count, np.nan)
-        )
+        if role not in roles:
+            return np.full(len(table.cells), np.nan)
+        return table.numbers([roles.index(role)], may_lack=True)[:, 0]
 
-    header = {role: table.names[column] for role, column in columns.items()}
-    if "date" in columns and (transient or "time" in columns):
+    if "date" in roles and (transient or "time" in roles):
         raise PcdlError(
-            f"{table.origin}: the column {header['date']!r} is not read. Remove it, and give each "
-            "row's whole time as one number in a column time"
+            f"{path}: the column {header['date']!r} is not read. Remove it, and give each row's "
+            "whole time as one number in a column time"
         )
     if not transient and len(set(words("time")) - {""}) > 1:
         raise PcdlError(f"{path} has several times, but the problem is steady: remove the column")
     kinds, values, noise = words("kind", header["value"]), numbers("value"), numbers("noise")
-    _check_units(table, header, kinds, words("unit"))
-    rows = np.arange(count)
-    if "K" in columns:  # a well may lack either value
-        kinds = np.r_[kinds, [header["K"]] * count]
-        values, noise = np.r_[values, numbers("K")], np.r_[noise, np.full(count, np.nan)]
-        rows = np.flatnonzero(~np.isnan(values))
-    for row in np.flatnonzero(np.isin(values, MISSING_CODES)).tolist():
-        raise PcdlError(
-            f"{table.place(row % count)}: {values[row]:g} is a code for no value: remove the row"
-        )
-    is_named = header["value"] and _role(header["value"]) != "value" and options.column is None
-    return Observations(
-        table.origin,
-        table.lines[rows % count].tolist(),
-        kinds[rows].tolist(),
-        "kind" in columns or bool(is_named),
-        words("well")[rows % count].tolist(),
-        np.stack([numbers(axis) for axis in "xyz"[:ndim]], axis=1)[rows % count],
-        numbers("time" if transient else "")[rows % count],
-        values[rows],
-        noise[rows],
+    _check_units(path, header, kinds, words("unit"))
+    kept = np.arange(len(values))
+    if "K" in roles:  # each line gives two observations, and may lack either
+        kinds += words("kind", header["K"])
+        values, noise = np.r_[values, numbers("K")], np.r_[noise, np.full_like(noise, np.nan)]
+        kept = np.flatnonzero(~np.isnan(values))
+    rows = kept % len(table.cells)
+    is_named = _role(header["value"] or "value") != "value" and options.column is None
+    found = Observations(
+        origin=table.origin,
+        lines=table.lines[rows].tolist(),
+        kinds=np.take(kinds, kept).tolist(),
+        has_kinds="kind" in roles or is_named,
+        wells=np.take(words("well"), rows).tolist(),
+        points=np.transpose([numbers(axis) for axis in axes])[rows],
+        times=numbers("time" if transient else "none")[rows],
+        values=values[kept],
+        noise=noise[kept],
         on_map="northing" in header.get("y", "").lower(),
     )
+    for row, value in enumerate(found.values):
+        if value in MISSING_CODES:
+            raise found.error(row, f"{value:g} is a code for no value: remove the row")
+    return found
 
 
 def _bare(name: str) -> str:
@@ -148,8 +131,8 @@ def _role(name: str) -> str:
     return next((role for role, pattern in ROLES.items() if re.fullmatch(pattern, _bare(name))), "")
 
 
-def _find_columns(table: "Table", axes: str, with_k_column: bool) -> dict[str, int]:
-    """Return the column of each role. With no header, the coordinates come before the value."""
+def _find_roles(table: "Table", axes: str, with_k_column: bool) -> list[str]:
+    """Return each column's role, or "". With no header, the coordinates come before the value."""
     header, chosen = table.names, table.options.column
     roles = [_role(name) for name in header]
     if axes == "xy" and "y" not in roles:  # a vertical section
@@ -159,60 +142,43 @@ def _find_columns(table: "Table", axes: str, with_k_column: bool) -> dict[str, i
     if chosen is not None:
         roles = ["" if role == "value" else role for role in roles]
         roles[pick_column(header, chosen, table.origin)] = "value"
-    free = [
-        i
-        for i, name in enumerate(header)
-        if not roles[i]
-        and table.is_numeric(i)
-        and not (any(header) and re.fullmatch(LABEL, _bare(name)))
-    ]
+    free = [i for i, role in enumerate(roles) if not role and table.is_numeric(i)]
     lacking = [role for role in (*axes, "value") if role not in roles]
-    if len(free) == len(lacking) and (
-        not any(header) or (lacking == ["value"] and "kind" not in roles)
-    ):
+    if any(header):
+        free = [i for i in free if not re.fullmatch(LABEL, _bare(header[i])) and (i or header[i])]
+    is_settled = not any(header) or (lacking == ["value"] and "kind" not in roles)
+    if is_settled and len(free) == len(lacking):
         for role in lacking:
             roles[free.pop(0)] = role
-    for i, name in enumerate(header):
-        if i > 0 and any(header) and not name and not roles[i] and table.is_numeric(i):
-            row = int(np.argmax(table.cells[:, i] != ""))
-            raise PcdlError(f"{table.place(row)}: it has more cells than the header has names")
-        is_unknown = (name and i in free and chosen is None) or re.fullmatch(QUALIFIER, _bare(name))
-        if is_unknown or (roles[i] == "z" and axes == "xy") or re.search(DEGREES, name):
+    for i, (name, role) in enumerate(zip(header, roles, strict=True)):
+        if role and roles.index(role) < i:
+            first = header[roles.index(role)]
+            raise PcdlError(f"{table.origin}: {first} and {name} both give the {role}: rename one")
+        may_matter = (i in free and chosen is None) or re.fullmatch(QUALIFIER, _bare(name))
+        if may_matter or (role == "z" and axes == "xy") or re.search(DEGREES, name):
             raise PcdlError(
-                f"{table.origin}: the column {name!r} is not understood, and may matter. Remove "
-                f"it, or convert and rename it. pcdl reads {', '.join(axes)} (or easting, northing "
-                "and depth) as lengths and not degrees, and kind, well, time, value and noise"
+                f"{table.origin}: the column {name or i!r} is not understood, and may matter. "
+                f"Remove it, or convert and rename it. pcdl reads {', '.join(axes)} (or easting, "
+                "northing and depth) as lengths and not degrees, and kind, well, time, value and "
+                "noise"
             )
-    columns = {role: i for i, role in enumerate(roles) if role}
-    for role in columns:
-        if roles.count(role) > 1:
-            both = f"{header[roles.index(role)]} and {header[columns[role]]}"
-            raise PcdlError(f"{table.origin}: the columns {both} both give the {role}: rename one")
-    if "value" not in columns or ("kind" not in columns and not set(axes) <= set(columns)):
+    if "value" not in roles or ("kind" not in roles and not set(axes) <= set(roles)):
         raise PcdlError(
             f"{table.origin} must have the columns {', '.join(axes)} and value. Name them so in a "
             "header, or choose the value with --column"
         )
-    return columns
+    return roles
 
 
-def _check_units(
-    table: "Table", header: dict[str, str], kinds: Iterable[str], units: Iterable[str]
-) -> None:
+def _check_units(path: Path, header: dict[str, str], kinds: list[str], units: list[str]) -> None:
     """Refuse a quantity that is given in two units, since none is converted."""
-    given = [("the coordinates", names.unit(header.get(axis, ""))) for axis in "xyz"]
-    given += [
-        ("the values and their noise", names.unit(header.get(role, "")))
-        for role in ("value", "noise")
-    ]
+    given = [(what, names.unit(header.get(role, ""))) for role, what in SHARED_UNITS.items()]
     for kind, unit in zip(kinds, units, strict=True):
-        given.append(
-            (_bare(kind).replace("pressure", "head") or "the values", unit or names.unit(kind))
-        )
+        given.append((_bare(kind).replace("pressure", "head"), unit or names.unit(kind)))
     seen: dict[str, str] = {}
     for what, unit in given:
         if unit and coordinates.symbol(seen.setdefault(what, unit)) != coordinates.symbol(unit):
             raise PcdlError(
-                f"{table.origin} mixes the units {seen[what]} and {unit} for {what}. No unit is "
+                f"{path} mixes the units {seen[what]} and {unit} for {what}. No unit is "
                 "converted: give every row in the config's units"
             )

@@ -8,7 +8,7 @@ import pytest
 import pcdl
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.io.files import ReadOptions
-from pcdl.io.observations import read_observations
+from pcdl.io.observations import read_mixed_observations
 
 pytestmark = pytest.mark.filterwarnings("error::pcdl.PcdlWarning")
 
@@ -122,6 +122,6 @@ def test_coordinates_show_that_values_are_on_cells(cases):
 
 @pytest.mark.parametrize("name", ["right", "wells", "yx"])
 def test_readings_go_by_their_names(cases, name):
-    points, readings = read_observations(cases / f"readings_{name}.csv", ReadOptions(), 2)
-    assert points.tolist() == [[0.2, 0.3], [0.5, 0.7], [0.8, 0.4]]
-    assert readings.tolist() == [0.81, 0.52, 0.18]
+    found = read_mixed_observations(cases / f"readings_{name}.csv", ReadOptions(), 2, False)
+    assert found.points.tolist() == [[0.2, 0.3], [0.5, 0.7], [0.8, 0.4]]
+    assert found.values.tolist() == [0.81, 0.52, 0.18]

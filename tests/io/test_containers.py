@@ -88,6 +88,7 @@ def test_dimensions_give_the_axes_and_the_cells(save, check):
     ("arrays", "options", "sizes", "centring"),
     [
         ({"K": K, "x": X, "y": Y}, {}, (50, 10), "cell"),
+        ({"K": K, "x": X[:, None], "y": Y[None]}, {}, (50, 10), "cell"),
         ({"K": K.T, "xc": X, "yc": Y}, {}, (50, 10), "cell"),
         ({"K": K, "x": np.arange(7) * 50, "y": [0, 1, 3, 7, 15]}, {}, (50, [1, 2, 4, 8]), "cell"),
         ({"K": K, **dict(zip("XY", np.meshgrid(X, Y), strict=True))}, {}, (50, 10), "cell"),
@@ -128,7 +129,8 @@ def test_among_candidates_it_asks(tmp_path, arrays, message, options):
 def test_masks_saved_beside_an_array(tmp_path, check):
     path = tmp_path / "k.npz"
     np.savez(path, data=K, mask=K < 13)
-    check(path, HOLED)
+    with pytest.raises(PcdlError, match="several arrays"):
+        pcdl.read(path)
     np.savez(path, K=np.nan_to_num(VOLUME * HOLED / K), active=K > 13)
     check(path, VOLUME * HOLED / K)
     np.savez(path, K=K, mask=K > 13)

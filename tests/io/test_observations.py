@@ -5,7 +5,7 @@ import pytest
 
 from pcdl import PcdlError
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.observations import read_mixed_observations, read_observations
+from pcdl.io.observations import read_mixed_observations
 
 NAN = np.nan
 TABLE = "kind,x,y,well,time,value,noise\nrate,,,P 1,2,-1.5,\nhead,0.25,3,,1,48.5,0.5\n"
@@ -56,7 +56,6 @@ def test_a_steady_problem_takes_only_one_time(write):
         "elevation",
         "weight",
         "Longitude",
-        "x (deg)",
         "East (m)",
         "error",
         "z",
@@ -72,8 +71,6 @@ def test_a_quantity_that_is_not_a_head_keeps_its_kind(write):
     path = write("table.csv", "name,easting,northing,transmissivity (m2/d)\nP1,1,2,3\n")
     found = read(path)
     assert (found.kinds, found.has_kinds, found.on_map) == (["transmissivity (m2/d)"], True, True)
-    with pytest.raises(PcdlError, match="transmissivity"):
-        read_observations(path, ReadOptions(), 2)
 
 
 @pytest.mark.parametrize(
@@ -81,7 +78,7 @@ def test_a_quantity_that_is_not_a_head_keeps_its_kind(write):
     [
         ("kind,x,y,value\n", "holds no rows"),
         ("kind,x,y,value\nhead,1,2,dry\nhead,1,2,3\n", "line 2: 'dry' is not a number"),
-        ("kind,x,y,value\nhead,1,2,3\nhead,1,2,3,5\n", "line 3: it has more cells"),
+        ("kind,x,y,value\nhead,1,2,3\nhead,1,2,3,5\n", "column 4 is not understood"),
         ("kind x y well value\nhead 1 2 A 3\nrate B 4\n", "line 3: it has too few cells"),
         ("kind,x,y,level\nhead,1,2,3\n", "'level' is not understood"),
         ("kind,x,y,value,sd,sigma\nhead,1,2,3,4,5\n", "sd and sigma both"),
@@ -90,6 +87,7 @@ def test_a_quantity_that_is_not_a_head_keeps_its_kind(write):
         ("x,y,head (m),noise (cm)\n1,1,10,5\n", "units m and cm"),
         ("x (km),y (m),head\n1,1,10\n", "units km and m"),
         ("x,y,date,time,head\n1,2,2024-03-01,0.5,40\n1,2,2024-03-02,0.5,41\n", "'date'"),
+        ("x (deg),y (deg),head\n9,52,10\n", "not degrees"),
         ("x,y,head,status\n1,2,40,dry\n", "'status'"),
         ("x,y,head\n1,2,40\n3,4,-9999.0\n", "line 3: -9999"),
     ],
@@ -97,9 +95,3 @@ def test_a_quantity_that_is_not_a_head_keeps_its_kind(write):
 def test_a_faulty_table_is_refused(write, text, message):
     with pytest.raises(PcdlError, match=message):
         read(write("table.csv", text))
-
-
-def test_a_run_does_not_take_other_kinds_for_pressures(write):
-    path = write("table.csv", "kind,x,y,value\nhead,1,2,3\nK,1,2,3\n")
-    with pytest.raises(PcdlError, match="give --config"):
-        read_observations(path, ReadOptions(), 2)

@@ -51,11 +51,15 @@ def test_bands_with_their_scales_and_marks(tmp_path, check):
     stored = np.nan_to_num(2 * np.stack([HOLED, HOLED + 100]), nan=-1).astype("i2")
     path = tmp_path / "k.tif"
     with create(path, stored, nodata=-1) as file:
-        file.scales = (1, 0.5)
+        file.scales = (0.5, 0.5)
     with pytest.raises(PcdlError, match="--column"):
         pcdl.read(path)
-    check(path, 2 * HOLED, (50, 10), "cell", column=0)
+    check(path, HOLED, (50, 10), "cell", column=0)
     check(path, HOLED + 100, (50, 10), "cell", layer=1)
+    with create(path, stored) as file:
+        file.scales = (1, 0.5)
+    with pytest.raises(PcdlError, match="differ in scale"):
+        pcdl.read(path, column=0)
 
 
 def test_a_tiffs_own_mask(tmp_path, check):

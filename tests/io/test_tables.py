@@ -9,7 +9,7 @@ import pytest
 import pcdl
 from pcdl.errors import PcdlError
 from pcdl.io.files import ReadOptions
-from pcdl.io.observations import read_observations
+from pcdl.io.observations import read_mixed_observations
 
 pytestmark = pytest.mark.filterwarnings("error::pcdl.PcdlWarning")
 
@@ -308,11 +308,13 @@ def test_workbooks(tmp_path, check):
     ],
 )
 def test_readings(write, text, options):
-    found = read_observations(write("wells.csv", text), ReadOptions(**options), 2)
-    np.testing.assert_equal(found, ([[0.2, 0.3], [0.5, 0.7]], [0.8, -0.5]))
+    found = read_mixed_observations(write("wells.csv", text), ReadOptions(**options), 2, False)
+    np.testing.assert_equal((found.points, found.values), ([[0.2, 0.3], [0.5, 0.7]], [0.8, -0.5]))
 
 
 @pytest.mark.parametrize(("header", "ndim"), [("x,y,may,june", 2), ("x,y,pressure,error", 3)])
 def test_readings_are_not_guessed(write, header, ndim):
     with pytest.raises(PcdlError, match="is not understood"):
-        read_observations(write("wells.csv", f"{header}\n.2,.3,.8,1\n"), ReadOptions(), ndim)
+        read_mixed_observations(
+            write("w.csv", f"{header}\n.2,.3,.8,1\n"), ReadOptions(), ndim, False
+        )

@@ -12,7 +12,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.io.files import ReadOptions, read_inputs, record_of
-from pcdl.io.observations import read_observations
+from pcdl.io.observations import read_mixed_observations
 
 seeded = settings(derandomize=True, deadline=None, max_examples=50, database=None)
 encodings = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
@@ -117,7 +117,8 @@ def test_faults_are_named(write, name, text, message):
 
 def test_readings_keep_their_signs_and_columns(write):
     path = write("wells.csv", "x;y;p\n0;0,5;-1\n")
-    np.testing.assert_equal(read_observations(path, ReadOptions(), 2), ([[0, 0.5]], [-1]))
+    found = read_mixed_observations(path, ReadOptions(), 2, False)
+    np.testing.assert_equal((found.points, found.values), ([[0, 0.5]], [-1]))
 
 
 @seeded

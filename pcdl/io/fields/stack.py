@@ -40,6 +40,7 @@ class FieldStack:
         self.path, self.options, self.check, self.active = path, options, check, active
         self.origin = f"{path}[{name}]" if name else str(path)
         self.declared = stored
+        self.has_warned = False
         values.check_type(stored, options, self.origin)
         if options.nodata is not None:
             stored = stored.marked_by(f"--nodata={options.nodata}", float(options.nodata))
@@ -85,13 +86,14 @@ class FieldStack:
                     f"active: {describe(fields, lacking, np.array(numbers))}. Give the grid the "
                     "same cells as grid.active"
                 )
-        if holes is not None and holes.any():
+        if holes is not None and holes.any() and not self.has_warned:
+            self.has_warned = True
             message = (
                 f"{self.origin} is read without its inactive cells ({self.stored.marker}): they "
                 "hold the file's values, or NaN where it has none. pcdl.read_record gives them, "
                 "for grid.active"
             )
-            warnings.warn(message, PcdlWarning, stacklevel=1)  # one place, so it is shown once
+            warnings.warn(message, PcdlWarning, stacklevel=2)
         return fields
 
     def facts(self) -> Facts:

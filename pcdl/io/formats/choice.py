@@ -58,7 +58,7 @@ def candidates(arrays: Arrays) -> Arrays:
     """Return the arrays that may be K: grids, and others whose name or size suggests it."""
     free = {name: stored for name, stored in arrays.items() if not stored.is_auxiliary} or arrays
     numeric = {name: x for name, x in free.items() if x.is_numeric and x.size > 1}
-    grids = {name: x for name, x in numeric.items() if x.size > max(x.shape)}
+    grids = {name: x for name, x in free.items() if x.is_grid}
     known = {name: grids[name] for name in PAIRS if name in grids}
     if known or not grids:
         return known or numeric or free

@@ -22,44 +22,39 @@ SIZES = {"dx": "x", "dy": "y", "dz": "z", "delr": "x", "delc": "y"}
 
 
 def attach(arrays: Arrays, options: ReadOptions) -> dict[str, Stored]:
-    small = {
-        name: stored
-        for name, stored in arrays.items()
-        if stored.is_numeric and 64 * stored.size + stored.scratch <= options.max_bytes
-    }
+    limit = options.max_bytes
+    small = {n: x for n, x in arrays.items() if x.is_numeric and 64 * x.size + x.scratch <= limit}
     scales = {
         names.role(n): n for n in small if names.role(n) in tuple("xyz") and axis_of(small[n])
     }
     scales = scales if len(scales) > 1 else {}
-    cited = " ".join(
+    cited = [
         x.attributes.get(key, "") for x in arrays.values() for key in ("bounds", "coordinates")
-    )
+    ]
+    auxiliary = {*scales.values(), *" ".join(cited).split()}
     found = dict(arrays)
     for name, stored in arrays.items():
-        if name in scales.values() or name.rpartition("/")[2] in cited.split():
+        if name in auxiliary or name.lower() in ACTIVE_NAMES:
             found[name] = replace(stored, is_auxiliary=True)
-        elif stored.is_numeric and sum(n > 1 for n in stored.shape) > 1:
-            found[name] = with_geometry(name, stored, small, scales, options)
+        if name not in auxiliary and stored.is_grid:
+            found[name] = with_geometry(name, found[name], small, scales, options)
     masks = [name for name in arrays if name.lower() in MASK_NAMES and arrays[name].is_numeric]
     for name, key in itertools.product(masks, arrays):
         mask = arrays[name]
-        if key == name or not mask.shape or mask.shape != arrays[key].shape[-len(mask.shape) :]:
+        if key == name or mask.shape != arrays[key].shape[-len(mask.shape) :]:
             continue
-        if name.lower() in ACTIVE_NAMES or (name, key) == ("mask", "data"):
-            check_size(mask.shape, name, options.max_bytes)
-            load = partial(load_masked, found[key], mask, name != "mask")
+        if name.lower() in ACTIVE_NAMES:
+            check_size(mask.shape, name, limit)
+            load = partial(load_masked, found[key], mask)
             found[key] = replace(found[key].marked_by(f"its array {name!r}"), load=load)
-            found[name] = replace(mask, is_auxiliary=True)
         else:  # True may mean either active or inactive
             found[key] = replace(found[key], unapplied=(f"its array {name!r}",))
     return found
 
 
-def load_masked(stored: Stored, mask: Stored, marks_active: bool, index: Any) -> np.ndarray:
-    holes = np.broadcast_to((mask.load(...) == 0) == marks_active, stored.shape)[index]
-    # As in a deck, an inactive cell keeps its K. What lies under a NumPy mask was never one.
-    values = stored.load(index)
-    return np.ma.array(values if marks_active else np.where(holes, np.nan, values), mask=holes)
+def load_masked(stored: Stored, active: Stored, index: Any) -> np.ndarray:
+    holes = np.broadcast_to(active.load(...) == 0, stored.shape)
+    return np.ma.array(stored.load(index), mask=holes[index])
 
 
 def axis_of(scale: Stored) -> int | None:
@@ -103,24 +98,24 @@ def with_geometry(
 def fitting_order(shape: tuple[int, ...], scales: Arrays, options: ReadOptions) -> str:
     """Return x, y, z or a dot for each axis: the usual order, or the only one that fits."""
     directions = sorted(scales)[: len(shape)]
-    # Meshgrids change along different axes, and so show them. MATLAB's vectors do not.
-    shown = {d: axis_of(scales[d]) for d in directions if len(scales[d].shape) > 1}
-    if len(set(shown.values())) < len(directions) or options.axes:
-        shown = {}
-
-    def fits(direction: str, axis: int) -> bool:
-        extra = len(line_of(scales[direction])) - shape[axis]  # 1 for the faces between the points
-        return extra in (0, 1) and shown.get(direction, axis) == axis
-
-    orders = itertools.permutations(range(-len(shape), 0), len(directions))
-    fitting = [order for order in orders if all(map(fits, directions, order))]
+    lengths = [len(line_of(scales[d])) for d in directions]
+    axes = range(-len(shape), 0)
+    orders = [
+        order
+        for order in itertools.permutations(axes, len(directions))
+        # The coordinates are those of the points, or of the faces between them.
+        if all(n - shape[axis] in (0, 1) for n, axis in zip(lengths, order, strict=True))
+    ]
+    meshed = tuple(axis_of(scales[d]) for d in directions if len(scales[d].shape) > 1)
+    if meshed in orders:  # meshgrids show their own axes, which the lengths of a square cannot
+        orders = [order for order in orders if order == meshed or options.axes]
     letters = options.axes or "dhw"
     letters = letters if "d" in letters else letters.replace("n", "d")
     usual = tuple(letters.find("whd"["xyz".index(d)]) - len(letters) for d in directions)
-    if usual not in fitting and (len(fitting) != 1 or options.axes):
+    if usual not in orders and (len(orders) != 1 or options.axes):
         return "." * len(shape)
-    by_axis = dict(zip(usual if usual in fitting else fitting[0], directions, strict=True))
-    return "".join(by_axis.get(axis, ".") for axis in range(-len(shape), 0))
+    by_axis = dict(zip(usual if usual in orders else orders[0], directions, strict=True))
+    return "".join(by_axis.get(axis, ".") for axis in axes)
 
 
 def with_directions(stored: Stored, directions: str) -> Stored:
@@ -150,11 +145,9 @@ def describe(
     units = {d: arrays[name].attributes.get("units", "") for d, name in scales.items()}
     points, widths = {}, {}
     for d, factor in coordinates.unit_factors(units, f"the array {origin}").items():
-        scale, group = arrays[scales[d]], scales[d][: scales[d].rfind("/") + 1]
-        line, bounds = (
-            line_of(scale) * factor,
-            arrays.get(group + scale.attributes.get("bounds", "")),
-        )
+        scale = arrays[scales[d]]
+        line = line_of(scale) * factor
+        bounds = arrays.get(scale.attributes.get("bounds", ""))
         in_degrees |= names.is_degrees(scales[d]) or "degree" in units[d]
         if len(line) == counts[d]:
             points[d] = line
@@ -173,11 +166,11 @@ def describe(
 
 def given_sizes(arrays: Arrays, counts: Mapping[str, int]) -> Facts:
     """Return the cell sizes in arrays such as dx and dy. One step may also be between nodes."""
-    steps = {SIZES[name.lower()]: arrays[name] for name in arrays if name.lower() in SIZES}
+    given = {SIZES[n.lower()]: arrays[n].read().data for n in arrays if n.lower() in SIZES}
     given = {
-        d: steps[d].read().data for d in counts if d in steps and steps[d].size in (1, counts[d])
+        d: x for d, x in given.items() if d in counts and x.size in (1, counts[d]) and x.min() > 0
     }
-    sizes = {d: np.resize(given[d], counts[d]) for d in sorted(given) if np.all(given[d] > 0)}
+    sizes = {d: np.resize(given[d], counts[d]) for d in sorted(given)}
     if len(sizes) < 2:
         return Facts()
     return Facts(sizes=sizes, centring="cell" if any(x.size > 1 for x in given.values()) else None)

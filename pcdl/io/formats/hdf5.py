@@ -68,7 +68,7 @@ def declare(path: Path, name: str, item: h5py.Dataset) -> Stored:
     stored = Stored(
         item.shape[::-1] if is_reversed else item.shape,
         np.dtype({b"logical": bool, b"char": object}.get(kind, item.dtype)),
-        partial(load, path, name, is_reversed),
+        partial(load, path, name, is_reversed, find_fault(item)),
         scratch=math.prod(item.chunks or ()) * item.dtype.itemsize,  # a chunk is expanded whole
         dimensions=tuple(map(dimension, item.dims)),
     )
@@ -84,16 +84,23 @@ def dimension(axis: Any) -> tuple[str, str]:
     return next(filter(names.role, [axis.label, *axis.keys()]), scale), scale
 
 
-def load(path: Path, name: str, is_reversed: bool, index: Any) -> np.ndarray:
+def find_fault(item: h5py.Dataset) -> str:
+    """Return why a data set cannot be read, or "". That matters only if it is the one chosen."""
+    if item.is_virtual or item.external:
+        return "keeps its values in other files: read those instead"
+    if not all(map(h5py.h5z.filter_avail, item.filter_ids)):
+        return "needs an HDF5 filter that is not installed: convert it with `h5repack -f GZIP=4`"
+    is_written = item.id.get_space_status() == h5py.h5d.SPACE_STATUS_ALLOCATED
+    if item.dtype.kind in "biuf" and item.size and not (is_written or item.fillvalue):
+        return "declares values that were never written"
+    return ""
+
+
+def load(path: Path, name: str, is_reversed: bool, fault: str, index: Any) -> np.ndarray:
+    if fault:
+        raise PcdlError(f"{path}[{name}] {fault}")
     with h5py.File(path, "r") as file:
-        item = file[name]
-        if item.is_virtual or item.external:
-            raise PcdlError(f"{path}[{name}] keeps its values in other files: read those instead")
-        if not all(map(h5py.h5z.filter_avail, item.filter_ids)):
-            raise PcdlError(f"{path} needs an HDF5 filter: convert it with `h5repack -f GZIP=4`")
-        if item.id.get_space_status() != h5py.h5d.SPACE_STATUS_ALLOCATED and not item.fillvalue:
-            raise PcdlError(f"{path}[{name}] declares values that were never written")
-        return item[np.index_exp[index][::-1]].T if is_reversed else item[index]
+        return file[name][np.index_exp[index][::-1]].T if is_reversed else file[name][index]
 
 
 def with_attributes(stored: Stored, attributes: Mapping[str, Any], is_netcdf: bool) -> Stored:

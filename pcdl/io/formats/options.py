@@ -36,11 +36,18 @@ class ReadOptions:
         "c channels, d layers, h rows and w columns."
     )
     decimal: str | None = option("point or comma: the decimal mark, if a table leaves it unclear.")
-    max_bytes: int = option("The most memory that one read may take, in bytes.", 4 * 2**30)
+    max_bytes: int = option("The most bytes of values that one read may load.", 4 * 2**30)
     include_root: str | None = option("Another folder that an Eclipse deck may include files from.")
     nodata: str | None = option(
         "The value that marks inactive cells. With nan, empty and unlisted cells are inactive too."
     )
+
+    @classmethod
+    def parse(cls, options: dict[str, Any]) -> "ReadOptions":
+        for name in options:
+            if name not in PARSERS:
+                raise PcdlError(f"read has no option {name}; it has {', '.join(PARSERS)}")
+        return cls(**options)
 
     def __post_init__(self) -> None:
         for name, (parse, expected) in PARSERS.items():

@@ -119,11 +119,12 @@ def read_image(path: Path, options: ReadOptions) -> Stored:
             facts = placement(first, first.crs.to_wkt() if first.crs else "")
         else:
             facts = voxels(tags, values.shape, path)
-        scalings = list(zip(first.scales, first.offsets, strict=True))[: values.shape[1]]
-    picked = options.layer if options.column is None else options.column
-    if len(set(scalings)) > 1 and picked not in range(len(scalings)):
-        raise PcdlError(f"the bands of {path} differ in scale: choose one with --column")
-    if values.shape[1] == 1 or (count == 1 and options.column is None and picked is not None):
+        scaling, *others = set(zip(first.scales, first.offsets, strict=True))
+    if others:
+        raise PcdlError(f"the bands of {path} differ in scale: save the one to read on its own")
+    if values.shape[1] == 1 or (
+        count == 1 and options.column is None and options.layer is not None
+    ):
         stored = Stored.of(values.reshape(-1, *values.shape[2:]), "nhw")
     else:
         stored = Stored.of(values[0], "chw") if count == 1 else Stored.of(values, "nchw")
@@ -137,7 +138,7 @@ def read_image(path: Path, options: ReadOptions) -> Stored:
         facts = Facts()
     return replace(
         stored,
-        scaling=scalings[int(picked or 0) if len(set(scalings)) > 1 else 0],
+        scaling=scaling,
         is_picture=is_picture or driver == "PNG",
         block=(len(facts.sizes["z"]), *values.shape[2:]) if "z" in facts.sizes else None,
         describe=lambda: facts,

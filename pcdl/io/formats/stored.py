@@ -53,6 +53,11 @@ class Stored:
         return self.dtype.kind in "biuf"
 
     @property
+    def is_grid(self) -> bool:
+        """Whether it holds numbers along more than one axis."""
+        return self.is_numeric and self.size > max(self.shape, default=1)
+
+    @property
     def size(self) -> int:
         return math.prod(self.shape)
 

@@ -59,7 +59,8 @@ def is_number(word: str) -> bool:
 def to_numbers(words: Sequence[str], locate: Callable[[int], str]) -> Float[np.ndarray, " word"]:
     """Parse words as floats. An error cites `locate(index)`."""
     try:
-        return np.array([float(word.translate(SPELLINGS)) for word in words])
+        spelt = "\0".join(words).translate(SPELLINGS).split("\0")  # faster than word by word
+        return np.array(spelt if len(words) else [], float)
     except ValueError:
         index = next(i for i, word in enumerate(words) if not is_number(word))
         raise PcdlError(f"{locate(index)}: {words[index][:40]!r} is not a number") from None

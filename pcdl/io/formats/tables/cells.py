@@ -57,7 +57,7 @@ def read_text(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, pd.Index,
         io.StringIO("\n".join(lines)),
         sep=separator,
         names=range(width),
-        dtype=str,
+        dtype=object,
         na_filter=False,
         skip_blank_lines=False,
         skipinitialspace=True,
@@ -67,7 +67,7 @@ def read_text(path: Path, options: ReadOptions) -> tuple[pd.DataFrame, pd.Index,
 
 def find_separator(lines: pd.Series, path: Path, decimal: str | None) -> str:
     """Return the separator of the last lines that hold digits."""
-    sample = lines.tail(200).str.replace(r'"[^"]*"', "0.0", regex=True)
+    sample = lines.tail(60).str.replace(r'"[^"]*"', "0.0", regex=True)
     sample = sample[sample.str.contains(r"\d")]
     if sample.empty:
         raise PcdlError(f"{path} holds no rows of numbers")

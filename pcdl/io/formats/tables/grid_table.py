@@ -80,11 +80,13 @@ def is_label(name: str) -> bool:
 def with_top_labels(found: Table) -> Table:
     """Make a first row of numbers the header, if its corner says that it labels the columns."""
     corner, *top = found.cells[0]
+    if any(found.names) or not is_label(corner):
+        return found
     across, down = positions(top), positions(found.cells[1:, 0])
     # Values that rise evenly, with one missing in the corner, would look like coordinates.
     is_ramp = is_even(positions(found.cells[-1, 1:])) and not is_from_origin(across)
     is_regular = is_numbering(across) or (is_even(across) and is_even(down) and not is_ramp)
-    if any(found.names) or not is_label(corner) or not (is_regular or (corner and len(across))):
+    if not (is_regular or (corner and len(across))):
         return found
     return replace(found, names=[corner, *top], cells=found.cells[1:], lines=found.lines[1:])
 
@@ -147,11 +149,13 @@ def without_bare_labels(values: np.ndarray, found: Table) -> np.ndarray:
         side = shape[1] == columns - 1 and is_monotonic(values[1:, 0])
         inner = values[int(top) :, int(side) :]
         return inner if inner.shape == shape else values
-    for what, lines in {"row": values, "column": values.T}.items():
+    sides = {"row": (values, (rows - 1, columns)), "column": (values.T, (rows, columns - 1))}
+    for what, (lines, rest) in sides.items():
         for pair in (lines[:2], lines[:2, 1:]):  # with and without the corner
             if pair.size > 4 and is_from_origin(pair[0]) and not is_even(pair[-1]):
                 raise PcdlError(
-                    f"{found.origin}: the first {what} may hold labels or data. Give --shape with "
-                    f"the rows and columns of data alone: {rows},{columns} if there are no labels"
+                    f"{found.origin}: the first {what} may hold labels or data. Give the shape of "
+                    f"the data alone: --shape={rest[0]},{rest[1]} without that {what}, or "
+                    f"--shape={rows},{columns} with it"
                 )
     return values

@@ -76,8 +76,8 @@ class Table:
         """Return the decimal mark, and refuse one that may as well separate thousands."""
         if self.options.decimal:
             return "," if self.options.decimal == "comma" else "."
-        marks = "[,.]" if self.separator == ";" else ","
-        doubtful = [word for word in words if re.search(marks, word) and is_numeric(word)]
+        marks = re.compile("[,.]" if self.separator == ";" else ",")
+        doubtful = list(filter(is_numeric, filter(marks.search, words)))
         if not doubtful:
             return "."
         for word in itertools.chain(doubtful, filter(is_numeric, self.cells.flat)):
@@ -100,7 +100,7 @@ def respell(word: str, mark: str) -> str:
 
 
 def is_numeric(cell: str) -> bool:
-    return any(text.is_number(respell(cell, mark)) for mark in ".,")
+    return text.is_number(cell) or any(text.is_number(respell(cell, mark)) for mark in ".,")
 
 
 def read(path: Path, options: ReadOptions) -> Table:
@@ -110,7 +110,7 @@ def read(path: Path, options: ReadOptions) -> Table:
         origin = f"{path}[{sheet}]"
     else:
         frame, comments, separator = read_text(path, options)
-    frame = frame.map(str.strip)
+    frame = frame.map(str.strip).astype(object)
     filled = frame[(frame != "").any(axis=1)]
     # With --nodata=nan, an empty row or column among the values is one of inactive cells.
     data = (frame if options.nodata == "nan" else filled).drop(comments, errors="ignore")
