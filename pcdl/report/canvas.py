@@ -8,12 +8,11 @@ import io
 import math
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
@@ -36,14 +35,6 @@ class Sheet(Figure):
         buffer = io.BytesIO()
         self.savefig(buffer, format="png", dpi=DPI)
         return buffer.getvalue()
-
-
-class Panel(NamedTuple):
-    """One field to draw. Neighbours in a row with the same `scale` share a colour bar."""
-
-    title: str
-    values: Float[np.ndarray, "*point"]
-    scale: ScalarMappable
 
 
 def finite(*arrays: Any) -> Float[np.ndarray, " value"]:

@@ -188,7 +188,7 @@ def error_bars(
         mean = valid.mean(1)
         shift = 0.5 * ((index + 0.5) / len(series) - 0.5) if named else 0.0
         bars = np.ma.abs([mean - valid.min(1), valid.max(1) - mean])
-        style = canvas.line_style(index) | {"marker": "o", "capsize": 3}
+        style: Any = canvas.line_style(index) | {"marker": "o", "capsize": 3}
         if named:
             style["linestyle"] = "none"
         handles[label] = axes.errorbar(positions + shift, mean, bars, **style)

@@ -25,7 +25,6 @@ from pcdl.grid.boundary import X, Y, Z
 from pcdl.grid.grid import Grid
 from pcdl.io import storage
 from pcdl.report import canvas
-from pcdl.report.canvas import Panel
 
 MAP_INCHES = 2.0  # the side of a square map; other shapes get the same area
 MAX_WIDTH_INCHES = 10
@@ -35,7 +34,15 @@ MAX_LABELLED_WELLS, FRAME_MILLISECONDS = 24, 300
 MARKERS = "osDP*Xh"
 SENSOR: dict[str, Any] = {"c": "white", "edgecolors": "black", "clip_on": False}
 WELL: dict[str, Any] = {"c": canvas.COLOURS[1], "edgecolors": "white", "linewidths": 0.6}
-WELL_NAME = canvas.TEXT | {"fontsize": 7, "textcoords": "offset points", "va": "center"}
+WELL_NAME: dict[str, Any] = {"fontsize": 7, "textcoords": "offset points", "parse_math": False}
+
+
+class Panel(NamedTuple):
+    """One field to draw. Neighbours in a row with the same `scale` share a colour bar."""
+
+    title: str
+    values: Float[np.ndarray, "*point"]
+    scale: ScalarMappable
 
 
 class Marks(NamedTuple):
@@ -237,6 +244,6 @@ def _draw_wells(axes: Axes, marks: Marks, grid: Grid, layer: int | None) -> dict
         legend["wells"] = axes.scatter(*place, 36, marker="^", **WELL)
         if len(marks.wells) <= MAX_LABELLED_WELLS:
             shift, anchor = (5, "left") if x < 0.75 * grid.extent(X) else (-5, "right")
-            label = axes.annotate(name[:24], place, (shift, 0), ha=anchor, **WELL_NAME)
+            label = axes.annotate(name[:24], place, (shift, 0), ha=anchor, va="center", **WELL_NAME)
             label.set_path_effects([withStroke(linewidth=2, foreground="white")])
     return legend

@@ -162,7 +162,7 @@ class Runner:
         return found._replace(mean=self.ordered(found.mean))
 
     def _indicators(
-        self, inputs: Inputs, kinds: Sequence[str], seed: int = 0, solutions: Stacks | None = None
+        self, inputs: Inputs, kinds: Sequence[str], seed: int = 0, solutions: Any = None
     ) -> tuple[Stacks, Indicators]:
         """Return the dimensionless mean, or the `solutions` in its place, and its indicators."""
         sampling = self.sampling._replace(mean=self.sampling.variance) if seed else self.sampling
