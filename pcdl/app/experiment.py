@@ -24,6 +24,7 @@ from pcdl.app.data import Deferred, InputSplits, Pairs, read_solved
 from pcdl.arrays.stacks import LONE_K, Inputs, Stacks, count, take, unwrap, wrap
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.grid.grid import Grid
+from pcdl.grid.schedule import Schedule
 from pcdl.io.files import open_inputs, read_inputs
 from pcdl.io.formats.options import ReadOptions
 from pcdl.models.features import capped_features
@@ -280,7 +281,8 @@ class Experiment:
 
     @property
     def _has_own_equations(self) -> bool:
-        return any(map(callable, (*self.config.physics.values(), *self.config.time.values())))
+        values = *self.config.physics.values(), *self.config.time.values()
+        return any(callable(x) and not isinstance(x, Schedule) for x in values)
 
     @functools.cached_property
     def _simulator(self) -> Simulator:

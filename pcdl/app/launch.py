@@ -79,9 +79,7 @@ def train(
         """Lock the folder, and return whether its run has finished."""
         held.enter_context(integrity.locked(folder))
         if not integrity.is_in_use(folder, run_folder.CONTENTS) or overwrite:
-            record = {"shipped_config": shipped, "own_keys": sorted(own)}
-            probed = {"scales": asdict(stages.scales), "probe": stages.probe}
-            run_folder.begin(folder, as_json(config), record | probed)
+            run_folder.begin(folder, as_json(config), record)
         elif run_checksum(folder) != begun:
             raise PcdlError(f"another process has just begun a run in {folder}: try again")
         return _has_finished(experiment, folder)
@@ -95,6 +93,12 @@ def train(
             if experiment.inverse
             else Stages(experiment, version, callback)
         )
+        record = {
+            "shipped_config": shipped,
+            "own_keys": sorted(own),
+            "scales": asdict(stages.scales),
+            "probe": stages.probe,
+        }
         devices.on_any_process(False)  # nobody writes until everybody has read
         if devices.on_any_process(bool(on_first_process(claim))):
             say(f"{folder} has finished already; --overwrite would run it again")

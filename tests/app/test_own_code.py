@@ -15,7 +15,7 @@ import pytest
 import pcdl
 from pcdl import models, training
 from pcdl.errors import UntrustedResultWarning
-from pcdl.surrogate.saving.own_code import import_file, matches, record_of
+from pcdl.surrogate.saving.own_code import import_file, matches, probe, record_of
 from tests.fixtures import released_physics
 
 HEAD = """
@@ -117,6 +117,13 @@ def test_the_probe_sees_a_small_change_in_a_saved_surrogates_term(fixtures, tmp_
     monkeypatch.setattr(ROCK, "leakage", 1.01e-20)
     with pytest.warns(UntrustedResultWarning, match="calibration is dropped"):
         assert pcdl.load(tmp_path, term=leak).calibration is None
+
+
+def test_an_energy_that_needs_float32_has_no_probe():
+    def energy(fields, k, grid):
+        return jax.lax.mul(fields["u"], np.ones((4, 4), np.float32)).sum()
+
+    assert probe(pcdl.Problem(pcdl.Grid(4, 4, boundaries={"u": {"left": 0.0}}), energy)) == {}
 
 
 @pytest.mark.slow

@@ -53,10 +53,7 @@ FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
         "The standard deviation of the observation noise. With --config, a row's own comes first.",
         {"type": float},
     ),
-    "method": (
-        "How to sample the posterior, with --config. The default, auto, chooses by size.",
-        {"choices": ("auto", "laplace", "ensemble", "nuts", "flow", "smc", "level_set")},
-    ),
+    "method": ("The sampler, with --config, as the key inference.method names it.", {}),
     "solver": ("Use the numerical solver in place of the network.", SWITCH),
     "samples": (
         "How many posterior samples to draw: by default 1000 with --config, 300 with a surrogate, "

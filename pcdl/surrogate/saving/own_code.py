@@ -103,8 +103,11 @@ def probe(problem: System) -> Probe:
     rough = _pattern(problem.values_shape)
     states = np.stack([np.full_like(rough, 0.7), rough])
     inputs = jax.tree.map(lambda x: x * (0.5 + _pattern(np.shape(x))), problem.example)
-    with jax.enable_x64(), reporting_errors("evaluating the equations"):
-        found = devices.jit(jax.vmap(evaluate, (0, None)), optimise=False)(states, inputs)
+    try:
+        with jax.enable_x64():  # float32 would lose a field's variation beside its offset
+            found = devices.jit(jax.vmap(evaluate, (0, None)), optimise=False)(states, inputs)
+    except TypeError:  # code that works only in float32 must still be saved
+        return {}
     return {
         f"{name}, {state}": _sums(values)
         for name, pair in jax.device_get(found).items()
