@@ -87,6 +87,7 @@ def test_a_half_finished_run_ends_where_its_release_ended(kind, tmp_path, monkey
         saved = json.loads((folder / "config.json").read_text())
         del saved["format_version"]
         saved["physics"] |= OWN[kind]
+        saved["training"]["checkpoint_seconds"] = 100
         pcdl.train(saved, folder)
     else:
         trust = ["--trust"] if kind in OWN else []

@@ -208,8 +208,6 @@ class Experiment:
         pack: Any = "matrices" if settings.optimiser == "muon" else "vector"
         return training.trainer(objective, optimiser, pack=pack)
 
-    descending = make_trainer
-
     def network(self) -> Callable[[int], nn.Module]:
         return _network(self.config.model, self.problem)
 

@@ -57,7 +57,7 @@ def train(
     config: ConfigDict, folder: Path, overwrite: bool, inputs: Any = None, callback: Any = None
 ) -> Trained:
     """Start the config's run in `folder`, or resume it, or open it if it has finished."""
-    from pcdl.app.inverse.stages import InverseStages  # training and figures are slow to import
+    from pcdl.app.inverse_training import InverseStages  # training and figures are slow to import
     from pcdl.app.stages import Stages
 
     shipped, own = provenance(config)

@@ -35,10 +35,6 @@ def protect(*paths: str | Path) -> None:
     _inputs.set((*_inputs.get(), *paths))
 
 
-def release(path: Path) -> None:
-    """Do nothing: only named files are protected."""
-
-
 def protect_named(config: ConfigDict) -> None:
     """Protect the files that a config names, such as its mask and its own code."""
     _protect_texts(flatten(config).values())

@@ -15,7 +15,6 @@ from pcdl.errors import PcdlError
 from pcdl.grid.schedule import Schedule
 from pcdl.priors import combine
 from pcdl.surrogate.saving.own_code import CodeRecord, is_record, record_of, restore
-from pcdl.surrogate.saving.own_code import import_function as import_function
 
 # The keys that may hold a user's code, by the argument of `load` that gives it back.
 FUNCTIONS = {

@@ -1,1 +1,0 @@
-"""Runs that learn a generative model of K, with `model.target="input"`."""

@@ -1,3 +1,0 @@
-"""Gives `InverseStages` to `launch`."""
-
-from pcdl.app.inverse_training import InverseStages  # noqa: F401
