@@ -139,6 +139,9 @@ def propagate(flags: Namespace) -> None:
         raise PcdlError("give --input or --count, not both")
     if flags.repeats < 1:
         raise PcdlError(f"--repeats must be 1 or more, not {flags.repeats}")
+    stem = flags.output.with_suffix("")
+    for figure in (*propagation.MOMENTS, "densities"):
+        storage.check_writable(Path(f"{stem}_{figure}.png"))
     surrogate, count = _load(flags), PROPAGATED if flags.count is None else flags.count
     inputs = (
         open_inputs(flags.input, _read_options(flags), surrogate.model.problem)
@@ -147,9 +150,6 @@ def propagate(flags: Namespace) -> None:
     )
     grid, fields = surrogate.grid, surrogate.fields
     writers.check_output(flags.output, grid)
-    stem = flags.output.with_suffix("")
-    for figure in (*propagation.MOMENTS, "densities"):
-        storage.check_writable(Path(f"{stem}_{figure}.png"))
     points = [_active_point(grid, (x, y, 0.5)) for x, y in propagation.PAPER_POINTS]
     if flags.points:
         form = "--points={0}[:{0}...]".format(",".join("XYZ"[: grid.ndim]))
