@@ -80,7 +80,7 @@ def _entries(result: Inversion) -> Iterator[tuple[str, Any]]:
         "method": [posterior.method],
         "converged": posterior.converged,
         "chains": posterior.chains,
-        **{f"diagnostic_{name}": x for name, x in result.diagnostics.items()},
+        **{f"diagnostic_{name}": x for name, x in posterior.diagnostics.items()},
         **result.problem.coordinates,
     }.items()
     if result.wells:

@@ -142,6 +142,6 @@ def _judged(
         method,
         reason,
         chains,
-        {"method": method, **found, "failed_solves": failed, "misfit": misfit},
+        found | {"failed_solves": failed, "misfit": misfit},
         tuple(failures),
     )

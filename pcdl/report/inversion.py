@@ -49,10 +49,6 @@ class Inversion:
     def wells(self) -> WellSettings:
         return self.settings["physics"]["wells"]
 
-    @property
-    def diagnostics(self) -> dict[str, float]:
-        return {name: x for name, x in self.posterior.diagnostics.items() if name != "method"}
-
 
 def write_report(path: Path, picture: Path, result: Inversion) -> None:
     """Write the page to `path`, and its first figure to `picture`."""
@@ -73,7 +69,7 @@ def write_report(path: Path, picture: Path, result: Inversion) -> None:
 
 
 def _verdict(result: Inversion) -> list[str]:
-    posterior, misfit = result.posterior, result.diagnostics["misfit"]
+    posterior, misfit = result.posterior, result.posterior.diagnostics["misfit"]
     counts = ", ".join(f"{len(x):,} of {k.label}" for k, x in rows_by_kind(result.sensors).items())
     chains = f" in {posterior.chains} chains" if posterior.chains > 1 else ""
     return [
@@ -242,7 +238,7 @@ def _diagnostics(result: Inversion, save: Save) -> Iterator[Section]:
         text = (
             "Each colour is one chain. They should overlap, and none should drift or stand still."
         )
-    table: Any = [{"diagnostic": name, "value": x} for name, x in result.diagnostics.items()]
+    table: Any = [{"diagnostic": name, "value": x} for name, x in posterior.diagnostics.items()]
     figure = charts.traces(traced, posterior.chains)
     yield Section("Diagnostics", text, table, [save(figure)], digits=4)
 

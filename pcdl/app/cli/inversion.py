@@ -55,7 +55,7 @@ def with_config(flags: Namespace, config: ConfigDict, options: ReadOptions) -> d
     on_first_process(write_report, report, picture, result)
     on_first_process(_remove, checkpoint)
     say(f"report: {report}")
-    posterior, diagnostics = result.posterior, result.diagnostics.items()
+    posterior, diagnostics = result.posterior, result.posterior.diagnostics.items()
     return {
         "method": posterior.method,
         "reason": posterior.reason,
