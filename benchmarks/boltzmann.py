@@ -73,13 +73,13 @@ def run(name: str = "cglow_kle100:glow", figure: str = "") -> list[dict[str, Any
     drawn = surrogate.sample(inputs, 0, SAMPLES, spread="raw")
     published = replace(problem, energy=replace(problem.energy, smoothing=0.0))
     densities = {
-        "Glow": (np.asarray(problem.stacked(drawn)), surrogate.entropy(inputs, SAMPLES)),
+        "Glow": (np.asarray(problem.space.stacked(drawn)), surrogate.entropy(inputs, SAMPLES)),
         "exact": exact(problem),
         "exact, no smoothing": exact(published),
     }
     if figure:
         _draw({label: x[:, 0] for label, (x, _) in densities.items()}, surrogate, figure)
-    solutions = np.asarray(problem.stacked(pcdl.simulate(inputs)))
+    solutions = np.asarray(problem.space.stacked(pcdl.simulate(inputs)))
     sizes = np.linalg.norm(solutions, axis=(1, 2))
     return [
         {

@@ -9,7 +9,7 @@ import pyamg
 from scipy.sparse.linalg import splu
 
 from pcdl.arrays.stacks import wrap
-from pcdl.equations.darcy.direct import assemble
+from tests.solvers.direct import assemble
 
 
 class System:

@@ -1,10 +1,10 @@
 """The built-in energies, and the Sobel derivative.
 
 An energy is any function `energy(fields, inputs, grid)` of one sample that returns a number. The
-classes here are such functions, which also tell a `Problem` what else they offer.
+classes here are such functions, and also terms, which tell a `Problem` what else they offer.
 """
 
-from pcdl.equations.darcy.law import Darcy, darcy_energy
+from pcdl.equations.darcy.energy import Darcy, darcy_energy
 from pcdl.equations.darcy.refined import RefinedDarcy
 from pcdl.equations.sobel_losses import (
     MixedResidual,

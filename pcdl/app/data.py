@@ -46,7 +46,7 @@ def read_solved(path: str | Path, options: ReadOptions, problem: System) -> Pair
     if expected is None:
         check = functools.partial(records.check_domain, grid=grid)
         inputs, solutions = files.read_pairs(
-            path, options, problem.output_names, shapes, grid, check
+            path, options, tuple(problem.output_shapes), shapes, grid, check
         )
         return wrap(inputs), solutions
     arrays = files.list_arrays(Path(path), options)

@@ -21,7 +21,8 @@ from pcdl.app.config.functions import InputArrays
 from pcdl.app.config.keys import GAUSSIAN_ONLY
 from pcdl.app.config.resolve import make_problem, naming, refinement
 from pcdl.app.data import Deferred, InputSplits, Pairs, read_solved
-from pcdl.arrays.stacks import LONE_K, Inputs, Stacks, count, take, unwrap, wrap
+from pcdl.arrays.stacks import LONE_K, Inputs, Stacks, take, unwrap, wrap
+from pcdl.equations.reference import can_refine, solve_reference
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.grid.grid import Grid
 from pcdl.grid.schedule import Schedule
@@ -35,7 +36,7 @@ from pcdl.priors.facies import split_image
 from pcdl.priors.prior import as_prior
 from pcdl.problems.scaling import Scales
 from pcdl.problems.system import System
-from pcdl.solvers.simulator import Simulator
+from pcdl.solvers.stacks import SINGLE_PRECISION
 from pcdl.surrogate.saving import own_code
 from pcdl.surrogate.trained import Surrogate
 
@@ -77,10 +78,14 @@ class Experiment:
     def solve(
         self, inputs: Inputs, tolerance: float | None = None, guess: Stacks | None = None
     ) -> Stacks:
-        return self._simulator(inputs, tolerance, guess)
+        return solve_reference(
+            self.problem, inputs, self.config.reference.refinement, tolerance, guess
+        )
 
     def solve_to_score(self, inputs: Inputs, guess: Stacks | None) -> Stacks:
-        return self.solve(inputs, self._simulator.tolerance_for(count(inputs)), guess)
+        """Solve no more exactly than a refined grid's own error warrants."""
+        is_refined = self.config.reference.refinement > 1 and can_refine(self.problem.reference)
+        return self.solve(inputs, SINGLE_PRECISION if is_refined else None, guess)
 
     def prior(self, split: str = "train", name: str = "") -> priors.Prior:
         """Return the config's prior, or one by name: kle<n>, warped, channels or thresholded."""
@@ -232,7 +237,8 @@ class Experiment:
         # Its width includes its inputs, which layers multiply and inactive cells add to.
         layers = problem.grid.layers
         shape = jax.eval_shape(
-            lambda x: features(unwrap(x), problem), take(problem.example, None)
+            lambda x: features(unwrap(x), problem),
+            take(problem.units.typical_inputs(problem.input_shapes), None),
         ).shape
         if layers or shape[-1] >= glow.width:
             glow = glow.clone(width=glow.width + (layers or 1) * shape[-1])
@@ -251,7 +257,7 @@ class Experiment:
             size = training.label_count if training.label_weight else training.batch_size
             inputs = self.data.take("train", size)
             solutions = self.solve(inputs)
-            return inputs, {name: solutions[name] for name in problem.output_names}
+            return inputs, {name: solutions[name] for name in problem.output_shapes}
         inputs, solutions = self._pairs(training.label_file, problem)
         missing = set(problem.space.names) - set(solutions)
         if self.config.model.flow and missing:
@@ -281,12 +287,6 @@ class Experiment:
     def _has_own_equations(self) -> bool:
         values = *self.config.physics.values(), *self.config.time.values()
         return any(callable(x) and not isinstance(x, Schedule) for x in values)
-
-    @functools.cached_property
-    def _simulator(self) -> Simulator:
-        if self.config.physics.aquifer or self._has_own_equations:
-            return Simulator(self.problem)
-        return Simulator(self.problem, self.config.reference.refinement)
 
     @functools.cached_property
     def _bands(self) -> dict[str, np.ndarray]:

@@ -126,7 +126,7 @@ def _input_arrays(config: ConfigDict, inputs: Any) -> InputArrays:
     experiment = Experiment(config)
     if isinstance(inputs, Record):
         records.check_domain(inputs, experiment.grid)
-        inputs = records.masked_values(inputs, experiment.grid.ndim)
+        inputs = inputs.masked(experiment.grid.ndim)
     if config.inputs.file:
         raise PcdlError("give inputs= or inputs.file, not both")
     problem = experiment.problem

@@ -12,6 +12,7 @@ import numpy as np
 from pcdl.app.experiment import Experiment
 from pcdl.arrays.stacks import Inputs, masked
 from pcdl.grid.boundary import Dirichlet
+from pcdl.problems.rescaling import offsets, scale_exponent
 from pcdl.problems.scaling import Scales
 from pcdl.problems.system import System
 from pcdl.surrogate.saving.model_files import parse_scales
@@ -46,10 +47,10 @@ def scales_begun(problem: System, examples: Inputs, rescale: bool, version: int)
 
 
 def _completed(scales: Scales, problem: System, rescale: bool) -> Scales:
-    grid, exponent = problem.grid, problem.law.scale_exponent(problem.grid)
+    grid, exponent = problem.grid, scale_exponent(problem)
     # It knew the symmetry of inflows alone only where the fixed pressures were zero.
     missed = exponent == -1 and any(np.any(x) for _, x in grid.conditions("pressure", Dirichlet))
     scales = replace(scales, relative=rescale and exponent is not None and not missed)
     if problem.traits.penalised:
         return scales
-    return replace(scales, length=(grid.width * grid.height) ** 0.5, offsets=problem.offsets({}))
+    return replace(scales, length=(grid.width * grid.height) ** 0.5, offsets=offsets(problem, {}))

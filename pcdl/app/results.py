@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from pcdl.app import records
 from pcdl.errors import PcdlError
 from pcdl.grid.grid import Grid
 from pcdl.io.record import Record
@@ -35,7 +34,7 @@ def write(path: str | Path, arrays: Any, grid: Grid | Record | None = None) -> N
         is_masked = np.ma.is_masked(values)
         named[str(name)] = (1.0 * values).filled(np.nan) if is_masked else values.data
     if isinstance(grid, Record):
-        grid = records.grid_of(grid, [values.shape for values in named.values()])
+        grid = grid.grid([values.shape for values in named.values()])
     if not isinstance(grid, Grid | None):
         raise PcdlError(f"grid must be a Grid or a record from read_record, not {type(grid)}")
     write_arrays(path, named, grid)

@@ -1,21 +1,50 @@
-"""Solve a config's problem for the inputs of an array or a file."""
+"""Solve a config's physics on the grid of an array or of a file.
+
+A file's own facts come before a config's, and the user's explicit settings before both.
+"""
 
 import warnings
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from ml_collections import ConfigDict
 
-from pcdl.app import percolation, records, well_limits
-from pcdl.app.config.configs import as_config, flatten, from_flat
-from pcdl.app.config.resolve import resolve
-from pcdl.app.experiment import Experiment
-from pcdl.arrays.checks import as_inputs, as_stack, shapes_in
-from pcdl.arrays.stacks import count, take
-from pcdl.errors import PcdlWarning, reporting_errors
-from pcdl.io.record import Record
+from pcdl.app import records
+from pcdl.app.config.configs import as_config, provenance
+from pcdl.app.config.keys import ENERGIES, SOBEL_LOSSES
+from pcdl.app.config.resolve import make_problem, resolve
+from pcdl.arrays.checks import as_stack
+from pcdl.arrays.stacks import take
+from pcdl.equations.reference import solve_reference
+from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
+from pcdl.grid.grid import Grid
+from pcdl.io.record import COUNTS, EXTENTS, Record
+from pcdl.io.reservoir import Domain, reservoir
+from pcdl.problems.system import System
 from pcdl.surrogate.results import with_coordinates
+
+FLOWS = {"x": ("left", "right"), "y": ("top", "bottom"), "z": ("front", "back")}
+RATES = ("well_rates", "total_flow", "inflow_")
+
+
+class Simulation(NamedTuple):
+    """A problem and its inputs, ready to solve."""
+
+    problem: System
+    inputs: Any
+    given: Any = None  # the inputs as the file has them
+    thickness: float = 1.0  # of a plane with wells, which is solved per unit thickness
+
+    def run(self, refinement: int, tolerance: float | None) -> dict[str, np.ndarray]:
+        stack, single = self.problem.checked(self.inputs)
+        with reporting_errors("solving"):
+            results = solve_reference(self.problem, stack, refinement, tolerance)
+        if not np.any(results.get("effective_permeability", 1)):
+            _warn("no path joins the two faces, so the flow and the effective permeability are 0")
+        results |= {n: x * self.thickness for n, x in results.items() if n.startswith(RATES)}
+        return with_coordinates(take(results, 0 if single else ...), self.problem)
 
 
 def simulate(
@@ -35,51 +64,96 @@ def simulate(
     """
     settings = as_config(config)
     if isinstance(K, Record):
-        case = records.make_case(K, settings, records.Request(volume=bool(settings.grid.layers)))
-        own = case.settings | ({"reference.refinement": 1} if case.wells else {})
-        return solve_case(case, from_flat(flatten(settings) | own), tolerance, K)
-    shape = _field_shape(K, settings.grid)
-    if record := records.record_of_inputs(K, len(shape)):
-        settings = from_flat(flatten(settings) | records.inactive_cells(record, shape, settings))
-    if grid := percolation.blocked_grid(settings, shape):
-        inputs, single = as_inputs(K, shapes_in(K, shape), active=grid.active)
-        return percolation.no_flow(grid, settings, () if single else (count(inputs),))
-    experiment = Experiment(on_grid(settings, shape))
-    inputs, single = experiment.problem.checked(K)
-    with reporting_errors("solving"):
-        results = take(experiment.solve(inputs, tolerance), 0 if single else ...)
-    return with_coordinates(results, experiment.problem)
+        is_stated = not K.centring and "grid.centring" in provenance(settings)[1]
+        centring = settings.grid.centring if is_stated else None
+        simulation = of_record(
+            K, settings, Domain(centring=centring, volume=bool(settings.grid.layers))
+        )
+    else:
+        simulation = of_arrays(K, settings)
+    return simulation.run(settings.reference.refinement, tolerance)
 
 
-def solve_case(
-    case: records.Case, config: ConfigDict, tolerance: float | None, limits: Record | None
-) -> dict[str, np.ndarray]:
-    """Solve a case whose settings `config` has, holding its wells at the `limits` of its record."""
-
-    def solve(wells: Mapping[str, Any]) -> dict[str, np.ndarray]:
-        own = {"physics.wells": case.well_settings(wells)} if wells else {}
-        settings = from_flat(flatten(config) | _counts(case.shape) | own)
-        return case.through_thickness(simulate(case.inputs, settings, tolerance=tolerance))
-
-    if not (limits and case.wells):
-        return solve({})
-    if np.size(config.time.times):
-        message = f"{limits.origin}: the limits of its wells are not applied in time"
-        warnings.warn(message, PcdlWarning, stacklevel=3)
-        return solve(case.wells)
-    is_closed = not Experiment(on_grid(config, case.shape)).grid.anchors("pressure")
-    return well_limits.solve_within_limits(solve, limits, is_closed, tolerance)
+def of_arrays(inputs: Any, config: ConfigDict) -> Simulation:
+    """Set up inputs that say nothing of their domain but its shape, and any masked cells."""
+    grid, ndim = config.grid, 3 if config.grid.layers else 2
+    fields = (
+        [x for x in inputs.values() if np.ndim(x) > 1] if isinstance(inputs, Mapping) else [inputs]
+    )
+    if fields:
+        shape = as_stack(fields[0], "K", ndim).shape[1:]
+        grid.update(dict(zip(COUNTS, shape[::-1], strict=False)))
+        masked = records.record_of_inputs(inputs, ndim)
+        if masked:
+            grid.update(active=records.active_cells(masked, shape, grid), centring="cell")
+    return Simulation(_problem(config), inputs)
 
 
-def on_grid(config: ConfigDict, shape: tuple[int, ...]) -> ConfigDict:
-    return resolve(flatten(config) | _counts(shape))
+def of_record(
+    record: Record, config: ConfigDict, domain: Domain, kept: Collection[str] = ()
+) -> Simulation:
+    """Set up a file's record with the physics of `config`, whose `kept` keys come first."""
+    physics, left_out = config.physics, list(record.left_out)
+    no_wells = _why_no_wells(config, domain)
+    if record.wells and no_wells:
+        left_out.insert(0, f"its wells ({no_wells})")
+    found = reservoir(record, domain, bool(record.wells) and not no_wells)
+    geometry, shape = dict(found.geometry), record.shape_along(found.axes)
+    if record.multipliers and record.values.shape[1] > 1 and found.axes == "xy":
+        left_out.append("its multipliers (with --key each layer is solved alone)")
+    if left_out:
+        _warn(f"{record.origin} is solved without: {'; '.join(left_out)}")
+    if (found.darcy or isinstance(found.inputs, dict)) and physics.energy not in ENERGIES:
+        raise PcdlError(
+            f"{record.origin} has multipliers, a K of 0 or a K for each direction, which your own "
+            "energy cannot take. Choose one array with --key"
+        )
+    unknown = [name for name in EXTENTS[: len(shape)] if name not in geometry]
+    if record.is_square and len(unknown) == len(shape):
+        geometry |= records.square_cells(shape, config.grid)
+    elif (record.centring or record.sizes) and any(
+        np.array_equal(config.grid[x], 1) for x in unknown
+    ):
+        flag = ",".join(EXTENTS[: len(shape)]).upper()
+        _warn(f"{record.origin} gives no {' or '.join(unknown)}, so 1 is used: give --size={flag}")
+    active = None if record.has_data is None else records.active_cells(record, shape, config.grid)
+    config.grid.update({name: x for name, x in geometry.items() if f"grid.{name}" not in kept})
+    if config.grid.centring == "cell" and physics.energy in SOBEL_LOSSES:
+        physics.update(energy="darcy", smoothing=0.0)  # the same flow, but those losses need nodes
+    has_own_boundary = any(key.startswith("physics.boundary") for key in kept)
+    if domain.flow and not has_own_boundary:
+        is_section = domain.flow == "z" and len(shape) == 2
+        physics.boundary = pressure_drop("y" if is_section else domain.flow)
+
+    problem: Any = _problem(config)
+    grid = problem.grid if active is None else replace(problem.grid, active=active)
+    if "wells" in found.darcy and not has_own_boundary:
+        grid = replace(grid, boundaries={"pressure": {}})
+    energy = replace(problem.reference.energy, **found.darcy) if found.darcy else problem.energy
+    problem = replace(problem, grid=grid, energy=energy)
+    return Simulation(problem, found.inputs, found.given, found.thickness)
 
 
-def _counts(shape: tuple[int, ...]) -> dict[str, int | None]:
-    return dict(zip(("grid.layers", "grid.rows", "grid.columns"), (None, *shape)[-3:], strict=True))
+def pressure_drop(axis: str) -> dict[str, Any]:
+    inlet, outlet = FLOWS[axis]
+    return {"pressure": {inlet: 1.0, outlet: 0.0}}
 
 
-def _field_shape(K: Any, grid: ConfigDict) -> tuple[int, ...]:
-    own = (*[grid.layers] * bool(grid.layers), grid.rows, grid.columns)
-    fields = [x for x in K.values() if np.ndim(x) > 1] if isinstance(K, Mapping) else [K]
-    return as_stack(fields[0], "K", len(own)).shape[1:] if fields else own
+def _problem(config: ConfigDict) -> System:
+    config = resolve(config)
+    return make_problem(config, Grid(**config.grid, boundaries=config.physics.boundary))
+
+
+def _why_no_wells(config: ConfigDict, domain: Domain) -> str:
+    reasons = {
+        "--flow drives the flow instead": domain.flow,
+        "with --key each layer is solved alone": domain.layered and not domain.volume,
+        "the config has its own": config.physics.wells,
+        "they need cells": domain.centring == "node",
+        "they need Darcy's law": config.physics.energy not in ENERGIES,
+    }
+    return next((reason for reason, holds in reasons.items() if holds), "")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, PcdlWarning, stacklevel=4)

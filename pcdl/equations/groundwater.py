@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from pcdl.arrays.stacks import wrap
-from pcdl.equations.darcy.energy import isotropic_k
+from pcdl.equations.darcy.flow import isotropic_k
 from pcdl.grid.boundary import Dirichlet
 from pcdl.grid.grid import Field, Grid
-from pcdl.problems.law import Fields
+from pcdl.problems.terms import Fields
 
 
 def aquifer(fields: Fields, inputs: Any, grid: Grid) -> Field:

@@ -5,7 +5,6 @@ across the layers, through its whole thickness.
 """
 
 import functools
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
@@ -13,28 +12,28 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from pcdl.arrays.checks import AXES
 from pcdl.arrays.stacks import LONE_K, Inputs, wrap
-from pcdl.equations.stresses import KINDS, Stresses, StressPeriod
+from pcdl.equations.stresses import KINDS, FixedHeads, Stress, StressPeriod, stress_terms
 from pcdl.errors import PcdlError, reporting_errors
 from pcdl.grid.boundary import LETTERS, X, Y, Z
 from pcdl.grid.geometry import oriented, padded, sliced
 from pcdl.grid.grid import Field, Grid
-from pcdl.grid.space import Values
-from pcdl.problems.law import Fields, Scheme
+from pcdl.grid.schedule import Schedule
 from pcdl.problems.steady import Problem
-from pcdl.problems.system import Iterate, System
+from pcdl.problems.system import System
+from pcdl.problems.terms import Fields, Sum, Term, Traits
 from pcdl.problems.transient import Transient
-from pcdl.solvers import status
-from pcdl.solvers.banded import BandedNewton
+from pcdl.solvers.status import DRY, SINGULAR
 
 HOLDING = ("fixed_heads", "rivers", "drains", "general_heads")  # any of which sets a steady head
 FACTORS = tuple(f"{x}_factor" for x in (*KINDS[1:], "specific_storage", "specific_yield"))
 FILM = 1e-6  # of a cell's thickness: what a dry cell keeps, so that the equations stay finite
 # A fixed cell's own equation is weak beside its neighbours', or multigrid would count it twice.
 FIXED_SHARE = 0.01
+STEP_TOLERANCE = 1e-4  # a first guess may lie far from the heads whose change matters
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,13 +99,9 @@ class Aquifer:
         self._refuse(self._thickness <= 0, "the bottom is not below the top")
         self._refuse(self.is_dry(self._initial), "the initial head leaves the cell dry")
         self._stresses  # noqa: B018 - building them checks them
+        storage = self._field("specific_storage") + self._field("specific_yield")
         for number, period in enumerate(self.periods, 1):
-            stores = (
-                not period.steady
-                and (self._field("specific_storage") + self._field("specific_yield"))[
-                    grid.active_mask
-                ].any()
-            )
+            stores = not period.steady and storage[grid.active_mask].any()
             if not (stores or any(np.size(getattr(period, kind)) for kind in HOLDING)):
                 raise PcdlError(
                     f"period {number} has no storage, fixed head, river, drain or general head, so "
@@ -123,11 +118,20 @@ class Aquifer:
         `general_heads_factor`. Its outputs are `head`; `flow_x`, `flow_y` and `flow_z`, the flow
         from each cell to the next; and each cell's inflow by kind, such as `rivers_inflow`.
         """
-        parts: dict[str, Any] = {"derived": self._flows, "rate": self._rate, "aquifer": self}
+        fixed, stresses = self._stresses
+        terms = Sum((LayeredFlow(self), fixed, *stresses))
         if len(self.periods) == 1 and self.periods[0].steady:
-            return _Steady(self.grid, **parts)
-        ends, parts["storage"] = self._stresses.ends, self._storage
-        return _InTime(self.grid, times=ends, breaks=ends, initial=self._initial, **parts)
+            return Problem(self.grid, terms)
+        ends = np.cumsum([period.length for period in self.periods])
+        return Transient(
+            self.grid,
+            terms,
+            times=ends,
+            breaks=ends,
+            initial=self._initial,
+            storage=self._storage,
+            tolerance=STEP_TOLERANCE,
+        )
 
     def with_well(self, cell: Sequence[int], rate: float) -> "Aquifer":
         """Return the model with one more well in every period. A pumping rate is negative."""
@@ -153,71 +157,35 @@ class Aquifer:
         """Return the saturated share of each cell's thickness."""
         return self._saturation(head, self._field("unconfined") * self.grid.active_mask)
 
-    def _rate(self, fields: Fields, inputs: Any, grid: Grid) -> Field:
-        is_fixed, head = self._stresses.fixed(fields["head"], grid.time)
-        _, inflows, gain = self._balance(head, inputs, grid.time)
-        weak = FIXED_SHARE * np.median((self.k * self._thickness)[self.grid.active_mask])
-        gain = jnp.where(is_fixed, weak * (head - fields["head"]), gain + sum(inflows.values()))
-        return gain / self.grid.product(self.grid.lengths)
-
     def _storage(self, fields: Fields, inputs: Any, grid: Grid) -> Field:
-        head, factors, thickness = fields["head"], wrap(inputs), self._thickness
+        head, factors = fields["head"], wrap(inputs)
         saturation = self._saturation(head, self._field("unconfined_storage"))
         elastic, drained = (
             self._field(name) * factors.get(f"{name}_factor", 1.0)
             for name in ("specific_storage", "specific_yield")
         )
-        storativity = elastic * thickness * saturation + drained * (saturation < 1)
-        idle = self._stresses.fixed(head, grid.time)[0] | (self._stresses.steady(grid.time) > 0)
-        depths = oriented(self.grid.lengths(Z), Z) if self.grid.layers else 1.0
-        return jnp.where(idle, 0, storativity / depths)
+        storativity = elastic * self._thickness * saturation + drained * (saturation < 1)
+        return jnp.where(self._stores(grid.time), storativity / self._depths, 0)
 
-    def _flows(self, fields: Fields, inputs: Any, grid: Grid) -> dict[str, Field]:
-        is_fixed, head = self._stresses.fixed(fields["head"], grid.time)
-        flows, inflows, gain = self._balance(head, inputs, grid.time)
-        inflows = {kind: jnp.where(is_fixed, 0, x) for kind, x in inflows.items()}
-        if grid.time is not None:
-            stores = ~is_fixed & (self._stresses.steady(grid.time) == 0)
-            inflows["storage"] = jnp.where(stores, -gain - sum(inflows.values()), 0)
-        if "fixed_heads" in self._stresses.tables:
-            inflows["fixed_heads"] = jnp.where(is_fixed, -gain, 0)
-        named = {f"flow_{LETTERS[axis]}": padded(x, axis, 0, 1) for axis, x in flows.items()}
-        return named | {f"{kind}_inflow": x for kind, x in inflows.items()}
-
-    def _balance(self, head: Field, inputs: Any, time: Any) -> tuple[dict, dict[str, Field], Field]:
-        """Return the flows between cells, the inflows by kind, and each cell's gain by flows."""
-        inputs, grid = wrap(inputs), self.grid
-        if unknown := set(inputs) - {LONE_K, "K", *FACTORS}:
-            raise PcdlError(f"an aquifer's inputs are K, {', '.join(FACTORS)}; not {min(unknown)}")
-        k, flows = inputs.get(LONE_K, inputs.get("K", self.k.copy())), {}
-        saturation = self.saturation(head)
-        for axis in grid.axes:
-            resistance = self._half_cells(axis) / k
-            if axis != Z and not self.upstream:
-                resistance = resistance / saturation
-            drop, (first, second) = -jnp.diff(head, axis=axis), _pairs(resistance, axis)
-            flows[axis] = jnp.where(
-                np.all(_pairs(grid.active_mask, axis), 0), drop / (first + second), 0
-            )
-            if axis != Z and self.upstream:
-                flows[axis] *= jnp.where(drop > 0, *_pairs(saturation, axis))
-        gain: Any = sum(-jnp.diff(padded(x, axis, 1, 1), axis=axis) for axis, x in flows.items())
-        return flows, self._stresses.inflows(head, inputs, time), gain
-
-    def _half_cells(self, axis: int) -> np.ndarray:
-        """Return the resistance from each saturated cell's centre to its face, times `k`."""
-        dx, dy = self.grid.lengths(X), oriented(self.grid.lengths(Y), Y)
-        length = {X: dx, Y: dy, Z: self._thickness}[axis]
-        ratio = self._field({X: "k", Y: "k22", Z: "k33"}[axis]) / self.k
-        return length**2 / (2 * dx * dy * self._thickness * ratio)
+    def _stores(self, time: Any) -> Bool[Array, "*point"]:
+        """Mark the cells whose storage counts: those that are not fixed, in a transient period."""
+        starts = np.cumsum([0, *(period.length for period in self.periods[:-1])])
+        steady = Schedule(starts, [float(period.steady) for period in self.periods])
+        return ~self._stresses[0].is_fixed(time) & (steady(time) == 0)
 
     def _saturation(self, head: Field, unconfined: np.ndarray) -> Field:
         share = (head - self._field("bottom")) / self._thickness
         return jnp.where((unconfined != 0) & (share < 1), jnp.maximum(share, FILM), 1)
 
     @functools.cached_property
-    def _stresses(self) -> Stresses:
-        return Stresses(self.periods, self.grid)
+    def _stresses(self) -> tuple[FixedHeads, list[Stress]]:
+        transmissivity = np.median((self.k * self._thickness)[self.grid.active_mask])
+        return stress_terms(self.periods, self.grid, FIXED_SHARE * float(transmissivity))
+
+    @property
+    def _depths(self) -> Any:
+        """The thicknesses of the grid's own layers, which those of the cells vary around."""
+        return oriented(self.grid.lengths(Z), Z) if self.grid.layers else 1.0
 
     @functools.cached_property
     def _dry_level(self) -> np.ndarray:
@@ -257,62 +225,65 @@ def located(cells: Bool[np.ndarray, "*point"]) -> str:
     return f"in {cells.sum()} of the cells, the first at {place} (counted from 0)"
 
 
-def _pairs(values: Any, axis: int) -> tuple[Any, Any]:
-    return sliced(values, axis, None, -1), sliced(values, axis, 1, None)
-
-
-def _unless_dry(system: Any, found: Iterate) -> Iterate:
-    heads = system.units.unit("head").dimensionalise(found.values[..., 0])
-    # A well that its cell cannot feed leaves no solution at all, before the head meets the bottom.
-    starved = (found.cause == status.SINGULAR) & (system.aquifer.saturation(heads) < 1).any()
-    dry = system.aquifer.is_dry(heads).any() | starved
-    error, cause = jnp.where(dry, jnp.inf, found.error), jnp.where(dry, status.DRY, found.cause)
-    return found._replace(error=error, cause=cause)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _Steady(Problem):
-    aquifer: Aquifer
-
-    @property
-    def may_float(self) -> Bool[np.ndarray, " field"]:
-        return np.array([False])
-
-    @functools.cached_property
-    def start(self) -> Float[np.ndarray, "*point 1"]:
-        """The first guess. From above, no cell starts dry and no drain starts idle."""
-        heads = np.maximum(self.aquifer._initial, self.aquifer._field("top"))
-        return (self.units.unit("head").nondimensionalise(heads) * self.grid.active_mask)[..., None]
-
-    def solve(self, inputs: Inputs, guess: Values | None, tolerance: Any, limit: Any) -> Iterate:
-        guess = jnp.asarray(self.start.copy()) if guess is None else guess
-        return _unless_dry(self, super().solve(inputs, guess, tolerance, limit))
-
-    def scheme(self, refinement: int) -> Scheme:
-        newton = BandedNewton(self.residual, self.grid.active_mask)
-        return _SteadyScheme(self.grid, self.energy, self.outputs, self, newton)
-
-
 @dataclass(frozen=True, eq=False)
-class _SteadyScheme(Scheme):
-    system: _Steady
-    newton: BandedNewton
+class LayeredFlow(Term):
+    """The flow between the cells of an aquifer. Its outputs close the water budget."""
 
-    @property
-    def direct_cost(self) -> float:
-        return self.newton.cost
-
-    def solve_directly(self, inputs: Inputs) -> tuple[Float[np.ndarray, "*point 1"], float]:
-        values, error = self.newton(self.system.start, inputs)
-        heads = self.system.units.unit("head").dimensionalise(values[..., 0])
-        return values, math.nan if self.system.aquifer.is_dry(heads).any() else error
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class _InTime(Transient):
     aquifer: Aquifer
 
-    default_tolerance = 1e-4  # a first guess may lie far from the heads whose change matters
+    traits = Traits(has_rate=True, held=True)
 
-    def solve(self, inputs: Inputs, guess: Values | None, tolerance: Any, limit: Any) -> Iterate:
-        return _unless_dry(self, super().solve(inputs, guess, tolerance, limit))
+    def rate(self, fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Field]:
+        gain = _gain(self._flows(fields["head"], inputs, grid))
+        is_fixed = self.aquifer._stresses[0].is_fixed(grid.time)
+        return {"head": jnp.where(is_fixed, 0, gain) / grid.product(grid.lengths)}
+
+    def outputs(self, fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Array]:
+        (fixed, stresses), flows = self.aquifer._stresses, self._flows(fields["head"], inputs, grid)
+        outputs = {f"flow_{LETTERS[a]}": padded(x, a, 0, 1) for a, x in flows.items()}
+        if grid.time is not None:
+            inflows = (stress.inflow(fields["head"], inputs, grid.time) for stress in stresses)
+            balance = sum(inflows, _gain(flows))
+            outputs["storage_inflow"] = jnp.where(self.aquifer._stores(grid.time), -balance, 0)
+        if fixed.cells:
+            outputs["fixed_heads_inflow"] = jnp.where(fixed.is_fixed(grid.time), -_gain(flows), 0)
+        return outputs
+
+    def check_inputs(self, stack: Inputs, grid: Grid) -> None:
+        for name in sorted(set(stack) - {LONE_K, "K", *FACTORS}):
+            raise PcdlError(f"an aquifer's inputs are K, {', '.join(FACTORS)}; not {name}")
+
+    def first_guess(self, grid: Grid) -> dict[str, Any]:
+        """Start from above, where no cell is dry and no drain is idle."""
+        return {"head": np.maximum(self.aquifer._initial, self.aquifer._field("top"))}
+
+    def diagnose(self, fields: Fields, status: Array) -> Array:
+        # A well that its cell cannot feed leaves no solution at all, before the cell is dry.
+        starved = (status == SINGULAR) & (self.aquifer.saturation(fields["head"]) < 1).any()
+        return jnp.where(self.aquifer.is_dry(fields["head"]).any() | starved, DRY, status)
+
+    def _flows(self, head: Field, inputs: Inputs, grid: Grid) -> dict[int, Array]:
+        """Return the flow from each cell to the next, by axis."""
+        aquifer, flows = self.aquifer, {}
+        self.check_inputs(inputs, grid)
+        head = aquifer._stresses[0].imposed(head, grid.time)
+        factor = inputs.get(LONE_K, inputs.get("K", aquifer.k.copy())) / aquifer.k.copy()
+        saturation, stretch = aquifer.saturation(head), aquifer._thickness / aquifer._depths
+        for axis in grid.axes:
+            # The K that makes a cell of the grid's depth conduct as one of the true thickness does.
+            k = factor * aquifer._field({X: "k", Y: "k22", Z: "k33"}[axis])
+            k = k / stretch if axis == Z else k * stretch * (1 if aquifer.upstream else saturation)
+            conductances = sliced(grid.conductances(grid.edge_mean(k, axis), axis), axis, 1, -1)
+            drop = -jnp.diff(head, axis=axis)
+            flows[axis] = conductances * drop
+            if axis != Z and aquifer.upstream:
+                before, after = (
+                    sliced(saturation, axis, None, -1),
+                    sliced(saturation, axis, 1, None),
+                )
+                flows[axis] *= jnp.where(drop > 0, before, after)
+        return flows
+
+
+def _gain(flows: Mapping[int, Array]) -> Any:
+    return sum(-jnp.diff(padded(flow, axis, 1, 1), axis=axis) for axis, flow in flows.items())

@@ -21,15 +21,15 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from pcdl.arrays.stacks import wrap
-from pcdl.equations.darcy.energy import FLUXES, isotropic_k
+from pcdl.arrays.stacks import Inputs
+from pcdl.equations.darcy.energy import Darcy
+from pcdl.equations.darcy.flow import FLUXES, isotropic_k
 from pcdl.equations.darcy.flow_law import LINEAR
-from pcdl.equations.darcy.law import Darcy
 from pcdl.errors import PcdlError
 from pcdl.grid.boundary import LETTERS, Dirichlet, Flux, Side
 from pcdl.grid.grid import Field, Grid
 from pcdl.grid.sobel import quadrature, smooth, sobel_along
-from pcdl.problems.law import Energy, Fields, Traits
+from pcdl.problems.terms import Fields, Traits
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +43,11 @@ class SobelLoss(Darcy):
     def traits(self) -> Traits:  # type: ignore[override]
         return super().traits._replace(penalised=True)
 
-    def coefficients(self, inputs: Any) -> tuple[Any, Any]:
+    def coefficients(self, inputs: Inputs) -> tuple[Any, Any]:
         """Return K and the whole source."""
-        return isotropic_k(wrap(inputs)), self.total_source(wrap(inputs))
+        return isotropic_k(inputs), self.total_source(inputs)
 
-    def unknowns(self, grid: Grid) -> Grid:
+    def domain(self, grid: Grid, has_rate: bool) -> Grid:
         if not grid.on_nodes:
             raise PcdlError(
                 "the Sobel losses need points on the boundary, and a cell grid has none: "
@@ -57,15 +57,15 @@ class SobelLoss(Darcy):
             raise PcdlError("alphas needs the five-point energy or the mixed residual")
         if self.wells or self.multipliers or any(np.any(factor != 1) for factor in self.anisotropy):
             raise PcdlError("multipliers, anisotropy and wells need the five-point energy")
-        grid = super().unknowns(self.reference(grid)[1])
+        grid = super().domain(self.reference(grid)[1], has_rate)
         fluxes: dict = {FLUXES[axis]: {} for axis in grid.axes if self.mixed}
         return replace(grid, boundaries={**grid.boundaries, **fluxes})
 
-    def reference(self, grid: Grid) -> tuple[Energy, Grid]:
+    def reference(self, grid: Grid) -> tuple[Darcy, Grid]:
         sides = {name: c for name, c in grid.boundaries.items() if name not in FLUXES.values()}
         return Darcy(self.source, self.alphas), replace(grid, boundaries=sides)
 
-    def derived(self, fields: Fields, inputs: Any, grid: Grid) -> dict[str, Field]:
+    def outputs(self, fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Field]:
         return {} if self.mixed else _darcy_flux(fields, self.coefficients(inputs)[0], grid)
 
 
@@ -77,7 +77,7 @@ class PrimalResidual(SobelLoss):
     field at 32 x 32 the exact minimiser is 2.6% off in pressure, and `MixedResidual`'s 0.6%.
     """
 
-    def __call__(self, fields: Fields, inputs: Any, grid: Grid) -> Float[Array, ""]:
+    def energy(self, fields: Fields, inputs: Inputs, grid: Grid) -> Float[Array, ""]:
         k, source = self.coefficients(inputs)
         flux = _darcy_flux(fields, k, grid)
         boundary = _pressure_penalty(fields, grid) + _flux_penalty(flux, grid)
@@ -93,7 +93,7 @@ class PrimalVariational(SobelLoss):
     paper's 10, so use 1000.
     """
 
-    def __call__(self, fields: Fields, inputs: Any, grid: Grid) -> Float[Array, ""]:
+    def energy(self, fields: Fields, inputs: Inputs, grid: Grid) -> Float[Array, ""]:
         k, source = self.coefficients(inputs)
         squares = sum(_derivative(fields, "pressure", grid, axis) ** 2 for axis in grid.axes)
         energy = _integral(k * squares / 2, grid) - _work(fields["pressure"], source, grid)
@@ -124,7 +124,7 @@ class MixedResidual(SobelLoss):
             if not 0 <= (weight := getattr(self, name)) < math.inf:
                 raise PcdlError(f"{name} must be a number from 0, not {weight}")
 
-    def __call__(self, fields: Fields, inputs: Any, grid: Grid) -> Float[Array, ""]:
+    def energy(self, fields: Fields, inputs: Inputs, grid: Grid) -> Float[Array, ""]:
         (k, source), (a1, a2) = self.coefficients(inputs), self.alphas
         squares = (_divergence(fields, grid) - source) ** 2
         for name, darcy in _darcy_flux(fields, k, grid).items():
@@ -161,7 +161,7 @@ class MixedVariational(SobelLoss):
     def traits(self) -> Traits:  # type: ignore[override]
         return super().traits._replace(maximised=("pressure",))
 
-    def __call__(self, fields: Fields, inputs: Any, grid: Grid) -> Float[Array, ""]:
+    def energy(self, fields: Fields, inputs: Inputs, grid: Grid) -> Float[Array, ""]:
         pressure, (k, source) = fields["pressure"], self.coefficients(inputs)
         density = self.augmentation * (_divergence(fields, grid) - source) ** 2 / 2
         for name, darcy in _darcy_flux(fields, k, grid).items():

@@ -1,6 +1,7 @@
 """The stress periods of a groundwater model, and the inflows that their boundaries give."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from numbers import Real
 from typing import Any
@@ -8,13 +9,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from pcdl.arrays.checks import AXES
+from pcdl.arrays.stacks import Inputs
 from pcdl.errors import PcdlError, reporting_errors
 from pcdl.grid.boundary import X, Y, at_positions
 from pcdl.grid.grid import Field, Grid
 from pcdl.grid.schedule import Schedule
+from pcdl.problems.terms import Fields, Term, Traits
 
 # What each row of a list gives after its cell.
 COLUMNS = {
@@ -60,50 +63,90 @@ class StressPeriod:
             raise PcdlError(f"a stress period's length must be positive, not {self.length!r}")
 
 
-class Stresses:
-    """The lists of all periods, as schedules. A row holds a flat cell index and then its values."""
+@dataclass(frozen=True, eq=False)
+class CellList:
+    """One kind of list, for all periods. A row holds a flat cell index, and then its values."""
 
-    def __init__(self, periods: Sequence[StressPeriod], grid: Grid) -> None:
-        self.grid, self.ends = grid, np.cumsum([period.length for period in periods])
-        starts = np.r_[0, self.ends[:-1]]
-        self.steady = Schedule(starts, [float(period.steady) for period in periods])
-        self.tables = {}
-        for kind in KINDS:
-            tables = [_table(kind, x, grid, number) for number, x in enumerate(periods, 1)]
-            if longest := max(map(len, tables)):
-                spare = np.r_[grid.x.size, np.zeros(tables[0].shape[1] - 1)]  # beyond the grid
-                padded = [np.vstack([x, *[spare] * (longest - len(x))]) for x in tables]
-                self.tables[kind] = Schedule(starts, padded)
+    tables: Schedule
+    shape: tuple[int, ...]
 
-    def fixed(self, head: Field, time: Any) -> tuple[Array, Field]:
-        """Mark the cells whose head is fixed, and return the heads with those values."""
-        if "fixed_heads" not in self.tables:
-            return jnp.zeros(head.shape, bool), head
-        cells, (values,) = self._rows("fixed_heads", time)
-        is_fixed = self._field(cells, 1 + 0 * values) > 0
-        return is_fixed, jnp.where(is_fixed, self._field(cells, values), head)
-
-    def inflows(self, head: Field, factors: Mapping[str, Any], time: Any) -> dict[str, Field]:
-        """Return the volumetric inflow to each cell, by kind, times any input `<kind>_factor`."""
-        inflows = {}
-        for kind in (kind for kind in self.tables if kind != "fixed_heads"):
-            cells, values = self._rows(kind, time)
-            inflow = values[0]
-            if len(values) > 1:
-                own = head.ravel().at[cells].get(mode="clip")
-                floor = {"rivers": values[-1], "drains": values[0]}.get(kind, -jnp.inf)
-                inflow = values[1] * (values[0] - jnp.where(own > floor, own, floor))
-            inflows[kind] = self._field(cells, inflow) * factors.get(f"{kind}_factor", 1.0)
-        return inflows
-
-    def _rows(self, kind: str, time: Any) -> tuple[Array, Array]:
-        schedule = self.tables[kind]
-        table = schedule.values[0].copy() if time is None else schedule(time)
+    def at(self, time: Any) -> tuple[Array, Array]:
+        table = self.tables.values[0].copy() if time is None else self.tables(time)
         return jnp.asarray(table[:, 0].astype(int)), jnp.asarray(table[:, 1:].T)
 
-    def _field(self, cells: Array, values: Array) -> Field:
-        flat = jnp.zeros(self.grid.x.size, values.dtype).at[cells].add(values, mode="drop")
-        return flat.reshape(self.grid.shape)
+    def field(self, cells: Array, values: Array) -> Field:
+        flat = jnp.zeros(math.prod(self.shape), values.dtype).at[cells].add(values, mode="drop")
+        return flat.reshape(self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class FixedHeads(Term):
+    """Cells whose head is given. Their equation draws them to it, and nothing else acts on them."""
+
+    cells: CellList | None
+    conductance: float
+
+    traits = Traits(has_rate=True)
+
+    def rate(self, fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Field]:
+        gap = self.imposed(fields["head"], grid.time) - fields["head"]
+        return {"head": self.conductance * gap / grid.product(grid.lengths)}
+
+    def is_fixed(self, time: Any) -> Bool[Array, "*point"]:
+        if self.cells is None:
+            return jnp.array(False)
+        cells, (heads,) = self.cells.at(time)
+        return self.cells.field(cells, jnp.ones_like(heads)) > 0
+
+    def imposed(self, head: Field, time: Any) -> Field:
+        if self.cells is None:
+            return head
+        cells, (heads,) = self.cells.at(time)
+        return jnp.where(self.is_fixed(time), self.cells.field(cells, heads), head)
+
+
+@dataclass(frozen=True, eq=False)
+class Stress(Term):
+    """The inflow of one kind, such as the rivers', times any input `<kind>_factor`."""
+
+    kind: str
+    cells: CellList
+    fixed: FixedHeads
+
+    traits = Traits(has_rate=True)
+
+    def rate(self, fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Field]:
+        return {"head": self.inflow(fields["head"], inputs, grid.time) / grid.product(grid.lengths)}
+
+    def outputs(self, fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Array]:
+        return {f"{self.kind}_inflow": self.inflow(fields["head"], inputs, grid.time)}
+
+    def inflow(self, head: Field, inputs: Inputs, time: Any) -> Field:
+        cells, values = self.cells.at(time)
+        inflow = values[0]
+        if len(values) > 1:  # a head and a conductance; below the floor, the flow is constant
+            own = head.ravel().at[cells].get(mode="clip")
+            floor = {"rivers": values[-1], "drains": values[0]}.get(self.kind, -jnp.inf)
+            inflow = values[1] * (values[0] - jnp.where(own > floor, own, floor))
+        field = self.cells.field(cells, inflow) * inputs.get(f"{self.kind}_factor", 1.0)
+        return jnp.where(self.fixed.is_fixed(time), 0, field)
+
+
+def stress_terms(
+    periods: Sequence[StressPeriod], grid: Grid, fixed_conductance: float
+) -> tuple[FixedHeads, list[Stress]]:
+    """Return the terms of the periods' fixed heads, and of each other kind that they have."""
+    starts = np.cumsum([0, *(period.length for period in periods[:-1])])
+    lists = {}
+    for kind in KINDS:
+        tables = [_table(kind, x, grid, number) for number, x in enumerate(periods, 1)]
+        longest = max(map(len, tables))
+        if longest:
+            spare = np.r_[grid.x.size, np.zeros(tables[0].shape[1] - 1)]  # beyond the grid
+            padded = [np.vstack([x, *[spare] * (longest - len(x))]) for x in tables]
+            lists[kind] = CellList(Schedule(starts, padded), grid.shape)
+    fixed = FixedHeads(lists.pop("fixed_heads", None), fixed_conductance)
+    return fixed, [Stress(kind, cells, fixed) for kind, cells in lists.items()]
 
 
 def _table(kind: str, period: StressPeriod, grid: Grid, number: int) -> Float[np.ndarray, "row _"]:

@@ -9,15 +9,15 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from pcdl.arrays.stacks import Inputs, wrap
-from pcdl.equations.darcy.energy import FLUXES, isotropic_k
-from pcdl.equations.darcy.law import darcy_energy
+from pcdl.arrays.stacks import Inputs, fill_inactive, wrap
+from pcdl.equations.darcy.energy import darcy_energy
+from pcdl.equations.darcy.flow import FLUXES, isotropic_k
 from pcdl.errors import PcdlError
 from pcdl.grid.geometry import oriented, padded, sliced
 from pcdl.grid.grid import Field, Grid
-from pcdl.problems.law import Fields
 from pcdl.problems.steady import Problem
-from pcdl.solvers.newton import MAX_ITERATIONS
+from pcdl.problems.terms import Fields
+from pcdl.solvers.solve import solve
 
 FLOW_TOLERANCE = {"float32": 1e-5, "float64": 1e-9}
 SWEEPS = 4  # of the water's age, for each cell along the longest axis
@@ -34,9 +34,11 @@ def darcy_flow(inputs: Any, grid: Grid, drop: float = 1.0) -> dict[str, Array]:
     problem = Problem(
         replace(grid, boundaries={"pressure": {"left": drop, "right": 0}}), darcy_energy
     )
-    solved = problem.solve(wrap(k), None, FLOW_TOLERANCE[k.dtype.name], MAX_ITERATIONS)
-    pressure = jnp.where(solved.error < 1e-3, solved.values[..., 0], jnp.nan)
-    flow = {FLUXES[a]: q for a, q in darcy_energy.faces(pressure, wrap(k), problem.grid).items()}
+    solution = solve(problem, k, tolerance=FLOW_TOLERANCE[k.dtype.name])
+    pressure = fill_inactive(solution["pressure"], problem.grid.active, 0)
+    pressure = jnp.where(solution.error < 1e-3, pressure, jnp.nan)
+    fluxes = darcy_energy.face_fluxes(pressure, wrap(k), problem.grid)
+    flow = {FLUXES[axis]: flux for axis, flux in fluxes.items()}
 
     carried = functools.partial(_advection, flow=flow, grid=grid, inflow=0.0)
     emptying = sum(

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool
 
+from pcdl.backend.precision import copied
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.boundary import (
     ENDS,
@@ -121,7 +122,8 @@ class Grid(Operators):
     def conditions(self, name: str, kind: Any = Condition) -> Iterator[tuple[Side, Any]]:
         """Yield each side that has this kind of condition, with its value."""
         pairs = ((side, self.boundaries[name][side.name]) for side in self.sides)
-        return ((side, given.value) for side, given in pairs if isinstance(given, kind))
+        # `backend.precision` says why an array is copied.
+        return ((side, copied(given.value)) for side, given in pairs if isinstance(given, kind))
 
     def anchors(self, name: str) -> list[Any]:
         """Return the Dirichlet and Robin values of a field, any of which fixes its constant."""

@@ -140,6 +140,11 @@ class Operators(Geometry):
         lengths, resistances = (self.with_neighbours(x, axis) for x in (lengths, lengths / k))
         return midpoints(lengths, axis) / midpoints(resistances, axis)
 
+    def conductances(self, k: Edges, axis: int) -> Edges:
+        """Return each edge's flow for a unit difference, given the conductivity on the edges."""
+        lengths = oriented(self.gaps(axis) * self.distances(axis), axis)
+        return k * (self.edge_volumes(axis) / lengths)
+
     def one_sided(self, u: Field, axis: int, name: str | None = None) -> tuple[Field, Field]:
         """Return the backward and forward differences; a boundary node has one, taken twice."""
         edges = self.edge_gradient(u, axis, name)

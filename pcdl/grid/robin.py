@@ -26,7 +26,7 @@ def exchange_energy(grid: Grid, fields: Mapping[str, Field], outflow: Outflow) -
             conductance = condition.coefficient * grid.areas(side.axis)
             if not grid.on_nodes:
                 conductance = in_series(conductance, _half_cell(grid, name, side, value, outflow))
-            energies = conductance * (fields[name][side.index] - (value + 0.0)) ** 2 / 2
+            energies = conductance * (fields[name][side.index] - value) ** 2 / 2
             total += jnp.sum(energies, where=grid.active_mask[side.index])
     return total
 
@@ -47,5 +47,5 @@ def _half_cell(grid: Grid, name: str, side: Side, value: Any, outflow: Outflow) 
         )
         return outflow(changed)[name][side.index]
 
-    value = jnp.asarray(value + 0.0, float)
+    value = jnp.asarray(value, float)
     return -jax.jvp(at_side, (value,), (jnp.ones_like(value),))[1]

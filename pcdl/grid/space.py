@@ -10,12 +10,13 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from pcdl.arrays.stacks import Inputs, fill_inactive
-from pcdl.grid.boundary import Dirichlet
+from pcdl.grid.boundary import LETTERS, Dirichlet
 from pcdl.grid.geometry import oriented
 from pcdl.grid.grid import Field, Grid
 from pcdl.grid.poisson import Poisson
 
 Values = Float[Array, "*point field"]
+Operator = Callable[[Values], Values]
 
 MAX_HARMONIC_GUESS = 256  # points along an axis: the Poisson solve's set-up is cubic in them
 
@@ -63,6 +64,15 @@ class Space:
             fields[i] = fill_inactive(fields[i], grid.active, 0)
         return jnp.stack(fields, -1)
 
+    def named(self, values: Values) -> dict[str, Field]:
+        """Split `values` into fields. A model that differentiates itself appends `<name>_dx`."""
+        suffixes = ["", *(f"_d{LETTERS[axis]}" for axis in self.grid.axes)]
+        names = [name + suffix for suffix in suffixes for name in self.names]
+        return {names[i]: values[..., i] for i in range(values.shape[-1])}
+
+    def stacked(self, fields: Any) -> Values:
+        return jnp.stack([fields[name] for name in self.names], -1)
+
     def ranges(self, values: Values) -> Float[Array, " field"]:
         return jnp.ptp(values.reshape(-1, len(self.names)), 0)
 
@@ -79,5 +89,5 @@ class Space:
 
 def _across(value: Any, axis: int) -> Any:
     """Reshape a boundary value to broadcast along the axis that leads away from it."""
-    value = jnp.asarray(value + 0.0, float)  # a copy: see `backend.precision`
+    value = jnp.asarray(value, float)
     return jnp.expand_dims(value, axis) if value.ndim else value

@@ -22,6 +22,10 @@ class Stencil:
     # The periodic axes, whose first and last edges are one and the same.
     wrapped: tuple[int, ...] = field(default=(), metadata={"static": True})
 
+    def __add__(self, other: "Stencil") -> "Stencil":
+        edges = {axis: x + other.edges.get(axis, 0) for axis, x in self.edges.items()}
+        return Stencil(other.edges | edges, self.diagonal_term + other.diagonal_term, self.wrapped)
+
     def eliminate_dirichlet(self, grid: Grid, name: str) -> tuple["Stencil", tuple[slice, ...]]:
         """Return the operator on the box of points that no boundary fixes, and that box.
 

@@ -1,40 +1,22 @@
 """Describe what a file holds, whatever its format. What it does not say is None, or absent."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Literal, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from pcdl.errors import PcdlError
 from pcdl.grid.georeference import Georeference
 
+if TYPE_CHECKING:  # they would bring in JAX
+    from pcdl.equations.darcy.well import Well
+    from pcdl.grid.grid import Grid
 
-class Well(NamedTuple):
-    """Describes a vertical well, indexed from 0. Rates are for unit viscosity; injection is > 0."""
-
-    column: int
-    row: int
-    layers: tuple[int, ...]
-    radius: float
-    skin: float | tuple[float, ...]  # one, or one for each of its layers
-    pressure: float | None  # the well is controlled by either its pressure or its rate
-    rate: float | None
-    # The file's limits, of which the control is one.
-    pressure_range: tuple[float, float] = (-np.inf, np.inf)
-    rate_range: tuple[float, float] = (-np.inf, np.inf)
-    well_index: tuple[float, ...] | None = None  # for each layer; 0 stands for Peaceman's
-
-    def in_layer(self, layer: int) -> "Well":
-        i = self.layers.index(layer)
-        skin = self.skin[i] if isinstance(self.skin, tuple) else self.skin
-        index = self.well_index and self.well_index[i : i + 1]
-        return self._replace(
-            layers=(0,),
-            skin=skin,
-            well_index=index,
-            rate_range=self.rate_range if len(self.layers) == 1 else (-np.inf, np.inf),
-        )
+EXTENTS = ("width", "height", "depth")
+COUNTS = ("columns", "rows", "layers")
 
 
 class Units(NamedTuple):
@@ -50,7 +32,7 @@ class Facts:
 
     sizes: Mapping[str, Float[np.ndarray, " cell"]] = field(default_factory=dict)  # by x, y and z
     centring: Literal["node", "cell"] | None = None
-    wells: Mapping[str, Well] = field(default_factory=dict)
+    wells: Mapping[str, "Well"] = field(default_factory=dict)
     units: Units | None = None
     viscosity: float | None = None  # of water, in cP
     pressure: float | None = None  # the reservoir's at the start
@@ -68,19 +50,42 @@ class Facts:
             lengths[[0, -1]] /= 2
         return lengths
 
+    def extent(self, axis: str, centring: str) -> float | list[float]:
+        """Return the total length along an axis, or each cell's size if they are uneven."""
+        sizes = self.sizes[axis]
+        if np.ptp(sizes) > 1e-9 * sizes.max():
+            return sizes.tolist()
+        return float(f"{self.lengths(axis, centring).sum():.10g}")
+
+    def placed(self, centring: str) -> Georeference | None:
+        """Return the file's place on the map, whatever size its grid is given."""
+        place = self.georeference
+        if not (place and {"x", "y"} <= set(self.sizes)):
+            return place
+        signs = np.sign(place.span or (1, 1))
+        own, span = (
+            signs * [self.lengths(axis, c).sum() for axis in "xy"]
+            for c in (self.centring or "cell", centring)
+        )
+        east, south = (span - own) / 2  # cells reach half a step beyond the nodes at their centres
+        moved = place._replace(west=place.west - east, north=place.north + south, span=span)
+        return Georeference.parse(moved)
+
     def of_layer(self, layer: int) -> Self:
         """Return the metadata of one layer on its own."""
         sizes = {a: d[layer : layer + 1] if a == "z" else d for a, d in self.sizes.items()}
-        wells = {name: well for name, well in self.wells.items() if layer in well.layers}
-        shared = [name for name, w in wells.items() if w.rate is not None and len(w.layers) > 1]
+        wells = {name: well for name, well in self.wells.items() if layer in (well.layers or ())}
+        shared = [
+            name for name, w in wells.items() if w.rate is not None and len(w.layers or ()) > 1
+        ]
         note = f"{', '.join(shared)}, whose rate is shared with other layers"
         return replace(
             self,
             sizes=sizes,
-            wells={name: w.in_layer(layer) for name, w in wells.items() if name not in shared},
+            wells={name: _in_layer(w, layer) for name, w in wells.items() if name not in shared},
             net_to_gross=None if self.net_to_gross is None else self.net_to_gross[[layer]],
             multipliers={a: x[[layer]] for a, x in self.multipliers.items() if a != "z"},
-            left_out=self.left_out + (note,) * bool(shared),
+            left_out=self.left_out + ((note,) if shared else ()),
         )
 
 
@@ -98,6 +103,64 @@ class Record(Facts):
     axes: Literal["xy", "xyz"] | None = None
     # K along each of x, y and z that the file gives separately. `values` is the first of them.
     directions: Mapping[str, Float[np.ndarray, "n *point"]] = field(default_factory=dict)
+
+    def shape_along(self, axes: str) -> tuple[int, ...]:
+        """Return a field's shape, with the file's `axes` along the columns, rows and layers."""
+        shape = self.values.shape[1:]
+        return tuple(shape["zyx".index(a)] for a in reversed(axes)) if self.axes == "xyz" else shape
+
+    def masked(self, ndim: int) -> Any:
+        """Return the values as a masked stack of rank `ndim`. In 2D, each layer is one field."""
+        shape = self.values.shape[-ndim:]
+        if self.axes == "xyz" and ndim == 2 and plane_of(self.values.shape[1:]) != "xy":
+            shape = (self.values.shape[1], math.prod(shape))
+        return np.ma.masked_invalid(self.values.reshape(-1, *shape))
+
+    def grid(self, shapes: Sequence[tuple[int, ...]]) -> "Grid":
+        """Return its grid, as a volume or a plane, whichever fits arrays of these shapes."""
+        from pcdl.grid.grid import Grid
+
+        block, axes = self.values.shape[1:], "xyz"[: self.values.ndim - 1]
+        if self.axes == "xyz" and (block[0] == 1 or not any(x[-3:] == block for x in shapes)):
+            axes = plane_of(block)
+        shape = self.shape_along(axes)
+        is_cell = self.has_data is not None or (self.sizes and not self.centring)
+        centring = "cell" if is_cell else self.centring or "node"
+        settings: dict[str, Any] = dict(zip(COUNTS, shape[::-1], strict=False))
+        for axis, name, count in zip(axes, EXTENTS, shape[::-1], strict=False):
+            if axis in self.sizes:
+                settings[name] = self.extent(axis, centring)
+            elif self.is_square and not self.sizes:
+                settings[name] = count / shape[-1]
+        if axes.startswith("xy"):
+            settings["georeference"] = self.placed(centring)
+        if self.has_data is not None:
+            settings["active"] = self.has_data.reshape(-1, *shape).any(0)
+        return Grid(**settings, centring=centring)
+
+    def active_cells(
+        self, shape: tuple[int, ...], within: Any = True
+    ) -> Bool[np.ndarray, "*point"]:
+        """Return the cells that have data in every field and lie `within` a further mask."""
+        masks = np.reshape(self.has_data, (-1, *shape)) & within  # type: ignore[arg-type]
+        if np.any(masks != masks[0]):
+            raise PcdlError(
+                f"{self.origin}: its layers differ in their inactive cells, so they are not "
+                "fields on one grid. Give --layer for one, or --axes=dhw to solve them together"
+            )
+        return masks[0]
+
+
+def _in_layer(well: Any, layer: int) -> "Well":
+    """Return a well's perforation in one layer as a well. A shared limit on its rate is dropped."""
+    i = well.layers.index(layer)
+    return replace(
+        well,
+        layers=(0,),
+        skin=well.skin[i] if isinstance(well.skin, tuple) else well.skin,
+        well_index=well.well_index and well.well_index[i : i + 1],
+        rate_range=well.rate_range if len(well.layers) == 1 else None,
+    )
 
 
 def plane_of(block: tuple[int, ...]) -> str:

@@ -1,6 +1,7 @@
 """The input channels that a network sees, for a batch of dimensionless inputs."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -9,6 +10,7 @@ from jax import Array
 from jaxtyping import Float
 
 from pcdl.arrays.stacks import LONE_K, per_input, wrap
+from pcdl.problems import heads
 from pcdl.problems.scaling import FEATURE
 from pcdl.problems.system import System
 
@@ -41,7 +43,9 @@ def log_features(inputs: Any, problem: System) -> Channels:
     else:
         fields = list(jnp.unstack(raw_features(inputs, problem), axis=-1))
     fields += [2 * grid.coordinate(axis) / grid.extent(axis) - 1 for axis in grid.axes]
-    return jnp.stack(jnp.broadcast_arrays(*fields, *jax.vmap(problem.extra_features)(inputs)), -1)
+    return jnp.stack(
+        jnp.broadcast_arrays(*fields, *jax.vmap(partial(heads.extra_features, problem))(inputs)), -1
+    )
 
 
 def capped_features(inputs: Any, problem: System) -> Channels:

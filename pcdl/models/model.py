@@ -12,8 +12,8 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from pcdl.arrays.stacks import Inputs, count, take, unwrap, wrap
-from pcdl.problems.law import Scalar
 from pcdl.problems.system import System
+from pcdl.problems.terms import Scalar
 
 Batch = Float[Array, "batch *point field"]
 Samples = Float[Array, "sample batch *point field"]
@@ -96,7 +96,7 @@ class Generative(Model):
         return self.by_mode(inputs, self._zero_noise(inputs), train)[0]
 
     def _misfit(self, inputs: Any, solutions: Mapping[str, Array], train: bool) -> Scalar:
-        log_q = self.log_prob(inputs, self.problem.stacked(solutions)[None], train)
+        log_q = self.log_prob(inputs, self.problem.space.stacked(solutions)[None], train)
         return -log_q.mean() / self.problem.space.free.sum()
 
     @nn.nowrap
@@ -115,7 +115,7 @@ def fits(model: Model, variables: Any) -> bool:
     """Return whether `variables` have the names and shapes of this model's."""
     shapes = jax.eval_shape(
         lambda x: model.init(jax.random.key(0), unwrap(x), True, method="centre"),
-        take(model.problem.example, None),
+        take(model.problem.units.typical_inputs(model.problem.input_shapes), None),
     )
     return jax.tree.map(np.shape, shapes) == jax.tree.map(np.shape, variables)
 

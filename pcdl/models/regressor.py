@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import flax.linen as nn
@@ -19,6 +20,8 @@ from pcdl.models.features import FeatureFunction, log_features
 from pcdl.models.model import Batch, Model
 from pcdl.models.networks.calling import call_network, transfers
 from pcdl.models.networks.unet import UNet
+from pcdl.problems import heads
+from pcdl.problems.constant_mode import unanchored
 
 DIRECT_WEIGHT = 0.02  # of the Poisson head's direct term, which adds detail at the grid's scale
 
@@ -73,13 +76,13 @@ class Regressor(Model):
             direct, *gradients = jnp.split(output.astype(float), parts, -1)
             gradients = [x for x in gradients for _ in range(2 // sides)]
             output = weight * direct + jax.vmap(jax.vmap(self._integrate))(gradients)
-            unanchored = self.problem.unanchored
-            if unanchored.any():  # a gradient says nothing of a mean
-                output += unanchored * direct.mean(range(2, 2 + grid.ndim), keepdims=True)
+            loose = unanchored(self.problem)
+            if loose.any():  # a gradient says nothing of a mean
+                output += loose * direct.mean(range(2, 2 + grid.ndim), keepdims=True)
         output = output.reshape(output.shape[0], *self.problem.time_shape, *output.shape[2:])
         if output.shape[-1] > len(space.names):  # fields with derivatives cannot be adjusted
             return output
-        return materialise(jax.vmap(self.problem.constrain)(output, wrap(inputs)))
+        return materialise(jax.vmap(partial(heads.constrain, self.problem))(output, wrap(inputs)))
 
     def centre(self, inputs: Any, train: bool = False) -> Batch:
         """Predict the unknown fields, as calling the model does."""

@@ -9,7 +9,8 @@ import numpy as np
 
 from pcdl.arrays.stacks import LONE_K, Inputs, cast, take, unwrap
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
-from pcdl.problems.system import System, by_unknown
+from pcdl.problems.system import System
+from pcdl.problems.terms import by_unknown
 
 MAX_OFFSET = 1e4  # over a field's size: float32 then keeps three digits of its variation
 
@@ -17,7 +18,7 @@ MAX_OFFSET = 1e4  # over a field's size: float32 then keeps three digits of its 
 def check_calls(problem: System, examples: Inputs) -> None:
     """Check that the energy and the derived fields can be traced, and have the right shapes."""
     inputs = take(cast(examples, np.float32), 0)
-    grid, fields = problem.grid.bind(inputs), problem.named(np.zeros(problem.space.free.shape))  # type: ignore[arg-type]
+    grid, fields = problem.grid.bind(inputs), problem.space.named(jnp.zeros(problem.values_shape))
 
     def traced(function: Any) -> Any:
         return jax.eval_shape(
@@ -56,7 +57,7 @@ def check_values(problem: System, examples: Inputs) -> None:
 
     @jax.jit
     def evaluate(nudge: np.ndarray, inputs: Inputs) -> Any:
-        return jax.value_and_grad(problem.loss)(space.lift(inputs) + nudge, inputs)
+        return jax.value_and_grad(problem.total)(space.lift(inputs) + nudge, inputs)
 
     noise = np.random.default_rng(0).normal(size=space.free.shape) * space.free
     for size in (0, 0.01):
@@ -68,10 +69,11 @@ def check_values(problem: System, examples: Inputs) -> None:
                 "near the start of training, where fields may be flat, zero or negative. Look for "
                 "a log, root, norm or division, and guard it, as in jnp.sqrt(x**2 + 1e-8)"
             )
-    for name, field in problem.named(gradient).items():
+    for name, field in problem.space.named(gradient).items():
         if not field.any():
             raise PcdlError(f"the {what} does not depend on {name}: use it, or drop the field")
-        if abs((unit := problem.units.unit(name)).offset) > MAX_OFFSET * unit.size:
+        unit = problem.units.unit(name)
+        if abs(unit.offset) > MAX_OFFSET * unit.size:
             message = (
                 f"{name} varies by about {unit.size:.3g} around {unit.offset:.3g}, which your own "
                 "functions cannot resolve in float32: solve for its excess over that"

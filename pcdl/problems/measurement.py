@@ -13,9 +13,12 @@ from jax import Array
 from pcdl.arrays.stacks import LONE_K, Inputs, cast, each, take, wrap
 from pcdl.backend import devices
 from pcdl.errors import PcdlError, reporting_errors
+from pcdl.problems import rescaling
+from pcdl.problems.constant_mode import unanchored
 from pcdl.problems.scaling import InputScale, Scales
 from pcdl.problems.semidiscrete import Semidiscrete
-from pcdl.problems.system import System
+from pcdl.problems.system import System, term_arguments
+from pcdl.problems.terms import Derived, as_term
 
 EXAMPLES_SOLVED = 8
 # Unknowns within this factor of the common size keep it, and so do their gradients' weights. The
@@ -26,20 +29,21 @@ COMPARABLE = 100.0
 def steady_scales(problem: System, examples: Inputs, relative: bool) -> Scales:
     """Measure by one Newton step: in a uniform medium, or at examples of several inputs."""
     grid, names, examples = problem.grid, problem.space.names, cast(examples, float)
-    symmetric = problem.derived is None and problem.law.scale_exponent(grid) is not None
+    symmetric = problem.derived is None and rescaling.scale_exponent(problem) is not None
     relative = relative and symmetric and LONE_K in examples
-    k = problem.coefficient(_active_values(problem, examples))
+    k = problem.traits.coefficient(_active_values(problem, examples))
     coefficient = 1.0 if relative or k is None else float(np.exp(np.log(k).mean()))
     uniform_k = wrap(np.full((1, *grid.shape), coefficient))
     # A periodic problem may be driven by nothing but the variation of K.
     uniform_suits = LONE_K in examples and not grid.periodic
     tried = uniform_k if uniform_suits else take(examples, slice(EXAMPLES_SOLVED))
-    shifted = problem.shifted(relative=False)  # an offset may be far above the range for this K
+    shifted = rescaling.shifted(problem, relative=False)  # an offset may dwarf the range
     amplitude, stiffness, derived, ranges, curvatures = _mean_over(
         partial(_newton_step_sizes, shifted), shifted.units.nondimensionalise_inputs(tried)[0]
     )
-    if (uniform := shifted.law.uniform_solution(shifted.grid, coefficient)) is not None:
-        amplitude, stiffness = float(np.ptp(uniform[grid.active_mask])), coefficient
+    medium = as_term(shifted.energy).uniform_medium(shifted.grid, coefficient)
+    if medium.solution is not None:
+        amplitude, stiffness = float(np.ptp(medium.solution[grid.active_mask])), coefficient
     if not stiffness > 0:  # flat or concave at the start, which tells nothing about the sizes
         amplitude, stiffness, derived = 1.0, 1.0, {}
     amplitude, sizes, weights = _rounded(amplitude), {}, {}
@@ -54,7 +58,7 @@ def steady_scales(problem: System, examples: Inputs, relative: bool) -> Scales:
         stiffness=_rounded(stiffness),
         length=_rounded(math.prod(map(grid.extent, grid.axes)) ** (1 / grid.ndim)),
         relative=relative,
-        offsets=problem.offsets(examples),
+        offsets=rescaling.offsets(problem, examples),
         sizes=sizes,
         weights=weights,
         derived=each(_rounded, derived),
@@ -63,23 +67,19 @@ def steady_scales(problem: System, examples: Inputs, relative: bool) -> Scales:
 
 
 def transient_scales(
-    problem: System,
-    make_ode: Callable[[Inputs], Semidiscrete],
-    examples: Inputs,
-    limits: tuple[float, float] | None,
+    problem: System, examples: Inputs, limits: tuple[float, float] | None
 ) -> Scales:
     """Measure by one implicit step to the last time, in a uniform medium."""
     names, examples = problem.space.names, cast(examples, float)
 
     def sizes(inputs: Inputs) -> tuple[Array, Array, Array, dict[str, Array]]:
-        ode = make_ode(inputs)
+        ode = Semidiscrete(problem, inputs)
         solve, rate = ode.implicit_step(ode.start), 1 / ode.times[-1]
         loads = jax.vmap(ode.outflow, (None, 0))(ode.start, ode.instants)
         time = jnp.asarray(ode.instants)[abs(loads.reshape(len(loads), -1)).sum(1).argmax()]
         first = ode.start - solve(ode.outflow(ode.start, time), rate)
-        second = ode.start - solve(
-            ode.outflow(first, time), rate
-        )  # for a field that another drives
+        # One field may move only once another has.
+        second = ode.start - solve(ode.outflow(first, time), rate)
         outputs = problem.outputs(jnp.stack([first] * len(ode.times)), inputs)
         derived = each(lambda x: jnp.sqrt(jnp.mean(x**2)), ode.inputs | outputs)
         active = jnp.stack([ode.start, first, second])[:, problem.grid.active_mask]
@@ -112,13 +112,13 @@ def _newton_step_sizes(problem: System, inputs: Inputs) -> tuple:
     """Return the common range and curvature, the derived fields' sizes, and each field's own."""
     space, grid = problem.space, problem.grid
     lift, load = space.lift(inputs), jnp.asarray(space.free * grid.volumes()[..., None])
-    if rippled_probe := bool(problem.rate or grid.has_robin or problem.unanchored.any()):
+    loose = unanchored(problem)
+    rippled_probe = problem.traits.has_rate or grid.has_robin or loose.any()
+    if rippled_probe:
         # A smooth probe would measure a reaction or a boundary, or nothing at all.
         load *= (-1.0) ** np.indices(grid.shape).sum(0)[..., None]
-        lift += (
-            np.array([problem.offsets({}).get(name, 0) for name in space.names])
-            * problem.unanchored
-        )
+        offsets = rescaling.offsets(problem, {})
+        lift += loose * np.array([offsets.get(name, 0) for name in space.names])
     residual, hessian = jax.linearize(lambda values: problem.residual(values, inputs), lift)
     bump, step = space.solve(load), space.solve(residual)
 
@@ -127,7 +127,7 @@ def _newton_step_sizes(problem: System, inputs: Inputs) -> tuple:
 
     def ranges(guess: Array) -> Array:
         """A flat field has only the rounding of the values, which is no scale."""
-        ptp = space.ranges(jnp.concatenate([guess, jnp.where(problem.unanchored, lift, guess)]))
+        ptp = space.ranges(jnp.concatenate([guess, jnp.where(loose, lift, guess)]))
         return jnp.where(ptp > 1e-11 * jnp.abs(guess).max(), ptp, 0)
 
     stiffness = curvature(bump, load)
@@ -146,7 +146,9 @@ def _newton_step_sizes(problem: System, inputs: Inputs) -> tuple:
     if problem.derived:  # a ripple along every axis keeps any from vanishing by symmetry
         ripple = sum(np.sin(3 * grid.coordinate(axis) / grid.extent(axis)) for axis in grid.axes)
         rippled = guess + 0.1 * amplitude * space.free * np.expand_dims(ripple, -1)
-        derived = problem.call(problem.derived, problem.named(rippled), inputs)
+        derived = as_term(problem.derived, Derived).outputs(
+            *term_arguments(problem, rippled, inputs)
+        )
     return amplitude, stiffness, each(lambda x: abs(x).max(), derived), own, curvatures
 
 

@@ -7,7 +7,17 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pcdl.arrays.stacks import LONE_K, Inputs, count, fill_inactive, masked, per_input
+from pcdl.arrays.stacks import (
+    LONE_K,
+    Inputs,
+    count,
+    each,
+    fill_inactive,
+    masked,
+    per_input,
+    take,
+    wrap,
+)
 
 FEATURE = "feature:"  # precedes the name of an input that is standardised for a network
 
@@ -71,8 +81,8 @@ class Scales:
 class Unit(NamedTuple):
     """A physical value is `offset + size * k_scale**exponent` times the dimensionless one."""
 
-    size: float = 1.0
-    offset: float = 0.0
+    size: Any = 1.0
+    offset: Any = 0.0
     exponent: float = 0
     on_grid: bool = True
 
@@ -110,6 +120,12 @@ class Scaling:
         }
         features = {FEATURE + n: x.standardise(inputs[n]) for n, x in self.scales.entries.items()}
         return inputs | masked(scaled, self.active, 1) | masked(features, self.active, 0), k_scale
+
+    def typical_inputs(self, shapes: Mapping[str, tuple[int, ...]]) -> Inputs:
+        """Return one uniform, dimensionless input."""
+        typical = each(lambda x: x.typical, self.scales.entries) or wrap(self.scales.coefficient)
+        stack = {name: np.full((1, *shape), typical[name]) for name, shape in shapes.items()}
+        return take(self.nondimensionalise_inputs(stack)[0], 0)
 
     def physical_inputs(self, inputs: Inputs) -> Inputs:
         """Return one sample's inputs in the user's units, without those that scaling added."""

@@ -1,8 +1,7 @@
 """A transient problem for one input, discretised in space alone (the method of lines)."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -11,9 +10,15 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from pcdl.arrays.stacks import Inputs
+from pcdl.arrays.stacks import LONE_K, Inputs, masked, unwrap
+from pcdl.backend.precision import on_copies
+from pcdl.errors import PcdlError
 from pcdl.grid import time_levels
-from pcdl.grid.space import Space, Values
+from pcdl.grid.schedule import TIME, Schedule, alternatives, value_of
+from pcdl.grid.space import Values
+from pcdl.problems.scaling import Unit
+from pcdl.problems.system import term_arguments
+from pcdl.problems.terms import by_unknown
 
 History = Float[Array, "time *point field"]
 
@@ -22,18 +27,56 @@ def just_before(times: Any) -> Array:
     return jnp.nextafter(jnp.array(times, float), 0)
 
 
-@dataclass(eq=False)
-class Semidiscrete:
-    """The equations `masses du/dt + outflow(u, t) = 0` in dimensionless u, from `start`."""
+def numbers_in(given: Iterable[Any]) -> list[Any]:
+    """Return the numbers and arrays among these values and in their schedules."""
+    values = (x for value in given for x in alternatives(value))
+    return [x for x in values if not (isinstance(x, str) or callable(x))]
 
-    space: Space
-    times: time_levels.Times
-    breaks: tuple[float, ...]  # the times at which the equations jump
-    inputs: Inputs  # in the user's units, with those that `prepare` adds
-    start: Values
-    storage: Callable[[Values, Any], Values]
-    outflow: Callable[[Values, Any], Values]
-    algebraic: bool  # whether any storage is zero
+
+def is_algebraic(storage: Any) -> bool:
+    """Return whether a problem's storage is zero anywhere, or might be."""
+    if callable(storage) or any(map(_is_function, storage.values())):
+        return True
+    return not all(map(np.all, numbers_in(storage.values())))
+
+
+def _is_function(given: Any) -> bool:
+    return callable(given) and not isinstance(given, Schedule)
+
+
+class Semidiscrete:
+    """The equations `masses du/dt + outflow(u, t) = 0` in dimensionless u, from `start`.
+
+    Attributes:
+        inputs: The sample's inputs in the user's units, with those that `prepare` adds.
+        unit: The unknowns' sizes and offsets, as arrays over the fields.
+    """
+
+    def __init__(self, problem: Any, inputs: Inputs) -> None:
+        self.problem, self.space = problem, problem.space
+        self.times, self.breaks = problem.time_levels, problem.breaks
+        self.algebraic = is_algebraic(problem.storage)
+        units = [problem.units.unit(name) for name in self.space.names]
+        self.unit = Unit(np.array([x.size for x in units]), np.array([x.offset for x in units]))
+        self.inputs = _prepared(problem, inputs)
+        now = self.inputs | {TIME: jnp.zeros(())}
+        initial = self.space.impose(self._evaluated(problem.initial, None, 0.0), now)
+        self.start = self.unit.nondimensionalise(initial)
+
+    def physical(self, state: Values, time: Any) -> tuple[Values, Inputs]:
+        """Return a state in the user's units with the Dirichlet values of its time, and inputs."""
+        state, now = self.unit.dimensionalise(state), self.inputs | {TIME: time}
+        return self.space.impose(state, now) if self.space.grid.schedules else state, now
+
+    def outflow(self, state: Values, time: Any) -> Values:
+        return self.problem.outflow(*self.physical(state, time)) / self.unit.size
+
+    def storage(self, state: Values, time: Any) -> Values:
+        given = self.problem.storage
+        if not callable(given):
+            return self._evaluated(given, state, time)
+        by_field = by_unknown("storage", self._call(given, state, time), self.space.grid)
+        return self.space.stacked(by_field)
 
     @property
     def instants(self) -> Float[Array, " time"]:
@@ -81,6 +124,24 @@ class Semidiscrete:
 
         return solve
 
+    def _evaluated(self, given: Mapping[str, Any], state: Any, time: Any) -> Values:
+        """Return the initial state or the storage, from what was given for each field."""
+        fields = {}
+        for name, x in given.items():
+            if isinstance(x, str) and x not in self.inputs:
+                raise PcdlError(
+                    f"the initial state or the storage names {x!r}, which is not an input"
+                )
+            value = (
+                self._call(x, state, time) if _is_function(x) else value_of(x, self.inputs, time)
+            )
+            fields[name] = value + np.zeros(self.space.grid.shape)  # which broadcasts, and copies
+        return self.space.stacked(fields)
+
+    def _call(self, function: Any, state: Values, time: Any) -> Any:
+        fields, inputs, grid = term_arguments(self.problem, *self.physical(state, time))
+        return on_copies(function, fields, unwrap(inputs), grid)
+
     def _mean_storage(self, state: Values) -> Float[Array, " field"]:
         return self.storage(state, self.instants[-1]).mean(tuple(range(self.space.grid.ndim)))
 
@@ -90,7 +151,8 @@ class Semidiscrete:
     def _conductivities(self, state: Values) -> Float[Array, " field"]:
         """Estimate each field's stiffness at the grid's scale, relative to the Laplacian's."""
         signs = (-1.0) ** np.indices(state.shape[:-1]).sum(0)[..., None] * self.space.free
-        ripple = self.space.solve(load := jnp.asarray(signs, state.dtype))
+        load = jnp.asarray(signs, state.dtype)
+        ripple = self.space.solve(load)
         response = jax.jvp(self._last_outflow, (state,), (ripple,))[1]
         return jnp.maximum(self.space.sums(ripple * response) / self.space.sums(ripple * load), 0)
 
@@ -103,3 +165,11 @@ class Semidiscrete:
         skew = (jacobian(bump) - jax.linear_transpose(jacobian, bump)(bump)[0]) * free / 2
         wavenumber = np.pi * math.hypot(*(1 / grid.extent(axis) for axis in grid.axes))
         return jnp.abs(skew).sum() / (wavenumber * jnp.sum(bump * grid.volumes()[..., None]))
+
+
+def _prepared(problem: Any, inputs: Inputs) -> Inputs:
+    inputs = problem.units.physical_inputs(masked(inputs, problem.grid.active, 1))
+    if not problem.prepare:
+        return inputs
+    added = on_copies(problem.prepare, unwrap(inputs), problem.grid.bind(inputs | {TIME: 0.0}))
+    return {"K" if name == LONE_K else name: x for name, x in inputs.items()} | dict(added)

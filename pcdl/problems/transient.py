@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,22 +13,19 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from pcdl.arrays.stacks import LONE_K, Inputs, masked, unwrap, wrap
-from pcdl.backend.precision import on_copies
+from pcdl.arrays.stacks import Inputs, each, wrap
 from pcdl.errors import PcdlError
 from pcdl.grid import time_levels
 from pcdl.grid.boundary import Dirichlet, at_positions
-from pcdl.grid.grid import Field, Grid
-from pcdl.grid.schedule import TIME, Schedule, alternatives, parse_value, value_of
+from pcdl.grid.grid import Grid
+from pcdl.grid.schedule import Schedule, parse_value
 from pcdl.grid.space import Values
-from pcdl.problems import measurement, transient_indicators
-from pcdl.problems.law import Energy, Fields, Scalar, Traits, law_of, no_energy
+from pcdl.problems import measurement
 from pcdl.problems.scaling import Scales, Scaling, Unit
-from pcdl.problems.semidiscrete import History, Semidiscrete, just_before
-from pcdl.problems.system import Indicators, Iterate, Operator, System, by_unknown
-from pcdl.solvers.rosenbrock import integrate
+from pcdl.problems.semidiscrete import History, Semidiscrete, is_algebraic, just_before, numbers_in
+from pcdl.problems.system import System, term_arguments
+from pcdl.problems.terms import Scalar, Traits
 
-MARGIN = 0.02  # of the range, by which a network can pass the limits, so that it can reach them
 INSTANT = 1e-6  # of the first time: when a field with no storage takes its value for time 0
 
 
@@ -61,7 +58,6 @@ class Transient(System):
             the schedules above are added.
     """
 
-    energy: Energy | None = no_energy
     _: KW_ONLY
     times: Any
     initial: Any = 0.0
@@ -71,100 +67,83 @@ class Transient(System):
     substeps: int = 2
     breaks: Any = ()
     shown: tuple[float, ...] | None = None  # the outputs' times, if not those trained on
-
-    default_tolerance = 1e-3  # the error is of higher order than its estimate, so it is far less
-    vectorises = False  # a group would wait for its slowest member
+    # Of each step, by default. The error is of higher order than its estimate, so it is far less.
+    tolerance: float = 1e-3
 
     def __post_init__(self) -> None:
-        if not self.grid.boundaries or law_of(self.energy).traits.penalised:
-            raise PcdlError("time needs a grid that names its unknowns, and no Sobel loss")
-        if self.energy is no_energy and self.rate is None:
-            raise PcdlError("time needs an energy, a rate, or both")
-        if not (times := time_levels.checked_times(self.times))[-1]:
+        super().__post_init__()
+        if Traits.of_sum(self.terms).penalised:
+            raise PcdlError("time needs the five-point energy or your own, and no Sobel loss")
+        times = time_levels.checked_times(self.times)
+        if not times[-1]:
             raise PcdlError("times must include one after 0")
-        if self.rate and self.energy is None:
-            vars(self).update(energy=no_energy)
+        initial, storage = _by_field("initial", self.initial, self.grid), self.storage
+        if any(isinstance(x, Schedule) for x in initial.values()):
+            raise PcdlError("initial is the state at one time, so it cannot be a schedule")
+        schedules = [*self.grid.schedules, *self.traits.schedules]
+        if not _reads_state(storage, self.grid):
+            storage = _by_field("storage", storage, self.grid)
+            schedules += [x for x in storage.values() if isinstance(x, Schedule)]
+            if any(np.min(x) < 0 for x in numbers_in(storage.values())):
+                raise PcdlError("storage must be positive, or zero for an algebraic equation")
+        breaks = {time for schedule in schedules for time in schedule.times}
+        if np.size(self.breaks):
+            breaks |= set(time_levels.checked_times(self.breaks))
         vars(self).update(
             times=times,
-            initial=self._by_unknown("initial", self.initial),
-            storage=self.storage
-            if _reads_state(self.storage, self.grid)
-            else self._by_unknown("storage", self.storage),
+            initial=initial,
+            storage=storage,
+            breaks=tuple(sorted(time for time in breaks if 0 < time < times[-1])),
             units=replace(self.units, active=self.grid.active),
         )
-        if any(isinstance(x, Schedule) for x in self.initial.values()):
-            raise PcdlError("initial is the state at one time, so it cannot be a schedule")
-        if any(np.min(x) < 0 for x in self._given_storage):
-            raise PcdlError("storage must be positive, or zero for an algebraic equation")
-        storage = () if callable(self.storage) else self.storage.values()
-        schedules = [*self.grid.schedules, *self.traits.schedules, *storage]
-        breaks = {time for x in schedules if isinstance(x, Schedule) for time in x.times}
-        breaks |= set(time_levels.checked_times(self.breaks) if np.size(self.breaks) else ())
-        vars(self).update(breaks=tuple(sorted(time for time in breaks if 0 < time < times[-1])))
         if self.limits is not None:
-            if np.shape(self.limits) != (2,) or not 0 < np.diff(self.limits)[0] < np.inf:
-                raise PcdlError(f"limits must be a least and a greatest value, not {self.limits}")
-            given = [np.ravel(x) for x in self._given_values() if not isinstance(x, str)]
-            if given and np.any((x := np.hstack(given)) != x.clip(*self.limits)):
-                raise PcdlError(f"limits {self.limits} leave out the initial or a boundary value")
-
-    def loss(self, values: History, inputs: Any) -> Scalar:
-        # Preconditioning makes the residuals resemble the error, so an early one counts later too.
-        ode = self._ode(wrap(inputs))
-        return jnp.mean(ode.preconditioner(values)(ode.residuals(values)) ** 2) / 2
+            _check_limits(self.limits, initial, self.grid)
 
     def residual(self, values: History, inputs: Any) -> History:
         """Return the residual of the BDF2 step to each time level."""
-        return self._ode(wrap(inputs)).residuals(values)
+        return Semidiscrete(self, wrap(inputs)).residuals(values)
+
+    def total(self, values: History, inputs: Any) -> Scalar:
+        """Return the training loss: the mean square of the preconditioned residuals."""
+        # Preconditioning makes the residuals resemble the error, so an early one counts later too.
+        ode = Semidiscrete(self, wrap(inputs))
+        return jnp.mean(ode.preconditioner(values)(ode.residuals(values)) ** 2) / 2
 
     def outputs(self, values: History, inputs: Any) -> dict[str, Array]:
         """Return the unknown and the derived fields at the times, by name."""
-        ode = self._ode(wrap(inputs))
+        ode = Semidiscrete(self, wrap(inputs))
         start, times = ode.start, self.coordinates["times"]
         if ode.algebraic:
             start = jnp.where(ode.masses(start, 0.0) > 0, start, values[0])
 
         def at_one_time(state: Values, time: Scalar) -> dict[str, Array]:
-            now = ode.inputs | {TIME: time}
-            fields = self.clip(self.named(self._physical(state, now)))
-            for derive in filter(None, (law_of(self.energy).derived, self.derived)):
-                fields = fields | self.call(derive, fields, now)
-            return self.units.nondimensionalise(fields)
+            fields, inputs, grid = term_arguments(self, *ode.physical(state, time))
+            outputs = clipped(self, fields)
+            for term in self.terms:
+                outputs = outputs | term.outputs(outputs, inputs, grid)
+            return self.units.nondimensionalise(outputs)
 
-        states = time_levels.interpolate(
-            self.time_levels, times, jnp.concatenate([start[None], values])
-        )
+        history = jnp.concatenate([start[None], values])
+        states = time_levels.interpolate(self.time_levels, times, history)
         return jax.vmap(at_one_time)(states, just_before(times))
 
-    def preconditioner(self, values: History, inputs: Inputs) -> Operator:
-        return self._ode(inputs).preconditioner(values)
+    def measure(self, examples: Inputs, relative: bool) -> Scales:
+        return measurement.transient_scales(self.reference, examples, self.limits)
 
-    def residual_norm(self, values: History, inputs: Inputs) -> Scalar:
-        return jnp.sqrt(2 * self.loss(values, inputs))
+    def scaled(self, scales: Scales) -> "Transient":
+        """Scale only the unknowns and K, since every equation is divided by its storage."""
+        units = {name: scales.unit(name) for name in self.space.names}
+        problem = replace(self, units=Scaling(scales, dict(units)), original=self)
+        for name, shape in problem.output_shapes.items():
+            size, on_grid = scales.derived.get(name, 1.0), shape[1:] == self.grid.shape
+            units.setdefault(name, Unit(size, on_grid=on_grid))
+        return replace(problem, units=Scaling(scales, units))
 
-    def solve(self, inputs: Inputs, guess: Values | None, tolerance: Any, limit: Any) -> Iterate:
-        if guess is not None:
-            raise PcdlError("time integration takes no guess: it starts from the initial state")
-        return integrate(self._ode, inputs, tolerance, limit)
-
-    def error_indicators(
-        self, values: History, mean: Fields, variance: Fields, inputs: Inputs
-    ) -> Indicators:
-        ode, outputs = self._ode(inputs), partial(self.outputs, inputs=inputs)
-        if self.energy is None:
-            return transient_indicators.indicators(outputs, values, 0 * values, variance)
-        error = transient_indicators.estimated_error(ode, values)
-        balance = transient_indicators.mass_balance_error(ode, values, self.coordinates["times"])
-        found = transient_indicators.indicators(outputs, values, error, variance)
-        return found._replace(diagnostics={"mass_balance_error": balance})
-
-    @property
+    @cached_property
     def traits(self) -> Traits:
-        """Those of the energy's that still hold in time."""
-        own = law_of(self.energy).traits
-        return Traits(
-            wells=own.wells, wells_with_rates=own.wells_with_rates, schedules=own.schedules
-        )
+        """The traits of the terms that also apply to the transient problem."""
+        steady_only: Any = {"convex": False, "quadratic": False, "refined": False}
+        return Traits.of_sum(self.terms)._replace(**steady_only, coefficients=())
 
     @cached_property
     def reference(self) -> "Transient":
@@ -175,7 +154,9 @@ class Transient(System):
         times = np.union1d([time for time in self.times if time], self.breaks)
         if self.substeps:
             return time_levels.subdivided(times, self.substeps, self.breaks)
-        return np.r_[INSTANT * times[0], times] if self._algebraic and not self.times[0] else times
+        if is_algebraic(self.storage) and not self.times[0]:
+            return np.r_[INSTANT * times[0], times]
+        return times
 
     @property
     def time_shape(self) -> tuple[int, ...]:
@@ -185,142 +166,46 @@ class Transient(System):
     def coordinates(self) -> dict[str, np.ndarray]:
         return {"times": np.array(self.shown or self.times)}
 
-    def at_times(self, times: Any) -> "Transient":
-        return replace(self, shown=time_levels.checked_times(times, self.times[-1]))
 
-    def constrain(self, output: History, inputs: Inputs) -> History:
-        start = self._ode(inputs).start
-        values = start + output
-        if self.limits is not None:
-            low, high = map(self._unit.nondimensionalise, self.limits)
-            values = low + (high - low) * ((1 + 2 * MARGIN) * jax.nn.sigmoid(4 * output) - MARGIN)
-        return jnp.where(self.space.free, values, start)
+def at_times(problem: System, times: Any) -> Transient:
+    """Return the problem with its outputs at other times, up to its last."""
+    if not isinstance(problem, Transient):
+        raise PcdlError("times needs a transient problem, and this one is steady")
+    return replace(problem, shown=time_levels.checked_times(times, problem.times[-1]))
 
-    def extra_features(self, inputs: Inputs) -> list[Field]:
-        """Return the inputs that `prepare` adds, at the grid's points."""
-        prepared, grid = self._physical_inputs(inputs), self.grid
-        features = []
-        for name in sorted(set(prepared) - set(inputs) - ({"K"} if LONE_K in inputs else set())):
-            x = jnp.arcsinh(prepared[name] / self.units.scales.derived.get(name, 1.0))
-            # Of values on faces, each point takes the one before it.
-            features.append(x[tuple(map(slice, grid.shape))] if x.ndim else x + 0 * grid.x)
-        return features
 
-    def clip(self, fields: Mapping[str, Any]) -> dict[str, Any]:
-        unknowns = self.space.names if self.limits else ()
-        return {n: x.clip(*self.limits) if n in unknowns else x for n, x in fields.items()}  # type: ignore[misc]
+def clipped(problem: System, fields: Mapping[str, Any]) -> dict[str, Any]:
+    """Clip the unknowns among these physical fields to any limits of the problem's."""
+    if not isinstance(problem, Transient) or problem.limits is None:
+        return dict(fields)
+    unknowns = problem.space.names
+    return {name: x.clip(*problem.limits) if name in unknowns else x for name, x in fields.items()}
 
-    def measure(self, examples: Inputs, relative: bool) -> Scales:
-        reference = self.reference
-        return measurement.transient_scales(reference, reference._ode, examples, self.limits)
 
-    def scaled(self, scales: Scales) -> "Transient":
-        """Scale only the unknowns and K, since every equation is divided by its storage."""
-        units = {name: scales.unit(name) for name in self.space.names}
-        problem = replace(
-            self, units=Scaling(scales, dict(units)), unscaled=self.grid, original=self
-        )
-        for name, shape in problem.output_shapes.items():
-            size, on_grid = scales.derived.get(name, 1.0), shape[1:] == self.grid.shape
-            units.setdefault(name, Unit(size, on_grid=on_grid))
-        return replace(problem, units=Scaling(scales, units))
+def _check_limits(limits: Any, initial: Mapping[str, Any], grid: Grid) -> None:
+    if np.shape(limits) != (2,) or not 0 < np.diff(limits)[0] < np.inf:
+        raise PcdlError(f"limits must be a least and a greatest value, not {limits}")
+    sides = [value for name in grid.boundaries for _, value in grid.conditions(name, Dirichlet)]
+    for value in numbers_in([*initial.values(), *sides]):
+        if np.min(value) < limits[0] or np.max(value) > limits[1]:
+            raise PcdlError(f"limits {limits} leave out the initial or a boundary value")
 
-    def _ode(self, inputs: Inputs) -> Semidiscrete:
-        inputs, unit, space = self._physical_inputs(inputs), self._unit, self.space
 
-        def outflow(state: Values, time: Any) -> Values:
-            now = inputs | {TIME: time}
-            return self.outflow(self._physical(state, now), now) / unit.size
+def _by_field(key: str, given: Any, grid: Grid) -> dict[str, Any]:
+    """Parse the initial state or the storage, which may be given once for all the fields."""
+    names = list(grid.boundaries)
+    if not isinstance(given, Mapping) or set(given) == {"times", "values"}:
+        given = dict.fromkeys(names, given)
+    if set(given) != set(names):
+        raise PcdlError(f"{key} must give each of {', '.join(names)}, not {', '.join(given)}")
+    places = [grid.coordinate(axis) for axis in grid.axes]
 
-        def storage(state: Values, time: Any) -> Values:
-            now, given = inputs | {TIME: time}, self.storage
-            if callable(given):
-                fields = self.named(self._physical(state, now))
-                return self.stacked(by_unknown("storage", self.call(given, fields, now), self.grid))
-            return self._evaluated(given, now, state)
+    def parsed(value: Any) -> Any:
+        if key == "storage" and _reads_state(value, grid):
+            return value
+        return parse_value(value, lambda x: at_positions(key, x, places))
 
-        now = inputs | {TIME: jnp.zeros(())}
-        start = unit.nondimensionalise(space.impose(self._evaluated(self.initial, now), now))
-        parts = self.time_levels, self.breaks, inputs, start, storage, outflow, self._algebraic
-        return Semidiscrete(space, *parts)
-
-    def _physical(self, state: Values, inputs: Inputs) -> Values:
-        """Return a state in the user's units, with the Dirichlet values of its time."""
-        state = self._unit.dimensionalise(state)
-        return self.space.impose(state, inputs) if self.grid.schedules else state
-
-    @property
-    def _given_storage(self) -> list[Any]:
-        given = () if callable(self.storage) else self.storage.values()
-        return [
-            x
-            for each in given
-            for x in alternatives(each)
-            if not (isinstance(x, str) or callable(x))
-        ]
-
-    @property
-    def _algebraic(self) -> bool:
-        """Whether the storage is zero anywhere, or might be."""
-        given = [self.storage] if callable(self.storage) else self.storage.values()
-        reads_state = any(callable(x) and not isinstance(x, Schedule) for x in given)
-        return reads_state or not all(map(np.all, self._given_storage))
-
-    def _physical_inputs(self, inputs: Inputs) -> Inputs:
-        """Return dimensionless inputs in the user's units, with those that `prepare` adds."""
-        inputs = self.units.physical_inputs(masked(inputs, self.grid.active, 1))
-        if not self.prepare:
-            return inputs
-        return {"K" if n == LONE_K else n: x for n, x in inputs.items()} | self._prepare(inputs)
-
-    @cached_property
-    def _prepare(self) -> Callable[[Inputs], dict[str, Array]]:
-        def prepared(inputs: Inputs) -> dict[str, Array]:
-            prepare: Any = self.prepare
-            return dict(on_copies(prepare, unwrap(inputs), self.grid.bind(inputs | {TIME: 0.0})))
-
-        return jax.jit(prepared)
-
-    @property
-    def _unit(self) -> Unit:
-        """The unknowns' sizes and offsets, as arrays over the fields."""
-        sizes, offsets = np.array([self.units.unit(name)[:2] for name in self.space.names], float).T
-        return Unit(sizes, offsets)
-
-    def _evaluated(self, given: Mapping[str, Any], inputs: Inputs, state: Any = None) -> Values:
-        for name in (x for x in given.values() if isinstance(x, str) and x not in inputs):
-            raise PcdlError(
-                f"the initial state or the storage names {name!r}, which is not an input"
-            )
-        fields = {
-            name: self.call(x, self.named(self._physical(state, inputs)), inputs)
-            if callable(x) and not isinstance(x, Schedule)
-            else value_of(x, inputs, inputs[TIME])
-            for name, x in given.items()
-        }
-        # Adding zeros gives the shape, and a copy, which `backend.precision` needs.
-        return self.stacked({n: x + np.zeros(self.grid.shape) for n, x in fields.items()})
-
-    def _given_values(self) -> list[Any]:
-        sides = (self.grid.conditions(name, Dirichlet) for name in self.grid.boundaries)
-        return [
-            *self.initial.values(),
-            *(x for side in sides for _, value in side for x in alternatives(value)),
-        ]
-
-    def _by_unknown(self, key: str, given: Any) -> dict[str, Any]:
-        names, grid = list(self.grid.boundaries), self.grid
-        if not isinstance(given, Mapping) or set(given) == {"times", "values"}:
-            given = dict.fromkeys(names, given)
-        if set(given) != set(names):
-            raise PcdlError(f"{key} must give each of {', '.join(names)}, not {', '.join(given)}")
-        places = [grid.coordinate(axis) for axis in grid.axes]
-        return {
-            name: x
-            if key == "storage" and _reads_state(x, grid)
-            else parse_value(x, lambda value: at_positions(key, value, places))
-            for name, x in given.items()
-        }
+    return each(parsed, given)
 
 
 def _reads_state(given: Any, grid: Grid) -> bool:

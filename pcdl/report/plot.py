@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from pcdl.app import records
 from pcdl.arrays.checks import as_stack
 from pcdl.arrays.stacks import count, take
 from pcdl.errors import PcdlError
@@ -33,8 +32,8 @@ def plot(
     volume's middle layer, and the last of any times. `K` may be a record, which gives the grid.
     """
     if isinstance(K, Record):
-        grid = grid or records.grid_of(K, [np.shape(x) for x in prediction.values()])
-        K = records.masked_values(K, grid.ndim).filled(np.nan)
+        grid = grid or K.grid([np.shape(x) for x in prediction.values()])
+        K = K.masked(grid.ndim).filled(np.nan)
     prediction, reference = _at_last_time(prediction), _at_last_time(reference or {})
     is_volume = "flux_z" in prediction or any(np.ndim(x) > 3 for x in prediction.values())
     ndim = grid.ndim if grid else 3 if is_volume else 2

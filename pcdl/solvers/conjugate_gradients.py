@@ -7,9 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pcdl.backend.fusion import inner, staged, zero_like_batch
-from pcdl.grid.space import Values
-from pcdl.problems.law import Scalar
-from pcdl.problems.system import Operator
+from pcdl.grid.space import Operator, Values
+from pcdl.problems.terms import Scalar
 
 SAFETY_FACTOR = 3.0  # on the estimated error
 

@@ -22,7 +22,7 @@ from pcdl.grid.boundary import Z
 from pcdl.grid.geometry import padded, sliced
 from pcdl.grid.grid import Field
 from pcdl.grid.stencil import Stencil, reciprocal
-from pcdl.problems.law import Scalar
+from pcdl.problems.terms import Scalar
 
 # On the energy of single points, which is accurate, and on that of clusters, which is rough.
 POINT_SAFETY, CLUSTER_SAFETY = 2.0, 8.0

@@ -10,9 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pcdl.backend.fusion import any_in_batch, inner, zero_like_batch
-from pcdl.grid.space import Values
-from pcdl.problems.law import Scalar
-from pcdl.problems.system import Operator
+from pcdl.grid.space import Operator, Values
+from pcdl.problems.terms import Scalar
 
 BLOCK = 8  # vectors that are orthogonalised against at once
 PROGRESS = 0.9  # the residual is the next direction if the last iteration cut it to this share

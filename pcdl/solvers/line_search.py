@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxtyping import Bool
 
 from pcdl.grid.space import Values
-from pcdl.problems.law import Scalar
+from pcdl.problems.terms import Scalar
 
 MAX_HALVINGS = 60
 OCTAVES = 50  # on either side of 1, since a field's units are not known

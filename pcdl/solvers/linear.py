@@ -14,15 +14,17 @@ from pcdl.backend.fusion import summed, zero_like_batch
 from pcdl.grid.boundary import ENDS, Dirichlet
 from pcdl.grid.geometry import oriented, padded, sliced
 from pcdl.grid.grid import Grid
-from pcdl.grid.space import Values
+from pcdl.grid.space import Operator, Values
 from pcdl.grid.stencil import Stencil, reciprocal
-from pcdl.problems.law import Scalar, Traits
-from pcdl.problems.system import Iterate, Operator, System
+from pcdl.problems.rescaling import field_weights
+from pcdl.problems.system import System, term_arguments
+from pcdl.problems.terms import Scalar, Traits
 from pcdl.solvers import error_estimate, status
 from pcdl.solvers.conjugate_gradients import conjugate_gradients
 from pcdl.solvers.gmres import gmres
 from pcdl.solvers.multigrid import Multigrid
 from pcdl.solvers.probing import probe_stencils
+from pcdl.solvers.status import Iterate
 
 ByField = Float[Array, " field"]
 
@@ -36,8 +38,9 @@ class BlockMultigrid:
 
     def __init__(self, grid: Grid, stencils: Sequence[Stencil], traits: Traits) -> None:
         self.grid, self.stencils = grid, stencils
+        anisotropy = traits.anisotropy or (1.0, 1.0, 1.0)
         self.strengths = strengths = {
-            a: traits.anisotropy[-1 - a] / grid.spacing(a) ** 2 for a in grid.axes
+            a: anisotropy[-1 - a] / grid.spacing(a) ** 2 for a in grid.axes
         }
         pairs = zip(grid.boundaries, stencils, strict=True)
         self.cycles = [
@@ -80,14 +83,17 @@ class Linearisation:
 
     def __init__(self, system: System, values: Values, inputs: Inputs) -> None:
         self.system, self.grid, traits = system, system.grid.bind(inputs), system.traits
-        own = None if system.rate else system.law.stencil(system.named(values), inputs, self.grid)
         self._is_stencil = traits.quadratic and traits.exact_stencil
         if not self._is_stencil:
-            gradient = system.outflow if system.rate else jax.grad(system.loss)
+            gradient = system.outflow if traits.has_rate else jax.grad(system.total)
             self._jvp = jax.linearize(lambda v: gradient(v, inputs), values)[1]
-        self.stencils = (
-            [own] if own else probe_stencils(self.grid, self._jvp, values.dtype, not system.rate)
-        )
+        if _has_stencil(system):
+            first, *others = (
+                x.stencil(*term_arguments(system, values, inputs)) for x in system.terms
+            )
+            self.stencils = [sum(others, first)]
+        else:
+            self.stencils = probe_stencils(self.grid, self._jvp, values.dtype, not traits.has_rate)
         self.precondition = BlockMultigrid(self.grid, self.stencils, traits)
         self.diagonal = self.precondition.by_field(
             lambda c, _: c.levels[0].stencil.diagonal(), values
@@ -169,7 +175,7 @@ class Linearisation:
                 total += sliced(squares, axis, 1, None) + first
             return summed(total)
 
-        fields = zip(self.system.named(values).items(), self.stencils, strict=True)
+        fields = zip(self.system.space.named(values).items(), self.stencils, strict=True)
         return jnp.stack([energy(u, name, stencil) for (name, u), stencil in fields])
 
     def offset_energies(self, change: Values) -> ByField:
@@ -191,6 +197,18 @@ class Linearisation:
         return self.precondition.by_field(lambda c, x: c.levels[0].stencil.apply(x), values)
 
 
+def _has_stencil(system: System) -> bool:
+    """Return whether the terms' own stencils have all the boundaries, and are not singular."""
+    grid, traits = system.grid, system.traits
+    is_held = grid.anchors(system.space.names[0]) or traits.held
+    return bool(traits.coefficients and is_held) and not (traits.has_rate or grid.has_robin)
+
+
+def is_box(system: System) -> bool:
+    """Return whether all cells are active and there are no wells, as the Poisson solve assumes."""
+    return system.grid.active is None and not system.traits.wells
+
+
 def failure_cause(error: Scalar, exhausted: Array) -> Array:
     """Return the status of a solve that stops with this error, if it is above the tolerance."""
     stopped = jnp.where(exhausted, status.ITERATION_LIMIT, status.ROUNDING)
@@ -207,8 +225,14 @@ def solve_hessian(
 ) -> Values:
     """Apply the inverse of the residual's Jacobian at `values` to `load`, approximately."""
     hessian = jax.linearize(lambda v: system.residual(v, inputs), values)[1]
-    operators = hessian, system.preconditioner(values, inputs)
-    if system.rate:
-        precondition, limit = operators[1], RATE_ITERATIONS * max_iterations
+
+    def poisson(load: Values) -> Values:
+        return system.space.solve(load) * abs(field_weights(system))
+
+    # On a whole box the Poisson solve serves, and compiles far faster than multigrid.
+    precondition = poisson if is_box(system) else Linearisation(system, values, inputs).precondition
+    if system.traits.has_rate:
+        limit = RATE_ITERATIONS * max_iterations
         return gmres(lambda x: precondition(hessian(x)), precondition(load), limit, limit, rtol)[0]
-    return conjugate_gradients(*operators, load, max_iterations, lambda x: rtol**2 * x).solution
+    found = conjugate_gradients(hessian, precondition, load, max_iterations, lambda x: rtol**2 * x)
+    return found.solution

@@ -13,11 +13,12 @@ from pcdl.arrays.stacks import Inputs
 from pcdl.backend.fusion import zero_like_batch
 from pcdl.grid.grid import Grid
 from pcdl.grid.space import Values
-from pcdl.problems.law import Scalar
-from pcdl.problems.system import Iterate, System
+from pcdl.problems.system import System
+from pcdl.problems.terms import Scalar
 from pcdl.solvers import line_search, status
 from pcdl.solvers.conjugate_gradients import conjugate_gradients
 from pcdl.solvers.linear import MAX_STALLS, Linearisation, failure_cause
+from pcdl.solvers.status import Iterate
 
 MAX_ITERATIONS = 2000  # of conjugate gradients, over all steps
 MAX_STEPS = 100
@@ -30,11 +31,9 @@ GRADIENT_MARGIN = 0.1
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def minimise(
-    system: System, inputs: Inputs, guess: Values | None, tolerance: Any, max_iterations: Any
+    system: System, inputs: Inputs, start: Values, tolerance: Any, max_iterations: Any
 ) -> Iterate:
     """Minimise the energy for one dimensionless input; with no `tolerance`, to rounding."""
-    space, convex = system.space, system.traits.convex
-    start = space.first_guess(inputs, convex) if guess is None else space.impose(guess, inputs)
     tolerance = tolerance_or_rounding(system.grid, tolerance, start)
     if not system.traits.quadratic:
         return _newton(system, inputs, start, tolerance, max_iterations)
@@ -46,11 +45,11 @@ def minimise(
 @minimise.defjvp
 def _implicit_jvp(system: System, primals: tuple, tangents: tuple) -> tuple[Iterate, Iterate]:
     """The residual stays zero as the inputs move, so the minimum moves by one linear solve."""
-    (inputs, guess, tolerance, max_iterations), space = primals, system.space
+    (inputs, start, tolerance, max_iterations), space = primals, system.space
     eps = jnp.finfo(jnp.result_type(float)).eps
     accepted = jnp.maximum(eps**0.5, 0 if tolerance is None else tolerance)
     tight = None if tolerance is None else GRADIENT_MARGIN * tolerance
-    found = minimise(system, inputs, guess, tight, max_iterations)
+    found = minimise(system, inputs, start, tight, max_iterations)
 
     def imposed(inputs: Inputs) -> tuple[Values, Values]:
         values = space.impose(found.values, inputs)
@@ -102,7 +101,7 @@ def _newton(
 ) -> Iterate:
     """Descend to a stationary point and, unless the energy is convex, away from any saddle."""
     space, convex, eps = system.space, system.traits.convex, jnp.finfo(start.dtype).eps
-    loss = functools.partial(system.loss, inputs=inputs)
+    loss = functools.partial(system.total, inputs=inputs)
 
     def advance(state: _State) -> _State:
         (values, before, count, _), residual = state.found, state.residual

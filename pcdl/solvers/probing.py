@@ -10,8 +10,8 @@ from jaxtyping import Int
 from pcdl.grid.boundary import ENDS, Dirichlet
 from pcdl.grid.geometry import oriented, sliced
 from pcdl.grid.grid import Edges, Field, Grid
+from pcdl.grid.space import Operator
 from pcdl.grid.stencil import Stencil
-from pcdl.problems.system import Operator
 
 
 def probe_stencils(

@@ -14,14 +14,14 @@ from jaxtyping import Bool
 
 from pcdl.backend.fusion import zero_like_batch
 from pcdl.grid.grid import Grid
-from pcdl.grid.space import Values
-from pcdl.problems.law import Scalar, Traits
-from pcdl.problems.system import Iterate, Operator
+from pcdl.grid.space import Operator, Values
+from pcdl.problems.terms import Scalar, Traits
 from pcdl.solvers import status
 from pcdl.solvers.gmres import gmres
 from pcdl.solvers.linear import MAX_STALLS, BlockMultigrid, ByField, failure_cause
 from pcdl.solvers.newton import MAX_STEPS, tolerance_or_rounding
 from pcdl.solvers.probing import probe_stencils
+from pcdl.solvers.status import Iterate
 
 FORCING = 1e-3  # the share of the preconditioned residual that a step's linear solve may leave
 BASIS_VALUES, BASIS_RANGE = 2**24, (24, 200)  # GMRES's memory, and its vectors within that

@@ -13,7 +13,7 @@ equations are solved first, at the start and after each jump.
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,15 +24,16 @@ from jaxtyping import Float, Int
 
 from pcdl.arrays.stacks import Inputs
 from pcdl.backend.fusion import any_in_batch, zero_like_batch
-from pcdl.grid.space import Space, Values
-from pcdl.problems.law import Scalar, Traits
-from pcdl.problems.system import Iterate, Operator
+from pcdl.grid.space import Operator, Values
+from pcdl.problems.semidiscrete import Semidiscrete
+from pcdl.problems.terms import Scalar, Traits
 from pcdl.solvers import status
 from pcdl.solvers.gmres import gmres
 from pcdl.solvers.linear import BlockMultigrid, ByField
 from pcdl.solvers.newton import MAX_ITERATIONS
 from pcdl.solvers.probing import probe_stencils
 from pcdl.solvers.roots import find_root
+from pcdl.solvers.status import Iterate
 
 MAX_REPLAYED = 1000  # steps that a derivative can follow, besides one for each output time
 MAX_GROWTH = 1.0  # the most e-foldings of any mode in one step
@@ -45,20 +46,6 @@ LOADS = np.array([[0, 0, 0, 0], [4, 0, 0, 0], [1, -1, 0, 0], [1, -1, -8 / 3, 0]]
 RESULT = np.array([2, 0, 1, 1])
 # For each stage, whether it is at the step's end, and the weight of the derivative in time.
 LATE, DRIFTS = np.array([0, 0, 1, 1]), np.array([0.5, 1.5, 0, 0])
-
-
-class ODE(Protocol):
-    """The equations `masses du/dt + outflow(u, t) = 0`, with u = `start` at time 0."""
-
-    space: Space
-    times: Float[np.ndarray, " time"]
-    breaks: tuple[float, ...]  # those of the times at which the equations jump
-    start: Values
-    algebraic: bool  # whether a mass may be zero
-
-    def masses(self, state: Values, time: Any) -> Values: ...
-
-    def outflow(self, state: Values, time: Any) -> Values: ...
 
 
 class Steps(NamedTuple):
@@ -78,14 +65,16 @@ class _Progress(NamedTuple):
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def integrate(
-    make_ode: Callable[[Inputs], ODE], inputs: Inputs, tolerance: Any, max_steps: Any
+    make_ode: Callable[[Inputs], Semidiscrete], inputs: Inputs, tolerance: Any, max_steps: Any
 ) -> Iterate:
     """Return the state at each of the times, for one input."""
     return _adaptive(make_ode(inputs), tolerance, max_steps)[0]
 
 
 @integrate.defjvp
-def _replayed_jvp(make_ode: Callable[[Inputs], ODE], primals: tuple, tangents: tuple) -> tuple:
+def _replayed_jvp(
+    make_ode: Callable[[Inputs], Semidiscrete], primals: tuple, tangents: tuple
+) -> tuple:
     inputs, tolerance, max_steps = primals
     frozen = make_ode(lax.stop_gradient(inputs))
     found, steps = _adaptive(frozen, tolerance, max_steps)
@@ -111,7 +100,7 @@ def _replayed_jvp(make_ode: Callable[[Inputs], ODE], primals: tuple, tangents: t
     return found, Iterate(moved, *map(jnp.zeros_like, found[1:]))
 
 
-def _adaptive(ode: ODE, tolerance: Any, max_steps: Any) -> tuple[Iterate, Steps]:
+def _adaptive(ode: Semidiscrete, tolerance: Any, max_steps: Any) -> tuple[Iterate, Steps]:
     times, start = jnp.asarray(ode.times.copy()), ode.start  # a copy: see `backend.precision`
     eps, last = jnp.finfo(start.dtype).eps, len(times)
 
@@ -163,7 +152,7 @@ def _adaptive(ode: ODE, tolerance: Any, max_steps: Any) -> tuple[Iterate, Steps]
     return end.found._replace(error=error, cause=cause), end.steps
 
 
-def _consistent(ode: ODE, state: Values, time: Scalar, tolerance: Any) -> Values:
+def _consistent(ode: Semidiscrete, state: Values, time: Scalar, tolerance: Any) -> Values:
     """Solve the algebraic equations, if they begin or have jumped at this time. Failure is NaN."""
     if not ode.algebraic:
         return state
@@ -179,7 +168,7 @@ def _consistent(ode: ODE, state: Values, time: Scalar, tolerance: Any) -> Values
     return lax.cond(any_in_batch(unknown), solved, lambda: state)
 
 
-def _change(ode: ODE, state: Values, time: Scalar) -> ByField:
+def _change(ode: Semidiscrete, state: Values, time: Scalar) -> ByField:
     """Return each field's change from the start or, where it has no storage, its variation."""
     points = tuple(range(state.ndim - 1))
     mean = state.mean(points, where=ode.space.grid.active_mask[..., None])
@@ -188,8 +177,8 @@ def _change(ode: ODE, state: Values, time: Scalar) -> ByField:
 
 
 def _step(
-    ode: ODE,
-    frozen: ODE,
+    ode: Semidiscrete,
+    frozen: Semidiscrete,
     state: Values,
     begin: Scalar,
     end: Scalar,
@@ -210,7 +199,7 @@ def _step(
     masses, fixed_masses = ode.masses(state, early), frozen.masses(fixed, early)
     stored = fixed_masses > 0
 
-    def outflow(of: ODE, held: Values, x: Values, time: Scalar) -> Values:
+    def outflow(of: Semidiscrete, held: Values, x: Values, time: Scalar) -> Values:
         """Return the outflow that gives the same du/dt with the masses `held` as they began."""
         return of.outflow(x, time) * (
             jnp.where(stored, held, 1) / jnp.where(stored, of.masses(x, time), 1)

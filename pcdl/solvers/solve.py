@@ -1,9 +1,9 @@
 """The front end of the solvers: `solve`, and the batched program behind it."""
 
-import functools
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -17,9 +17,17 @@ from pcdl.arrays.stacks import Inputs, each, per_input, wrap
 from pcdl.backend.batching import vectorise
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.space import Values
+from pcdl.problems import constant_mode
+from pcdl.problems.rescaling import shifted
+from pcdl.problems.semidiscrete import Semidiscrete
 from pcdl.problems.system import System
-from pcdl.solvers.newton import MAX_ITERATIONS
-from pcdl.solvers.status import CONVERGED, Status
+from pcdl.problems.terms import Fields
+from pcdl.problems.transient import Transient
+from pcdl.solvers.newton import MAX_ITERATIONS, minimise
+from pcdl.solvers.programs import program
+from pcdl.solvers.roots import find_root
+from pcdl.solvers.rosenbrock import integrate
+from pcdl.solvers.status import CONVERGED, SINGULAR, Iterate, Status
 
 # Inside `with nan_on_failure(True)`, a failed solve gives NaN, which a user's function passes on.
 nan_on_failure = jax.make_user_context(False)
@@ -83,14 +91,12 @@ def solve(
             standard deviation.
         max_iterations: The limit on multigrid cycles over all Newton steps, or on time steps.
     """
-    check_tolerance(tolerance)
+    tolerance = checked_tolerance(problem, tolerance)
     concrete = not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(wrap(k)))
     stack, single = problem.checked(k, values=concrete)
-    system = problem.solver_system
-    guess = None if guess is None else _checked_guess(system, guess)
-    tolerance = system.default_tolerance if tolerance is None else tolerance
+    guess = None if guess is None else _checked_guess(problem.reference, guess)
     stack = each(lambda x: jnp.asarray(x, float), stack)
-    solution = _compiled(system)(stack, guess, tolerance, max_iterations)
+    solution = program(_in_users_units, problem, stack)(stack, guess, tolerance, max_iterations)
     if nan_on_failure.value:
         factors = jnp.where(solution.converged, 1.0, jnp.nan)
         fields = each(lambda x: x * per_input(factors, x), solution.fields)
@@ -106,50 +112,83 @@ def solve(
     return jax.tree.map(lambda x: x[0], solution) if single else solution
 
 
-def check_tolerance(tolerance: Any) -> None:
-    if not (tolerance is None or isinstance(tolerance, jax.Array)) and not (
-        isinstance(tolerance, Real) and 0 < tolerance < np.inf  # type: ignore[operator]
-    ):
+def checked_tolerance(problem: System, tolerance: Any) -> Any:
+    if tolerance is None:
+        return problem.tolerance if isinstance(problem, Transient) else None
+    is_positive = isinstance(tolerance, Real) and 0 < float(tolerance) < np.inf
+    if not (is_positive or isinstance(tolerance, jax.Array)):
         raise PcdlError(f"the tolerance must be a positive number, not {tolerance!r}")
+    return tolerance
 
 
 def solve_batch(
-    system: System,
-    outputs: Callable[[Values, Inputs], dict[str, Array]],
-    inputs: Inputs,
-    guess: Mapping[str, Array] | None,
-    tolerance: Any,
-    max_iterations: Any,
-) -> tuple[dict[str, Array], Array, Array, Array]:
-    """Return the outputs, errors, iterations and causes for a batch of dimensionless inputs."""
+    problem: System, inputs: Inputs, guess: Fields | None, tolerance: Any, max_iterations: Any
+) -> Solution:
+    """Solve for a batch of inputs, in the problem's own scales."""
 
-    def one(inputs: Inputs, guess: Mapping[str, Array] | None) -> tuple:
-        start = None if guess is None else system.stacked(guess)
-        values, *convergence = system.solve(inputs, start, tolerance, max_iterations)
-        return outputs(values, inputs), *convergence
+    def one(inputs: Inputs, guess: Fields | None) -> Solution:
+        values, error, iterations, cause = _iterate(
+            problem, inputs, guess, tolerance, max_iterations
+        )
+        accepted = jnp.finfo(error.dtype).eps ** 0.5 if tolerance is None else tolerance
+        found = code = jnp.where(error <= accepted, CONVERGED, cause).astype(int)
+        fields = problem.space.named(values)
+        if isinstance(problem, Transient):  # whose terms see the user's units
+            fields = problem.units.dimensionalise(fields)
+        for term in problem.terms:
+            code = term.diagnose(fields, code)
+        error = jnp.where(code == found, error, jnp.inf)
+        outputs = problem.outputs(values, inputs)
+        return Solution(outputs, error <= accepted, error, iterations.astype(int), Status(code))
 
     return vectorise(one)(inputs, guess)
 
 
-def _checked_guess(system: System, guess: Any) -> dict[str, Any]:
-    names, shape = system.space.names, system.grid.shape
+def _iterate(
+    problem: System, inputs: Inputs, guess: Fields | None, tolerance: Any, limit: Any
+) -> Iterate:
+    """Solve for one input, by the method that suits the problem's traits."""
+    if problem.time_shape:
+        return integrate(partial(Semidiscrete, problem), inputs, tolerance, limit)
+    space, start = problem.space, _start(problem, inputs, guess)
+    if problem.traits.has_rate:
+        residual = partial(problem.residual, inputs=inputs)
+        found = find_root(residual, start, problem.grid, space.free, tolerance, limit)
+    else:
+        found = minimise(problem, inputs, start, tolerance, limit)
+    if not constant_mode.may_be_singular(problem).any():
+        return found
+    values, unbalanced = constant_mode.centred(problem, found.values, found.error, inputs)
+    error = jnp.where(unbalanced, jnp.inf, found.error)
+    return Iterate(values, error, found.iterations, jnp.where(unbalanced, SINGULAR, found.cause))
+
+
+def _start(problem: System, inputs: Inputs, guess: Fields | None) -> Values:
+    if guess is None:
+        guesses = (term.first_guess(problem.grid) for term in problem.terms)
+        guess = {name: np.nan_to_num(x) for fields in guesses for name, x in fields.items()}
+    if not guess:
+        return problem.space.first_guess(inputs, any_start=problem.traits.convex)
+    return problem.space.impose(problem.space.stacked(guess), inputs)
+
+
+def _checked_guess(problem: System, guess: Any) -> dict[str, Any]:
+    if problem.time_shape:
+        raise PcdlError("time integration takes no guess: it starts from the initial state")
+    names, shape = problem.space.names, problem.grid.shape
     fields = guess if isinstance(guess, Mapping) else {names[0]: guess}
     if any(np.shape(fields.get(name, 0))[-len(shape) :] != shape for name in names):
         raise PcdlError(f"a guess must give {', '.join(names)}, as fields of shape {shape}")
     return {name: fields[name].reshape(-1, *shape) for name in names}
 
 
-@functools.lru_cache(maxsize=16)
-def _compiled(system: System) -> Any:
+def _in_users_units(problem: System) -> Any:
+    problem = shifted(problem.reference)
+
     def run(stack: Inputs, guess: Any, tolerance: Any, max_iterations: Any) -> Solution:
-        inputs, k_scale = system.units.nondimensionalise_inputs(stack)
-        guess = guess and system.units.nondimensionalise(guess, k_scale)
-        fields, error, iterations, cause = solve_batch(
-            system, system.outputs, inputs, guess, tolerance, max_iterations
-        )
-        accepted = jnp.finfo(error.dtype).eps ** 0.5 if tolerance is None else tolerance
-        fields = system.units.dimensionalise(fields, k_scale)
-        status = Status(jnp.where(error <= accepted, CONVERGED, cause).astype(int))
-        return Solution(fields, error <= accepted, error, iterations.astype(int), status)
+        inputs, k_scale = problem.units.nondimensionalise_inputs(stack)
+        guess = guess and problem.units.nondimensionalise(guess, k_scale)
+        solution = solve_batch(problem, inputs, guess, tolerance, max_iterations)
+        return replace(solution, fields=problem.units.dimensionalise(solution.fields, k_scale))
 
     return jax.jit(run)

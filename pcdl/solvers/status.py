@@ -1,12 +1,12 @@
 """Why a solve stopped, and what to do about it."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
 ADVICE = {
     "converged": "",
@@ -38,6 +38,15 @@ NAMES = tuple(ADVICE)
 CONVERGED, ITERATION_LIMIT, ROUNDING, NOT_FINITE, NO_MINIMUM, BLOW_UP, SINGULAR, DRY = range(
     len(NAMES)
 )
+
+
+class Iterate(NamedTuple):
+    """A solver's answer for one input."""
+
+    values: Float[Array, "*point field"]
+    error: Float[Array, ""]  # an estimate, relative to the solution
+    iterations: Float[Array, ""]
+    cause: Float[Array, ""]  # the code of its status, should `error` be above the tolerance
 
 
 @jax.tree_util.register_dataclass

@@ -14,8 +14,10 @@ from jaxtyping import Bool, Float
 
 from pcdl.arrays.stacks import LONE_K, Inputs, Stacks, per_input
 from pcdl.errors import PcdlError
+from pcdl.problems import heads
 from pcdl.problems.scaling import FEATURE, Scaling
-from pcdl.problems.system import COMPONENTS, Indicators, System
+from pcdl.problems.system import System
+from pcdl.surrogate.indicators import COMPONENTS, Indicators
 from pcdl.surrogate.metrics import COVERAGE, counted, half_width
 
 Maps = Float[np.ndarray, "count component *point"]
@@ -124,7 +126,7 @@ def calibrate(
     problem: System, inputs: Inputs, indicators: Indicators, errors: Stacks
 ) -> Calibration:
     """Fit a calibration to the dimensionless `errors` of some predictions."""
-    points = {name: counted(problem.prescribed[name]) for name in errors}
+    points = {name: counted(heads.prescribed(problem)[name]) for name in errors}
     maps = {name: indicators.components[name][:, :, points[name]] for name in errors}
     errors = {name: x[:, points[name]] for name, x in errors.items()}
     with np.errstate(all="ignore"):

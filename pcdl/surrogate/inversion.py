@@ -28,14 +28,14 @@ def invert(
     samples: int,
     solver: bool,
 ) -> dict[str, np.ndarray]:
-    if problem.coefficient(problem.input_shapes) is None:
+    if problem.traits.coefficient(problem.input_shapes) is None:
         raise PcdlError("invert gives log K, and no input is known to be K: use pcdl.infer")
     if problem.time_shape:
         raise PcdlError("invert reads a steady field, and this problem is transient")
     if solver and problem.energy is None:
         raise PcdlError("the solver needs the run's own energy: load it with trust=True")
     where = Interpolation.of(problem.physical_grid, points)
-    name = problem.output_names[0]
+    name = problem.space.names[0]
     fields = functools.partial(solve, problem.reference) if solver else predict
     inverse = InverseProblem(
         prior(), lambda k: where(fields(k)[name]), Gaussian.of(readings, noise)
@@ -43,4 +43,6 @@ def invert(
     with inverse.precision():
         method = "ensemble" if inverse.model.why_no_gradient() else "nuts"
     posterior = sample_posterior(inverse, method, samples, key)
-    return inverted(np.log(problem.coefficient(wrap(posterior.samples))), posterior.simulated)
+    return inverted(
+        np.log(problem.traits.coefficient(wrap(posterior.samples))), posterior.simulated
+    )

@@ -1,6 +1,7 @@
 """A model's predictions, as pure functions of a batch of dimensionless inputs."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,8 +10,10 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from pcdl.arrays.stacks import Inputs, count, each
+from pcdl.equations.darcy import bounds as darcy_bounds
 from pcdl.models.model import Batch, LogProbs, Model, Samples, antithetic_noise, call
-from pcdl.problems.system import Indicators
+from pcdl.surrogate import indicators
+from pcdl.surrogate.indicators import Indicators
 
 FieldBatch = dict[str, Float[Array, "batch *point"]]
 Draws = tuple[dict[str, Float[Array, "batch sample *point"]], Float[Array, "batch sample"]]
@@ -65,11 +68,11 @@ def moments(
 
 
 def error_indicators(model: Model, moments: Moments, inputs: Inputs) -> Indicators:
-    return jax.vmap(model.problem.error_indicators)(*moments, inputs)
+    return jax.vmap(partial(indicators.error_indicators, model.problem))(*moments, inputs)
 
 
 def error_bounds(model: Model, fields: FieldBatch, inputs: Inputs) -> dict[str, Array]:
-    return jax.vmap(model.problem.error_bounds)(fields, inputs)
+    return jax.vmap(partial(darcy_bounds.error_bounds, model.problem))(fields, inputs)
 
 
 def draws(
@@ -91,7 +94,7 @@ def draws(
 
 
 def log_prob(model: Model, variables: Any, inputs: Inputs, fields: FieldBatch) -> Array:
-    return call(model, variables, "log_prob", inputs, model.problem.stacked(fields)[None])[0]
+    return call(model, variables, "log_prob", inputs, model.problem.space.stacked(fields)[None])[0]
 
 
 def _outputs(model: Model, inputs: Inputs, values: Samples, log_q: LogProbs) -> Draws:

@@ -12,11 +12,12 @@ from pcdl.arrays import stacks
 from pcdl.arrays.stacks import Inputs, Stacks, cast, count, each, take, unwrap, wrap
 from pcdl.backend import devices
 from pcdl.backend.batching import map_batches
+from pcdl.equations.reference import solve_reference
 from pcdl.models.model import Model
-from pcdl.problems.system import Indicators
-from pcdl.solvers.simulator import Simulator
+from pcdl.problems import heads
 from pcdl.surrogate import prediction
 from pcdl.surrogate.calibration import STD_KINDS, Calibration, calibrate, predictive_std, statistics
+from pcdl.surrogate.indicators import Indicators
 from pcdl.surrogate.prediction import Moments, Sampling
 from pcdl.surrogate.results import not_finite, with_companions
 
@@ -51,7 +52,7 @@ class Runner:
         return take(result, 0) if single else result
 
     def ordered(self, fields: Mapping[str, Any]) -> dict[str, Any]:
-        return {name: fields[name] for name in self.problem.output_names}
+        return {name: fields[name] for name in self.problem.output_shapes}
 
     def mean(self, stack: Inputs) -> Stacks:
         inputs, k_scale = self._dimensionless(stack)
@@ -100,7 +101,7 @@ class Runner:
         """Solve on from `mean` to rounding, in place, for the inputs that `failed`."""
         guess = {name: mean[name][failed] for name in self.problem.reference.space.names}
         usable = not not_finite(self.problem, guess).any()
-        solved = self._simulator(take(stack, failed), guess=guess if usable else None)
+        solved = solve_reference(self.problem, take(stack, failed), guess=guess if usable else None)
         for name in mean:
             mean[name][failed] = solved[name]
 
@@ -118,7 +119,7 @@ class Runner:
         raw = each(np.sqrt, cast(self._moments(inputs, MANY_SAMPLES).variance, float))
         result = {}
         for name, size in self.units.dimensionalise(raw, k_scale, offsets=False).items():
-            varies = (size != 0) & ~self.problem.prescribed[name]
+            varies = (size != 0) & ~heads.prescribed(self.problem)[name]
             # A deviation that is not finite must reach the samples, and not pass for zero.
             size = np.where(np.isinf(size), np.nan, size)
             factor = np.divide(std[name], size, np.zeros_like(mean[name]), where=varies)
@@ -170,7 +171,7 @@ class Runner:
         if solutions:
             # A variance that overflowed says nothing about a solution.
             variance = each(lambda x: np.where(np.isfinite(x), x, 0), moments.variance)
-            moments = Moments(self.problem.stacked(solutions), solutions, variance)
+            moments = Moments(self.problem.space.stacked(solutions), solutions, variance)
         return cast(moments.mean, float), self._map(prediction.error_indicators, [moments, inputs])
 
     def _log_jacobian(self, k_scale: np.ndarray) -> np.ndarray:
@@ -178,10 +179,6 @@ class Runner:
         ones = {poisson.name: np.ones(len(k_scale)) for poisson in self.problem.space.poissons}
         sizes = self.units.dimensionalise(ones, k_scale, offsets=False)
         return sum(p.free.sum() * np.log(sizes[p.name]) for p in self.problem.space.poissons)  # type: ignore[return-value]
-
-    @functools.cached_property
-    def _simulator(self) -> Simulator:
-        return Simulator(self.problem)
 
     def _placed(self) -> Any:
         with jax.enable_x64(False):

@@ -23,6 +23,8 @@ from pcdl.grid.grid import Grid
 from pcdl.grid.interpolation import Interpolation
 from pcdl.models.model import Model, fits, with_problem
 from pcdl.priors.prior import CHUNK, Prior, as_prior, generator
+from pcdl.problems import heads
+from pcdl.problems.transient import at_times, clipped
 from pcdl.surrogate import metrics, prediction, propagation
 from pcdl.surrogate.calibration import STD_KINDS, Calibration
 from pcdl.surrogate.inversion import invert
@@ -82,7 +84,7 @@ class Surrogate:
         if mean not in ("samples", "centre"):
             raise PcdlError(f'mean must be "samples" or "centre", not {mean!r}')
         self.model, self.variables = model, variables
-        self.grid, self.fields = model.problem.physical_grid, model.problem.output_names
+        self.grid, self.fields = model.problem.physical_grid, tuple(model.problem.output_shapes)
         self.probabilistic = model.probabilistic
         self.options: dict[str, Any] = dict(samples=samples, spread=spread, std=std, mean=mean)
         self.calibration: Calibration | None = None
@@ -261,7 +263,7 @@ class Surrogate:
             parts = [self._run.predict(x, self.calibration, kinds) for x in self._run.chunks(stack)]
             mean, stds, _ = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
             scores = metrics.accuracy(check(mean, stds[kind]), exact)
-            prescribed = self._problem.prescribed
+            prescribed = heads.prescribed(self._problem)
             spreads = {k: metrics.coverage_scores(mean, stds[k], exact, prescribed) for k in kinds}
         return scores | spreads[kind] | ({"spreads": spreads} if all_spreads else {})
 
@@ -361,7 +363,7 @@ class Surrogate:
 
     def _at(self, times: Any) -> "Surrogate":
         """Return the same model, with other times for its outputs."""
-        problem = self._problem.at_times(times)
+        problem = at_times(self._problem, times)
         key = tuple(problem.coordinates["times"])
         if key not in self._runners:
             model = self.model.clone(problem=problem)
@@ -416,8 +418,8 @@ class Surrogate:
         check(mean, std)
         companions = {
             "std": std if self._has_std else {},
-            "lower": self._problem.clip({n: mean[n] - w * std[n] for n, w in widths.items()}),
-            "upper": self._problem.clip({n: mean[n] + w * std[n] for n, w in widths.items()}),
+            "lower": clipped(self._problem, {n: mean[n] - w * std[n] for n, w in widths.items()}),
+            "upper": clipped(self._problem, {n: mean[n] + w * std[n] for n, w in widths.items()}),
         }
         return with_companions(mean, companions, **diagnostics)
 

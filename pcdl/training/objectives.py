@@ -12,6 +12,7 @@ import math
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import fields, is_dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -32,9 +33,10 @@ from pcdl.models.model import (
     antithetic_noise,
     call,
 )
-from pcdl.problems.law import Scalar
+from pcdl.problems import heads
 from pcdl.problems.scaling import KScale
 from pcdl.problems.system import System
+from pcdl.problems.terms import Scalar
 
 Variables = dict[str, Any]  # Flax's collections
 Metrics = dict[str, Scalar]
@@ -277,15 +279,17 @@ def _mean_energy(
     problem: System, samples: Samples, inputs: Inputs, extra: LogProbs, balance: bool
 ) -> tuple[Scalar, Metrics]:
     """Return the mean of the energy plus `extra`, with each field's gradient weighted."""
-    weights = problem.gradient_weights
+    weights = heads.gradient_weights(problem)
     if np.any(weights != 1):
         samples = _map_gradient(samples, lambda x: x * np.resize(weights, x.shape[-1]))
-    energies = jax.vmap(jax.vmap(problem.loss), (0, None))(samples, inputs)
+    energies = jax.vmap(jax.vmap(problem.total), (0, None))(samples, inputs)
     losses = (energies + extra).mean(0)
     metrics = {"energy": energies.mean()}
     if problem.traits.penalised and not balance:
         return losses.mean(), metrics
-    residuals = jax.vmap(problem.residual_norm)(jax.lax.stop_gradient(samples.mean(0)), inputs)
+    residuals = jax.vmap(partial(heads.residual_norm, problem))(
+        jax.lax.stop_gradient(samples.mean(0)), inputs
+    )
     if not problem.traits.penalised:
         # The energy varies more with the input than with the error; the residual does not.
         metrics["residual"] = jnp.sqrt(jnp.mean(residuals**2))

@@ -12,7 +12,7 @@ from pcdl.app import checkpoints
 from pcdl.app.studies import sweeps
 from pcdl.arrays.stacks import unwrap
 from pcdl.io.writers import write_arrays
-from pcdl.solvers import simulator
+from pcdl.solvers import stacks
 
 pytestmark = pytest.mark.slow
 
@@ -68,7 +68,7 @@ def test_no_solution_is_made_while_training_from_a_file(staged, tmp_path, monkey
     k = np.exp(0.5 * np.random.default_rng(0).normal(size=(64, 8, 8)))
     write_arrays(tmp_path / "k.h5", {"input": 1e-13 * k})
     with monkeypatch.context() as patch:
-        patch.setattr(simulator.Simulator, "__call__", None)  # any solve would now fail
+        patch.setattr(stacks, "program", None)  # any solve would now fail
         patch.setattr(pcdl.Problem, "solve", None)
         stages = staged({"inputs.file": tmp_path / "k.h5"})
         stages.train(tmp_path)

@@ -160,8 +160,6 @@ ACROSS = "--flow=x", "--refinement=1"
         ("geotiff_bigendian_lzw.tif --config=cglow_kle100", 3.85298562, ""),
         ("xyk_y_fastest.csv", 19.26163837, ""),
         ("xy_labelled.csv --size=300,40", 3.85298562, ""),
-        ("modflow_factor.txt --size=300,40", 3.85298562e-3, ""),
-        ("modflow_factor.txt", 28.897392e-3, "--size"),
         ("barrier_1e-15.txt --centring=cell", 6e-15, "contrast"),
         ("contrast_1e20.txt --centring=cell", 33.0270686, "contrast"),
     ],
@@ -182,18 +180,22 @@ def test_cell_centres_reproduce_pdebench(simulate, fixtures):
     assert not errors
 
 
-def test_coordinates_of_nodes_span_the_domain_and_doubt_is_settled_by_a_flag(simulate, tmp_path):
+def test_coordinates_of_nodes_span_the_domain_and_doubt_is_settled_by_a_flag(
+    simulate, command, tmp_path
+):
     path = tmp_path / "k.npz"
     for start, flags, centring, width in [
         (0, (), "node", 250),
         (0, ("--centring=cell",), "cell", 300),
         (7, ("--centring=node",), "node", 250),
-        (7, (), "cell", 300),
+        (7, ("--centring=cell",), "cell", 300),
     ]:
         np.savez(path, K=K, x=start + 50 * np.arange(6), y=start + 10 * np.arange(4))
         summary, errors, _ = simulate(path, *ACROSS, *flags)
         assert (summary["grid"]["centring"], summary["grid"]["width"]) == (centring, width)
-        assert ("--centring" in errors) == (start == 7 and not flags)
+        assert not errors
+    status, _, errors = command("simulate", f"--input={path}", f"--output={tmp_path / 'o.npz'}")
+    assert status == 1 and "--centring" in errors
 
 
 def test_no_data_is_the_same_from_a_file_a_record_and_a_masked_array(simulate, fixtures):

@@ -20,7 +20,7 @@ ALTERNATING = (-1.0) ** np.arange(8) * np.ones((8, 1))
 
 
 def test_smoothing_weighs_alternation_and_leaves_cubics_alone():
-    grid, cubic = MixedResidual().unknowns(GRID), GRID.x**3 - GRID.x * GRID.y**2
+    grid, cubic = MixedResidual().domain(GRID, False), GRID.x**3 - GRID.x * GRID.y**2
 
     @jax.jit
     def added(pressure):
@@ -35,7 +35,7 @@ def test_smoothing_weighs_alternation_and_leaves_cubics_alone():
 
 
 def test_the_fluxes_take_their_share_of_the_smoothing():
-    grid, still = MixedResidual().unknowns(GRID), np.zeros(GRID.shape)
+    grid, still = MixedResidual().domain(GRID, False), np.zeros(GRID.shape)
     fields = {"pressure": still, "flux_x": 0.1 * ALTERNATING, "flux_y": still}
     without, shared = (
         MixedResidual(smoothing=2.0, flux_smoothing=share)(fields, 1.0, grid) for share in (0, 0.25)

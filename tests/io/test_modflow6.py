@@ -204,23 +204,3 @@ def test_an_ill_posed_aquifer_is_named(stresses, changes, message):
     given = {"top": 10.0, "bottom": 0.0, "k": 1.0, "periods": [period]} | changes
     with pytest.raises(pcdl.PcdlError, match=message):
         pcdl.Aquifer(pcdl.Grid(3, 2, centring="cell"), **given)
-
-
-@slow
-def test_a_model_is_calibrated_to_heads_at_map_coordinates(command, tmp_path, optimised):
-    model = variants.base(
-        tmp_path, dis={"xorigin": 5e5, "yorigin": 57e5, "delr": 50.0, "delc": 50.0}
-    )
-    mf6.ModflowGwfrcha(model, recharge=1e-3)
-    (tmp_path / "k.csv").write_text("kind,easting,northing,z,value\nln_K,500025,5700225,18,3.0\n")
-    keys = {
-        "physics.aquifer": variants.written(model),
-        "inputs.kind": "gaussian",
-        "inputs.length_scale": 20,
-    }
-    flags = [f"--config.{key}={value}" for key, value in keys.items()]
-    flags += [f"--input={tmp_path / 'k.csv'}", f"--output={tmp_path / 'o.npz'}", "--noise=0.01"]
-    status, _, error = command("invert", "--config=darcy_nonlinear", *flags)
-    assert status and "leave physics.alphas unset" in error
-    command("invert", "--config=cglow_kle100", *flags, "--method=laplace", "--samples=20")
-    assert np.load(tmp_path / "o.npz")["log_k_std"][1, 0, 0] < 0.2

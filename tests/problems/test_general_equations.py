@@ -8,6 +8,7 @@ from scipy.special import k0
 
 import pcdl
 from pcdl.physics import Darcy
+from pcdl.problems import heads
 
 CENTRINGS = pytest.mark.parametrize("centring", ["node", "cell"])
 CLAMPED = {"u": dict.fromkeys(("left", "right", "top", "bottom"), 0.0)}
@@ -126,7 +127,11 @@ def test_a_robin_side_conducts_in_series_in_real_units(centring, form):
         np.testing.assert_allclose(found["flux_x"], -inflow, rtol=1e-4)
     scaled = problem.dimensionless(np.full((1, 9), k))
     exact = scaled.units.nondimensionalise({name: 2e7 + inflow * grid.x / k})[name][:, None]
-    assert 0.2 < np.ptp(exact) < 5 and scaled.residual_norm(exact, scaled.example) < 1e-3
+    assert (
+        0.2 < np.ptp(exact) < 5
+        and heads.residual_norm(scaled, exact, scaled.units.typical_inputs(scaled.input_shapes))
+        < 1e-3
+    )
 
 
 @pytest.mark.slow

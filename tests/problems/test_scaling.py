@@ -8,7 +8,8 @@ import pytest
 
 import pcdl
 from pcdl import models, physics
-from pcdl.solvers.simulator import Simulator
+from pcdl.equations.reference import solve_reference
+from pcdl.problems import heads
 
 K = np.exp(0.7 * np.random.default_rng(0).normal(size=(16, 5, 6)))
 
@@ -27,7 +28,7 @@ def in_units(case, length, k, pressure, offset):
     if case == "nonlinear":
         energy = physics.Darcy(alphas=(0.3 / (k**0.5 * flux), 0.3 / (k * flux**2)))
     if case == "own":
-        energy, derived = conduction, physics.darcy_energy.derived
+        energy, derived = conduction, physics.darcy_energy.outputs
     centring = "node" if case in ("source", "own") else "cell"
     grid = pcdl.Grid(5, 6, 1.5 * length, length, centring, {"pressure": sides})
     return pcdl.Problem(grid, energy, derived), flux
@@ -38,11 +39,11 @@ def dimensionless_results(case, length=1.0, k=1.0, pressure=1.0, offset=0.0):
     model = models.Regressor(problem.dimensionless(k * K), partial(models.UNet, widths=(4,)))
     rng, shapes = np.random.default_rng(1), jax.eval_shape(model.init, jax.random.key(0), K)
     surrogate = pcdl.Surrogate(model, jax.tree.map(lambda x: rng.normal(0, 0.1, x.shape), shapes))
-    exact = Simulator(problem)(k * K)
+    exact = solve_reference(problem, k * K)
     surrogate.calibrate(k * K, exact)
     result = surrogate.predict(k * K, level=0.8)
     result |= {f"score_{n}": x for n, x in surrogate.evaluate(k * K, exact)["centred_l2"].items()}
-    result["pinned"] = np.array(list(model.problem.prescribed.values()))
+    result["pinned"] = np.array(list(heads.prescribed(model.problem).values()))
     units = {"pressure": pressure, "flux": flux, "error": k**0.5 * pressure, "effective": k}
     return {
         name: (x - offset * name.startswith("pressure")) / units.get(name.split("_")[0], 1)
@@ -71,7 +72,7 @@ def test_bounds_hold_and_repairs_meet_their_tolerance_in_pascals():
     model, k = models.Regressor(problem.dimensionless(1e-15 * K), patch=1), 1e-15 * K
     shapes = jax.eval_shape(model.init, jax.random.key(0), K)
     surrogate = pcdl.Surrogate(model, jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes))
-    result, exact = surrogate.predict(k), Simulator(problem)(k)
+    result, exact = surrogate.predict(k), solve_reference(problem, k)
     with jax.enable_x64():
         energy = jax.vmap(
             lambda e, k: physics.darcy_energy({"pressure": e}, k, problem.grid.homogeneous)

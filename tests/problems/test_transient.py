@@ -78,13 +78,13 @@ def test_time_integration_is_differentiated_through_its_start_and_its_rate_in_a_
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"time.times": (0.2, 0.1)}, "time.times must be sorted"),
+        ({"time.times": (0.2, 0.1)}, "times must be sorted"),
         ({"time.times": (-1, 0.1)}, "not negative"),
         ({"time.times": (0,)}, "one after 0"),
         ({"time.times": ()}, "need time.times"),
-        ({"time.initial": np.nan}, "time.initial must be a finite"),
+        ({"time.initial": np.nan}, "initial must be a finite"),
         ({"time.initial": "h0"}, "names 'h0', which is not an input"),
-        ({"time.storage": -1.0}, "time.storage must be positive"),
+        ({"time.storage": -1.0}, "storage must be positive"),
         ({"time.limits": (1, 1.5)}, "leave out the initial or a boundary"),
         ({"time.rate": "tracer"}, "needs a flow"),
     ],

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage
 
 import pcdl
-from pcdl.solvers.simulator import Simulator
+from pcdl.equations.reference import solve_reference
 
 TOLERANCES = (1e-1, 1e-2, 1e-3, 1e-4, 1e-6)
 SIDES = (("left", "right"), ("top", "bottom"), ("front", "back"))
@@ -153,13 +153,13 @@ def relative_error(network, exact, found):
 
 
 def check(seed, fields):
-    """Yield the method, whether it converged, and its error over the tolerance, for each field."""
+    """Yield the method, whether it converged, its error over the tolerance, and the contrast."""
     case = random_case(rng := np.random.default_rng(seed))
-    simulator, x64 = Simulator(case.problem), bool(seed % 2)
+    x64 = bool(seed % 2)
     for _ in range(fields):
         k = random_field(rng, case.problem.grid.shape).astype("float32").astype(float)
         tolerance, network = rng.choice(TOLERANCES[: 4 + x64]), conductances(case, k)
-        exact = eliminate(*network)
+        exact, links = eliminate(*network), network[0][network[0] > 0]
         with warnings.catch_warnings(record=True) as warned, jax.enable_x64(x64):
             warnings.simplefilter("always", pcdl.PcdlWarning)
             solution = pcdl.solve(case.problem, k, tolerance=float(tolerance))
@@ -168,21 +168,21 @@ def check(seed, fields):
                 warned.clear()
                 try:
                     found["simulate"] = (
-                        simulator(k[None], float(tolerance))["pressure"][0],
+                        solve_reference(case.problem, k[None], 1, float(tolerance))["pressure"][0],
                         not warned,
                     )
                 except pcdl.PcdlError:
                     found["simulate"] = k, False
         for method, (pressure, converged) in found.items():
             error = relative_error(network, exact, np.asarray(pressure, float))
-            yield method, bool(converged), error / tolerance
+            yield method, bool(converged), error / tolerance, links.max() / links.min()
 
 
 if __name__ == "__main__":
     grids, fields = map(int, sys.argv[1:3])
     counts, worst = Counter(), 0.0
     for seed in range(first := int(sys.argv[3]) if sys.argv[3:] else 0, first + grids):
-        for method, converged, ratio in check(seed, fields):
+        for method, converged, ratio, _ in check(seed, fields):
             counts[
                 method, "not converged" if not converged else "wrong" if ratio > 2 else "right"
             ] += 1

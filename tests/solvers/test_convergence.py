@@ -16,9 +16,11 @@ ENDS = {"left": 1.0, "right": 0.0}
 
 
 @pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow), 3])
-def test_a_converged_error_is_within_twice_the_tolerance(seed):
-    _, converged, ratios = np.array(list(random_cases.check(seed, 20)), object).T
-    assert np.mean(converged) > 0.6 and max(ratios[converged.astype(bool)]) <= 2
+def test_a_converged_error_is_within_the_tolerance(seed):
+    for method, converged, ratio, contrast in random_cases.check(seed, 20):
+        # Only float32 may give up, and only where the conductances span more digits than it has.
+        assert converged or (method == "solve, float32" and contrast > 1e7)
+        assert ratio <= 1 or not converged
 
 
 def section(active=None):

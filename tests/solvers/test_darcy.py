@@ -1,6 +1,7 @@
 """The reference solver against exact solutions, and its refusals."""
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -8,14 +9,16 @@ import pytest
 from scipy.optimize import brentq
 
 import pcdl
+from pcdl.equations.reference import solve_reference
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.boundary import Dirichlet, Flux, Y
 from pcdl.grid.grid import Grid
+from pcdl.grid.refinement import Refinement
 from pcdl.physics import Darcy
 from pcdl.priors import channels
 from pcdl.problems.steady import Problem
-from pcdl.solvers import simulator
-from pcdl.solvers.simulator import Simulator
+from pcdl.solvers import stacks
+from tests.solvers import direct
 from tests.solvers.solving import solve
 
 SIDES = ("left", "right", "top", "bottom")
@@ -149,24 +152,28 @@ def test_newton_converges_on_channels():
 
 
 def test_a_long_stack_gives_the_direct_solves_in_order_and_to_the_tolerance():
-    solver, k = Simulator(Problem(make_grid(5, 6), Darcy(1.0)), 2), 1e-3 * rough(150, 5, 6)
-    found, exact = solver(k, 1e-4), solver(k)
+    grid, k = make_grid(5, 6), 1e-3 * rough(150, 5, 6)
+    found, exact = (solve(k, grid, 2, tolerance, source=1.0) for tolerance in (1e-4, None))
     assert list(found) == list(exact)
     for name, values in exact.items():
         np.testing.assert_allclose(found[name], values, atol=3e-4 * abs(values).max())
+    split = Refinement(grid, 2)
+    for i in (0, 77, 149):
+        pressure = direct.solve(Darcy(1.0), split.fine, {"K": split.refine(k[i])})[0]
+        np.testing.assert_allclose(exact["pressure"][i], split.coarsen(pressure), rtol=1e-9)
 
 
 def test_extreme_contrast_is_right_and_its_lost_fluxes_are_said():
     k = np.ones((3, 12, 14))
     k[0, :, 0], k[1, :, 7], k[2, :, 7] = 1e20, 1e-13, 1e-60
-    solver = Simulator(Problem(make_grid(12, 14, centring="cell"), Darcy()))
+    solver = partial(solve_reference, Problem(make_grid(12, 14, centring="cell"), Darcy()))
     with pytest.warns(PcdlWarning, match="lost to rounding: K has a contrast of 1.0e"):
         found = solver(k)["effective_permeability"]
     np.testing.assert_allclose(found, 1 / np.mean(1 / k, (1, 2)), rtol=1e-6)
 
 
 def test_running_out_of_iterations_is_reported(monkeypatch):
-    monkeypatch.setattr(simulator, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr(stacks, "MAX_ITERATIONS", 1)
     with pytest.raises(PcdlError, match=r"did not converge.*K has a contrast"):
         solve(rough(2, 4), make_grid(2, 4), alphas=(1.0, 1.0))
 

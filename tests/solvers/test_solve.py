@@ -7,8 +7,8 @@ import pytest
 
 import pcdl
 from pcdl.arrays.stacks import wrap
-from pcdl.equations.darcy import direct
 from pcdl.physics import Darcy
+from tests.solvers import direct
 
 SIDES = {"pressure": {"left": 4.05e7, "right": 3.95e7}}
 
@@ -67,7 +67,7 @@ def test_a_wells_rate_has_the_gradient_of_finite_differences():
 
     def direct_rate(k):
         pressure, _ = direct.solve(problem.energy, grid, wrap(k))
-        return float(problem.energy.well_flows(pressure, wrap(k), grid)["well_rates"][2])
+        return float(problem.energy.well_term.bores(pressure, wrap(k), grid).rate[2])
 
     with jax.enable_x64():
         rates, gradients = jax.jit(jax.vmap(jax.value_and_grad(rate)))(jnp.asarray(k))
@@ -97,3 +97,22 @@ def test_an_own_energy_is_differentiated_through_its_boundary_value():
     u, response = jax.jvp(solved, (jnp.array(2.0),), (jnp.array(1.0),))
     np.testing.assert_allclose(u, 2 * shape, atol=1e-4)
     np.testing.assert_allclose(response, shape, atol=1e-4)
+
+
+def test_equal_problems_share_a_program_and_a_changed_value_does_not():
+    source, traces = {"value": 1.0}, []
+
+    def energy(fields, k, grid):
+        traces.append(grid)
+        (slope,) = grid.gradient(fields["u"])
+        return grid.integrate(k * slope**2 / 2 - source["value"] * fields["u"])
+
+    def tip():
+        problem = pcdl.Problem(pcdl.Grid(5, boundaries={"u": {"left": 0.0}}), energy)
+        traces.clear()
+        return pcdl.solve(problem, np.ones(5))["u"][-1]
+
+    assert tip() == pytest.approx(0.5) and len(traces) > 1
+    assert tip() == pytest.approx(0.5) and len(traces) == 1
+    source["value"] = 2.0
+    assert tip() == pytest.approx(1.0)

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from pcdl.errors import PcdlError
-from pcdl.problems.system import COMPONENTS
 from pcdl.surrogate import metrics
 from pcdl.surrogate.calibration import Calibration, VarianceFit, weighted_std
+from pcdl.surrogate.indicators import COMPONENTS
 from pcdl.surrogate.propagation import RunningMoments
 
 

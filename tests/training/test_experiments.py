@@ -14,7 +14,7 @@ import pytest
 
 import pcdl
 from pcdl import models, physics, priors, training
-from pcdl.solvers.simulator import Simulator
+from pcdl.equations.reference import solve_reference
 
 KEY = jax.random.key(0)
 DRIVEN = {"pressure": {"left": 1.0, "right": 0.0}}
@@ -57,7 +57,7 @@ def test_a_flow_learns_a_volume_in_double_precision():
         state, log = fit(training.reverse_kl(model, problem), optimiser, prior, 150)
         surrogate = pcdl.Surrogate(model, state.variables, samples=2)
         applied = np.asarray(surrogate.apply(k)["pressure"])
-    exact = Simulator(problem)(k)["pressure"]
+    exact = partial(solve_reference, problem)(k)["pressure"]
     assert np.std(applied - exact) < 0.25 * np.std(1 - grid.z - exact) and not state.skipped
     np.testing.assert_allclose(surrogate.predict(k)["pressure"], applied, atol=1e-5)
     assert set(log) == {"loss", "energy", "entropy", "residual", "gradient_norm"}
@@ -217,7 +217,7 @@ def test_own_energy_of_several_inputs_keeps_its_derived_names():
     grid = pcdl.Grid(9, boundaries={"u": {"left": "end", "right": 0.0}})
     load, end = np.random.default_rng(0).normal(size=(2, 16))
     problem, inputs = pcdl.Problem(grid, energy, derived), {"load": load, "end": end}
-    exact = Simulator(problem)(inputs)
+    exact = partial(solve_reference, problem)(inputs)
     parabola = np.outer(end, 1 - grid.x) + np.outer(load, grid.x * (1 - grid.x) / 2)
     np.testing.assert_allclose(exact["u"], parabola, atol=1e-6)
     model = models.Regressor(problem := problem.dimensionless(inputs), SMALL)

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from pcdl.app import folder, launch, records, runs
+from pcdl.app import folder, launch, runs
 from pcdl.app.cli import groundwater, outputs, process, simulation
 from pcdl.app.config import limits
 from pcdl.app.config.configs import get_config, parse_value, split_name
@@ -89,7 +89,7 @@ def inspect(flags: Namespace) -> None:
     if record.axes == "xyz":
         summary["cells"] = dict(zip("xyz", reversed(block), strict=True))
         if "d" not in (options.axes or ""):  # as `read` gives them
-            k = records.masked_values(record, 2)
+            k = record.masked(2)
     counts = dict(zip(("columns", "rows", "layers"), k.shape[:0:-1], strict=False))
     fields = np.ma.masked_invalid(k.reshape(len(k), -1))
     ranges = {name: getattr(fields, name)(1).tolist() for name in ("min", "mean", "max")}

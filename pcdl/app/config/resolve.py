@@ -27,7 +27,7 @@ from pcdl.app.config.keys import (
 )
 from pcdl.app.config.limits import check_problem_size
 from pcdl.arrays.stacks import each
-from pcdl.equations.darcy.law import GeneralDarcy
+from pcdl.equations.darcy.energy import Darcy
 from pcdl.equations.layered_aquifer import Aquifer
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.grid.boundary import Dirichlet, Flux, at_positions
@@ -37,9 +37,9 @@ from pcdl.io.files import read_array, read_mask
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.modflow6 import read_modflow
 from pcdl.priors.arguments import mean_field, numbers
-from pcdl.problems.law import no_energy
 from pcdl.problems.steady import Problem
 from pcdl.problems.system import System
+from pcdl.problems.terms import no_energy
 from pcdl.problems.transient import Transient
 from pcdl.surrogate.saving.own_code import import_function, is_record
 
@@ -93,7 +93,7 @@ def make_problem(config: ConfigDict, grid: Grid) -> System:
         return physics.aquifer.problem
     energy, derived = _make_energy(physics, refinement(config)), _made(physics.derived)
     if physics.derived == "darcy_flux":
-        derived = laws.Darcy(_source(physics), physics.alphas).derived
+        derived = laws.Darcy(_source(physics), physics.alphas).outputs
     if callable(physics.term):
         energy += physics.term
     # With any of a saved run's equations missing, none can be evaluated.
@@ -149,9 +149,9 @@ def _source(physics: ConfigDict) -> Any:
 def _unpack_darcy(physics: ConfigDict) -> None:
     """Put `Darcy(...) + term` into its keys, so that a saved run keeps its wells."""
     law = physics.energy
-    if not isinstance(law, GeneralDarcy):
+    if not (isinstance(law, Darcy) and law.added):
         return
-    if len(law.terms) > 1 or physics.term or physics.wells or np.any(physics.source):
+    if len(law.added) > 1 or physics.term or physics.wells or np.any(physics.source):
         raise PcdlError(
             "physics.energy=Darcy(...) + term takes one term, and leaves physics.term, "
             "physics.wells and physics.source unset"
@@ -160,7 +160,7 @@ def _unpack_darcy(physics: ConfigDict) -> None:
         name: getattr(law, name)
         for name in ("source", "alphas", "anisotropy", "wells", "multipliers")
     }
-    physics.update(own, energy="darcy", term=law.terms[0] if law.terms else None)
+    physics.update(own, energy="darcy", term=law.added[0])
 
 
 def _function(key: str, value: Any, names: tuple[str | None, ...]) -> Any:

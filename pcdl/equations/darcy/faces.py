@@ -47,6 +47,11 @@ def has_closed(multipliers: Multipliers) -> bool:
     return not all(map(np.all, multipliers or ()))
 
 
+def is_whole(grid: Grid, multipliers: Multipliers) -> bool:
+    """Return whether no cell is inactive and no face is closed."""
+    return grid.active is None and not has_closed(multipliers)
+
+
 def label(grid: Grid, multipliers: Multipliers) -> Labels:
     """Number from 1 the sets of active cells that open faces join."""
     from scipy import ndimage, sparse  # slow to import, and most grids are whole

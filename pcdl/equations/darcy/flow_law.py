@@ -7,13 +7,26 @@ The nonlinear law holds for each component t of the flux,
 and the linear law is a1 = a2 = 0. It has one root, and the energy one minimum, if a1^2 < 3 a2.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from pcdl.errors import PcdlError
 from pcdl.grid.grid import Edges
 
 Alphas = tuple[float, float]
 LINEAR: Alphas = (0.0, 0.0)
+
+
+def parse(given: Any) -> Alphas:
+    if np.shape(given) != (2,) or not np.isfinite(given).all():
+        raise PcdlError(f"alphas must be two finite numbers, not {given}")
+    a1, a2 = map(float, given)
+    if (a1 or a2) and a1**2 >= 3 * a2:
+        raise PcdlError("alphas (a1, a2) must have a1^2 < 3 a2, or the law has several roots")
+    return a1, a2
 
 
 def flux(gradient: Edges, k: Edges, alphas: Alphas) -> Edges:

@@ -8,7 +8,6 @@ minimum is near the fine grid's solution, read at the coarse nodes or averaged o
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import cached_property
 from numbers import Integral
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,16 +15,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from pcdl.arrays.stacks import Inputs, each, wrap
+from pcdl.arrays.stacks import Inputs, each
 from pcdl.backend.fusion import materialise
-from pcdl.equations.darcy.energy import FLUXES
-from pcdl.equations.darcy.flows import fluxes
-from pcdl.equations.darcy.law import Darcy
+from pcdl.equations.darcy.energy import Darcy
+from pcdl.equations.darcy.flow import FLUXES
+from pcdl.equations.darcy.totals import coarse_fluxes
 from pcdl.errors import PcdlError
 from pcdl.grid.grid import Field, Grid
 from pcdl.grid.poisson import transform
 from pcdl.grid.refinement import Refinement
-from pcdl.problems.law import Energy, Fields, Traits
+from pcdl.problems.terms import Fields, Traits
 
 # For each unit of the factor. The energy's error is the square of the detail's, and flux's is not.
 ENERGY_SWEEPS, FLUX_SWEEPS = 1.5, 2.5
@@ -50,18 +49,18 @@ class RefinedDarcy(Darcy):
         if self.wells or self.multipliers or not self.traits.quadratic:
             raise PcdlError("a finer grid needs the linear law and no wells or multipliers")
 
-    def __call__(self, fields: Fields, inputs: Any, grid: Grid) -> Float[Array, ""]:
-        fine = self._fine(inputs := wrap(inputs), grid)
+    def energy(self, fields: Fields, inputs: Inputs, grid: Grid) -> Float[Array, ""]:
+        fine = self._fine(inputs, grid)
         u = fine.relaxed(self._interpolated(fields, inputs, fine.refinement), ENERGY_SWEEPS)
         # A problem takes off the coarse grid's boundary work, but `fine` has its own.
         return fine.energy(u) + grid.boundary_work(fields)
 
-    def derived(self, fields: Fields, inputs: Any, grid: Grid) -> dict[str, Array]:
-        fine = self._fine(inputs := wrap(inputs), grid)
+    def outputs(self, fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Array]:
+        fine = self._fine(inputs, grid)
         u = fine.relaxed(self._interpolated(fields, inputs, fine.refinement), FLUX_SWEEPS)
-        return fluxes(fine.law, fine.refinement, u, fine.inputs)
+        return coarse_fluxes(fine.darcy, fine.refinement, u, fine.inputs)
 
-    def reference(self, grid: Grid) -> tuple[Energy, Grid]:
+    def reference(self, grid: Grid) -> tuple[Darcy, Grid]:
         return self._plain, grid
 
     @cached_property
@@ -86,7 +85,7 @@ class RefinedDarcy(Darcy):
             }
             with jax.default_matmul_precision("highest"):
                 return transform(u, hats)
-        u, flux = refinement.refine(u), super().derived(fields, inputs, grid)
+        u, flux = refinement.refine(u), super().outputs(fields, inputs, grid)
         for axis in grid.axes:
             offsets = fine.coordinate(axis) - refinement.refine(grid.coordinate(axis))
             gradient = -flux[FLUXES[axis]] / self.permeability(inputs, grid, axis)
@@ -97,18 +96,18 @@ class RefinedDarcy(Darcy):
 class _Fine:
     """The fine grid's equations for one input."""
 
-    def __init__(self, law: Darcy, refinement: Refinement, inputs: Inputs) -> None:
-        self.law, self.refinement, grid = law, refinement, refinement.fine
+    def __init__(self, darcy: Darcy, refinement: Refinement, inputs: Inputs) -> None:
+        self.darcy, self.refinement, grid = darcy, refinement, refinement.fine
         self.inputs = materialise(each(lambda x: jnp.asarray(refinement.refine(x)), inputs))
         # Dirichlet nodes stay in the stencil, as ends that no sweep moves.
         closed = replace(grid, boundaries={"pressure": {}}) if grid.on_nodes else grid
-        stencil = materialise(law.stencil(None, self.inputs, grid))
+        stencil = materialise(darcy.stencil(None, self.inputs, grid))
         self.stencil = materialise(stencil.eliminate_dirichlet(closed, "pressure")[0])
-        self.load = law.load(self.stencil, self.inputs, grid)
+        self.load = darcy.load(self.stencil, self.inputs, grid)
 
     def energy(self, u: Field) -> Float[Array, ""]:
         fields, grid = {"pressure": u}, self.refinement.fine
-        return self.law(fields, self.inputs, grid) - grid.boundary_work(fields)
+        return self.darcy(fields, self.inputs, grid) - grid.boundary_work(fields)
 
     def relaxed(self, u: Field, sweeps: float) -> Field:
         """Lower the energy of `u` by Chebyshev sweeps that keep its coarse values."""

@@ -1,229 +1,213 @@
-"""Vertical wells, joined to their cells by Peaceman's index."""
+"""Vertical wells, as a term of Darcy flow. In a plane, rates are per unit thickness.
 
-import math
+A well with a pressure p gives the energy `sum(index (p - u)^2) / 2` over its perforations. A well
+with a rate q takes the p that passes that rate, and adds `-q p`.
+
+A limited well passes the rate that its given or limiting pressure would drive, clipped to its range
+of rates. That is a rising function of the drawdown, so the energy stays convex, and Newton's method
+finds every well's control along with the pressures.
+"""
+
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
-from functools import cached_property, partial
-from numbers import Integral, Real
-from typing import Any
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from pcdl.arrays.stacks import Inputs
+from pcdl.arrays.stacks import Inputs, count, take
 from pcdl.equations.darcy import faces
+from pcdl.equations.darcy.flow import DarcyFlow
+from pcdl.equations.darcy.perforations import ByPerforation, Perforations
+from pcdl.equations.darcy.well import Well
 from pcdl.errors import PcdlError
-from pcdl.grid.boundary import LETTERS, Dirichlet, Robin, X, Y, Z
+from pcdl.grid.boundary import Dirichlet, Robin, X, Y
 from pcdl.grid.grid import Field, Grid
-from pcdl.grid.schedule import is_constant, parse_value, value_of
+from pcdl.grid.schedule import Schedule, is_constant, value_of
+from pcdl.grid.stencil import Stencil
+from pcdl.problems.terms import Fields, Scalar, Term, Traits
 
-Perforations = Float[Array, "well layer"]
+ByWell = Float[Array, " well"]
 
-CONTROLS = ("pressure", "rate")
-BY_LAYER = ("skin", "well_index")
-
-
-@dataclass(frozen=True)
-class Well:
-    column: int | None = None
-    row: int | None = None
-    radius: float = 0.0
-    pressure: Any = None  # this and the rate may be an input's name or a schedule
-    rate: Any = None
-    layers: tuple[int, ...] | None = None
-    skin: Any = 0.0  # this and the index may have a value for each of the layers
-    x: float | None = None
-    y: float | None = None
-    well_index: Any = None  # in place of Peaceman's, where it is positive
-
-    @classmethod
-    def parse(cls, name: Any, given: Any) -> "Well":
-        if isinstance(given, cls):
-            return given
-        known, key = {field.name for field in fields(cls)}, f"wells.{name}"
-        if hasattr(given, "_asdict"):  # a record's well, whose limits only `simulate` applies
-            given = {item: x for item, x in given._asdict().items() if item in known}
-        values = (
-            {n: x for n, x in given.items() if x is not None} if isinstance(given, Mapping) else {}
-        )
-        placed = set(values) & {"column", "row", "x", "y"} in ({"column", "row"}, {"x", "y"})
-        if not placed or "radius" not in values or set(given) - known:
-            raise PcdlError(
-                f"{key} needs column, row, radius, and pressure or rate, and may have layers, "
-                f"skin and well_index, or x and y in place of column and row; not {given!r}"
-            )
-        if ("pressure" in values) == ("rate" in values):
-            raise PcdlError(f"{key} needs either a pressure or a rate")
-        for item, value in values.items():
-            parse = partial(_numbers, key, item)
-            values[item] = parse_value(value, parse) if item in CONTROLS else parse(value)
-        if values["radius"] <= 0:
-            raise PcdlError(f"{key}.radius must be positive, not {values['radius']}")
-        for item in BY_LAYER:
-            if np.shape(values.get(item, 0)) not in ((), (len(values.get("layers", ())),)):
-                raise PcdlError(f"{key}.{item} must be one number, or one for each of its layers")
-        if np.min(values.get("well_index", 0)) < 0:
-            raise PcdlError(f"{key}.well_index must not be negative")
-        return cls(**values)
-
-    @property
-    def control(self) -> Any:
-        return self.pressure if self.rate is None else self.rate
-
-    def in_cell(self, name: str, grid: Grid) -> "Well":
-        """Return the well by its column and row."""
-        if self.x is None or self.y is None:
-            return self
-        place = []
-        for axis, at in zip((X, Y), (self.x, self.y), strict=True):
-            if not 0 <= at <= grid.extent(axis) * (1 + 1e-9):
-                raise PcdlError(
-                    f"wells.{name} is outside the domain: its {LETTERS[axis]} is {at:g}, and must "
-                    f"be from 0 to {grid.extent(axis):g}"
-                )
-            # On a face it takes the later cell, whatever rounding a change of units brings.
-            place.append(int(np.searchsorted(np.cumsum(grid.lengths(axis))[:-1], at * (1 + 1e-9))))
-        return replace(self, column=place[0], row=place[1], x=None, y=None)
+FLOATING_LEAK = 1e-3
 
 
-class Wells:
-    """All the wells of a grid, as arrays. In a plane, rates are per unit thickness."""
+class Bores(NamedTuple):
+    """The state of the wells, for given pressures in the cells."""
 
-    def __init__(
-        self,
-        wells: Mapping[str, Well],
-        grid: Grid,
-        inputs: Inputs | None = None,
-        multipliers: faces.Multipliers = None,
-    ) -> None:
-        if grid.on_nodes or grid.ndim == 1:
-            raise PcdlError('wells need rows and columns of cells: set the centring to "cell"')
-        wells = {name: well.in_cell(name, grid) for name, well in wells.items()}
-        self._controls, self._inputs = [well.control for well in wells.values()], inputs or {}
-        self.grid, self.names, self.shape, layers = grid, list(wells), grid.shape, grid.layers or 1
-        for name, well in wells.items():
-            places: dict[str, Any] = {
-                "column": [well.column],
-                "row": [well.row],
-                "layer": well.layers or (),
-            }
-            for (axis, found), size in zip(places.items(), (*grid.shape[::-1], 1), strict=False):
-                if beyond := [place for place in found if not 0 <= place < size]:
-                    raise PcdlError(
-                        f"wells.{name} is in {axis} {beyond[0]}, but those run from 0 to {size - 1}"
-                    )
+    well_index: ByPerforation
+    drop: ByPerforation  # from the bore to each of its cells
+    pressure: ByWell
+    rate: ByWell
+    is_held: Bool[Array, " well"]  # at a pressure
+    work: Scalar  # of the others' rates
 
-        def each(item: str) -> np.ndarray:
-            return np.array([getattr(well, item) or 0 for well in wells.values()])
 
-        def by_layer(item: str) -> np.ndarray:
-            values = np.zeros((len(wells), layers))
-            for row, well, places in zip(values, wells.values(), chosen, strict=True):
-                row[list(places)] = getattr(well, item) or 0
-            return values
+@dataclass(frozen=True, eq=False)
+class PeacemanWells(Term):
+    """Wells that each keep to their given pressure or rate."""
 
-        chosen = [range(layers) if w.layers is None else w.layers for w in wells.values()]
-        self.multipliers = multipliers
-        self.rows, self.columns = each("row"), each("column")
-        self.has_rate = np.array([well.rate is not None for well in wells.values()])
-        self.bore = each("radius")[:, None] * np.exp(-by_layer("skin"))
-        self.dx, self.dy = grid.lengths(X)[self.columns, None], grid.lengths(Y)[self.rows, None]
-        opened = np.array([np.isin(np.arange(layers), x) for x in chosen]) & self.read(
-            grid.active_mask
-        )
-        self.lengths = opened * (grid.lengths(Z) if grid.layers else 1.0)
-        self.given_index = opened * by_layer("well_index")
-        self.computed = opened & (self.given_index == 0)
-        for i in np.flatnonzero(~opened.any(1)):
-            raise PcdlError(f"wells.{self.names[i]} is open in no active cell")
-        self._check_radii(0.28 * np.maximum(self.dx, self.dy))
-
-    @property
-    def pressure(self) -> Float[Any, " well"]:
-        return self._given() * ~self.has_rate
-
-    @property
-    def rate(self) -> Float[Any, " well"]:
-        return self._given() * self.has_rate
-
-    def _given(self) -> Float[Any, " well"]:
-        values = [value_of(x, self._inputs, self.grid.time) for x in self._controls]
-        for name in (name for name, x in zip(self.names, values, strict=True) if np.ndim(x)):
-            raise PcdlError(f"wells.{name} names an input that is a field, and needs one number")
-        return (np if all(map(is_constant, self._controls)) else jnp).array(values, float)
+    wells: Mapping[str, Well]
+    flow: DarcyFlow
 
     @cached_property
-    def floating(self) -> Bool[np.ndarray, "well layer"]:
-        """The perforations in compartments that have no prescribed pressure of their own."""
-        is_whole = self.grid.active is None and not faces.has_closed(self.multipliers)
-        if is_whole or not self.has_rate.any():
-            return np.zeros(self.lengths.shape, bool)
-        labels, anchored = compartments(self.grid, self, self.multipliers)
-        return ~np.isin(self.read(labels), anchored) & (self.lengths > 0)
+    def traits(self) -> Traits:  # type: ignore[override]
+        pressures = [well.pressure for well in self.wells.values() if well.rate is None]
+        controls = [well.control for well in self.wells.values()]
+        return Traits(
+            convex=True,
+            quadratic=True,
+            # The bore of a well with a rate joins cells that are not neighbours.
+            exact_stencil=not self.has_rate.any(),
+            held=bool(pressures),
+            wells=tuple(self.wells),
+            wells_with_rates=tuple(n for n, well in self.wells.items() if well.rate is not None),
+            fixed_values=tuple(filter(is_constant, pressures)),
+            schedules=tuple(x for x in controls if isinstance(x, Schedule)),
+        )
 
-    def read(self, field: Any) -> Any:
-        return field.reshape(-1, *self.shape[-2:])[:, self.rows, self.columns].T
+    def energy(self, fields: Fields, inputs: Inputs, grid: Grid) -> Scalar:
+        bores = self.bores(fields["pressure"], inputs, grid)
+        return jnp.sum(bores.well_index * bores.drop**2) / 2 - bores.work
 
-    def scatter(self, values: Any) -> Field:
-        """Return a field that is zero but for `values` at the perforations."""
-        shape = (self.lengths.shape[1], *self.shape[-2:])
-        if isinstance(values, np.ndarray):
-            np.add.at(field := np.zeros(shape), (..., self.rows, self.columns), values.T)  # type: ignore[arg-type]
-            return field.reshape(self.shape)  # type: ignore[return-value]
-        zeros = jnp.zeros(shape, values.dtype)
-        return zeros.at[:, self.rows, self.columns].add(values.T).reshape(self.shape)
+    def outputs(self, fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Array]:
+        bores = self.bores(fields["pressure"], inputs, grid)
+        if self.traits.exact_stencil:  # the pressures are all given
+            return {"well_rates": bores.rate}
+        return {"well_rates": bores.rate, "well_pressures": bores.pressure}
 
-    def index(self, kx: Any, ky: Any) -> Perforations:
-        """Return Peaceman's index: each perforation's rate for a unit pressure drop."""
-        kx, ky = self.read(kx), self.read(ky)
-        ratio = (ky / kx) ** 0.5
-        equivalent_radius = 0.28 * ((ratio * self.dx) ** 2 + self.dy**2) ** 0.5 / (ratio + 1)
-        xp, opened = ratio.__array_namespace__(), self.computed
-        if xp is np:
-            self._check_radii(equivalent_radius)
-        logarithm = xp.log(xp.where(opened, equivalent_radius / self.bore, np.e))
-        index = 2 * np.pi * kx * ratio * self.lengths / xp.where(logarithm > 0, logarithm, np.nan)
-        return xp.where(opened, index, self.given_index) if self.given_index.any() else index
+    def stencil(self, fields: Fields | None, inputs: Inputs, grid: Grid) -> Stencil:
+        perforations, index = self.perforations(inputs, grid)
+        # A compartment that only a bore connects would leave the stencil singular, so it gets a
+        # leak. One that is too weak costs conjugate gradients a step, and hides no error.
+        weakest = index.__array_namespace__().where(perforations.is_open, index, np.inf).min(1)
+        leak = FLOATING_LEAK * weakest[:, None] * self.floating(grid)
+        return Stencil({}, perforations.scatter(index * ~self.has_rate[:, None] + leak))
 
-    def _check_radii(self, equivalent_radius: np.ndarray) -> None:
-        equivalent_radius = np.broadcast_to(equivalent_radius, self.bore.shape)
-        for i, layer in np.argwhere(self.computed & (self.bore >= equivalent_radius)):
-            raise PcdlError(
-                f"wells.{self.names[i]} is too wide for its cell of {self.dx[i, 0]:g} x "
-                f"{self.dy[i, 0]:g}, so Peaceman's index is negative: radius x exp(-skin) is "
-                f"{self.bore[i, layer]:.3g}, and must be under {equivalent_radius[i, layer]:.3g}. "
-                "Raise the skin or use larger cells, and check that the radius is in the grid's "
-                "units"
-            )
+    def check_inputs(self, stack: Inputs, grid: Grid) -> None:
+        # Only K's anisotropy can turn an index negative.
+        for sample in range(count(stack) if stack.keys() & {"kx", "ky"} else 1):
+            self.perforations(take(stack, sample), grid)
 
-    def state(self, u: Field, index: Perforations) -> tuple[Float[Array, " well"], Perforations]:
-        """Return the pressure in each bore, and its excess over that of the cells."""
-        cells = self.read(u)
-        needed = (self.rate + jnp.sum(index * cells, 1)) / jnp.sum(index, 1)
-        pressure = jnp.where(self.has_rate, needed, self.pressure)
-        return pressure, pressure[:, None] - cells
+    @property
+    def has_rate(self) -> Bool[np.ndarray, " well"]:
+        return np.array([well.rate is not None for well in self.wells.values()])
+
+    @property
+    def anchoring(self) -> Bool[np.ndarray, " well"]:
+        """The wells that determine the pressure of the cells that they reach."""
+        return ~self.has_rate
+
+    def given(self, inputs: Inputs, time: Any) -> ByWell:
+        """Return each well's given pressure or rate."""
+        values = [value_of(well.control, inputs, time) for well in self.wells.values()]
+        for name, value in zip(self.wells, values, strict=True):
+            if np.ndim(value):
+                raise PcdlError(
+                    f"wells.{name} names an input that is a field, and needs one number"
+                )
+        xp = np if all(is_constant(well.control) for well in self.wells.values()) else jnp
+        return xp.array(values, float)
+
+    def perforations(self, inputs: Inputs, grid: Grid) -> tuple[Perforations, ByPerforation]:
+        perforations = Perforations(self.wells, grid)
+        kx, ky = (self.flow.permeability(inputs, grid, axis) for axis in (X, Y))
+        return perforations, perforations.index(kx, ky)
+
+    def bores(self, u: Field, inputs: Inputs, grid: Grid) -> Bores:
+        perforations, index = self.perforations(inputs, grid)
+        cells, productivity = perforations.read(u), index.sum(1)
+        at_rest = jnp.sum(index * cells, 1) / productivity  # the bore's pressure with no flow
+        is_held, target, rate = self.controls(self.given(inputs, grid.time), at_rest, productivity)
+        pressure = jnp.where(is_held, target, at_rest + rate / productivity)
+        drop = pressure[:, None] - cells
+        work = jnp.sum(rate * (pressure - target))
+        rate = jnp.where(is_held, jnp.sum(index * drop, 1), rate)
+        return Bores(index, drop, pressure, rate, is_held, work)
+
+    def controls(self, given: ByWell, at_rest: ByWell, productivity: ByWell) -> tuple[Any, ...]:
+        """Return which wells are held at a pressure, those pressures, and the others' rates."""
+        return ~self.has_rate, given * ~self.has_rate, given * self.has_rate
+
+    def floating(self, grid: Grid) -> Bool[np.ndarray, "well layer"]:
+        """Mark the perforations in compartments that have no prescribed pressure of their own."""
+        perforations = Perforations(self.wells, grid)
+        if faces.is_whole(grid, self.flow.multipliers) or not self.has_rate.any():
+            return np.zeros(perforations.is_open.shape, bool)
+        labels, anchored = compartments(grid, self.flow.multipliers, self)
+        return ~np.isin(perforations.read(labels), anchored) & perforations.is_open
 
 
-def _numbers(key: str, item: str, value: Any) -> Any:
-    is_list = item == "layers" or (item in BY_LAYER and np.ndim(value) == 1)
-    numbers = np.ravel(value).tolist() if is_list else [value]
-    kind, convert = (Integral, int) if item in ("column", "row", "layers") else (Real, float)
-    if not all(isinstance(x, kind) and math.isfinite(x) for x in numbers):
-        wanted = "whole" if kind is Integral else "finite"
-        advice = ". To vary it, give the name of an input" * (item in CONTROLS)
-        raise PcdlError(f"{key}.{item} takes {wanted} numbers, not {value!r}{advice}")
-    return tuple(map(convert, numbers)) if is_list else convert(value)
+@dataclass(frozen=True, eq=False)
+class LimitedWells(PeacemanWells):
+    """Wells of which any that would pass a limit is held at it.
+
+    In a closed reservoir, every well may end at a limit on its rate. Only differences of pressure
+    are then determined, so a vanishing storage keeps the mean at the `initial_pressure`.
+    """
+
+    initial_pressure: float
+
+    @cached_property
+    def traits(self) -> Traits:  # type: ignore[override]
+        traits = super().traits
+        values = (*traits.fixed_values, self.initial_pressure)
+        return traits._replace(quadratic=False, exact_stencil=False, held=True, fixed_values=values)
+
+    @property
+    def anchoring(self) -> Bool[np.ndarray, " well"]:
+        return ~self.has_rate | np.isfinite(self._limits).any(0)
+
+    def controls(self, given: ByWell, at_rest: ByWell, productivity: ByWell) -> tuple[Any, ...]:
+        has_rate, (least, most) = self.has_rate, self._limits
+        target = jnp.where(has_rate, jnp.where(given > 0, most, least), given)
+        low = jnp.where(has_rate, jnp.minimum(given, 0), least)
+        high = jnp.where(has_rate, jnp.maximum(given, 0), most)
+        wanted = productivity * (target - at_rest)
+        is_held = (low <= wanted) & (wanted <= high) & (low < high)
+        rate = jnp.where(is_held, 0, jnp.where(wanted < low, low, high))
+        return is_held, jnp.where(jnp.isfinite(target), target, 0), rate
+
+    def energy(self, fields: Fields, inputs: Inputs, grid: Grid) -> Scalar:
+        u = fields["pressure"]
+        bores = self.bores(u, inputs, grid)
+        # Where anything else holds the pressure, the storage only keeps Newton's steps finite.
+        is_held = bores.is_held.any() | bool(grid.anchors("pressure"))
+        excess = u - jnp.where(is_held, jax.lax.stop_gradient(u), self.initial_pressure)
+        stored = jnp.sum(self._storage(bores, grid) * excess**2) / 2
+        return super().energy(fields, inputs, grid) + stored
+
+    def stencil(self, fields: Any, inputs: Inputs, grid: Grid) -> Stencil:
+        bores = self.bores(fields["pressure"], inputs, grid)
+        held = Perforations(self.wells, grid).scatter(bores.well_index * bores.is_held[:, None])
+        return Stencil({}, held + self._storage(bores, grid))
+
+    def first_guess(self, grid: Grid) -> dict[str, Any]:
+        return {"pressure": np.full(grid.shape, self.initial_pressure)}
+
+    @property
+    def _limits(self) -> Float[np.ndarray, "2 well"]:
+        return np.array([well.limits for well in self.wells.values()]).T
+
+    def _storage(self, bores: Bores, grid: Grid) -> Field:
+        """Return a conductance for each cell, in all far below any well's. Time needs none."""
+        weakest = jax.lax.stop_gradient(bores.well_index.sum(1).min())
+        share = jnp.finfo(weakest.dtype).eps ** (2 / 3) if grid.time is None else 0
+        return share * weakest * (grid.volumes() / grid.volumes().sum())
 
 
 def compartments(
-    grid: Grid, wells: Wells | None, multipliers: faces.Multipliers = None
-) -> tuple[Int[np.ndarray, "*point"], np.ndarray]:
+    grid: Grid, multipliers: faces.Multipliers, wells: PeacemanWells | None
+) -> tuple[faces.Labels, np.ndarray]:
     """Number the connected sets of active cells from 1, and list those with a given pressure."""
     labels = faces.label(grid, multipliers)
     sides = grid.conditions("pressure", Dirichlet | Robin)
     anchored = [faces.touching(labels, grid, multipliers, side) for side, _ in sides]
     if wells:
-        anchored.append((wells.read(labels) * (wells.lengths > 0))[~wells.has_rate].ravel())
+        perforations = Perforations(wells.wells, grid)
+        anchored.append((perforations.read(labels) * perforations.is_open)[wells.anchoring].ravel())
     return labels, np.setdiff1d(np.hstack([[], *anchored]), 0)

@@ -1,7 +1,6 @@
 """Read the arrays, geometry and wells of Eclipse decks, grids and include files."""
 
 import functools
-import itertools
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,14 +16,11 @@ from pcdl.io.formats.eclipse_deck import (
     Deck,
     check_count,
 )
-from pcdl.io.formats.eclipse_syntax import split
 from pcdl.io.formats.eclipse_wells import Rock, Schedule
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored
 from pcdl.io.record import Facts, Units
 
-OPENINGS = {"RUNSPEC", "GRID", "DIMENS", "SPECGRID", "INCLUDE", "EQUALS", "NOECHO", "ACTNUM"}
-OPENINGS |= set(PERMEABILITIES)
 ACTIVITY = ("ACTNUM", "PORO", "NTG", "PORV", "MULTPV")  # a cell is inactive where any of these is 0
 FACTORS = ("NTG", *MULTIPLIERS, *TRANSMISSIBILITIES)
 # `read` looks no further than these, whereas a record names every keyword that is not harmless.
@@ -35,15 +31,6 @@ UNITS = {
     "PVT-M": Units("m", "atm", "m3/day", 0.00864),
 }
 METRIC = Units("m", "bar", "m3/day", 0.00852702)
-
-
-def begins(lines: list[str]) -> bool:
-    """Return whether the lines start a deck. A lone column headed PERMX may be a table instead."""
-    words = [found for line in lines if (found := split(line.upper()))]
-    for line, tracking in itertools.pairwise([*words, []]):
-        if line[0] in OPENINGS and len(line) == 1 and len(tracking) > 1:
-            return True
-    return any(line[0] in OPENINGS for line in words) and any("/" in line for line in words)
 
 
 def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:

@@ -5,17 +5,18 @@ import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
+from pcdl.equations.darcy.well import Well
 from pcdl.errors import PcdlError
 from pcdl.io.formats import text
 from pcdl.io.formats.eclipse_keywords import HARMLESS_IN_SCHEDULE, KEYWORD
 from pcdl.io.formats.eclipse_syntax import Source
-from pcdl.io.record import Units, Well
+from pcdl.io.record import Units
 
 STEPS = ("TSTEP", "DATES", "TIME")
 FOOT = {"m": 0.3048, "ft": 1.0, "cm": 30.48}  # the default diameter
@@ -259,7 +260,7 @@ class Schedule:
     ) -> tuple[Well, str]:
         """Return the well with its pressure or rate control, and a note on what is ignored."""
         if bore.status == "STOP":  # closed at the surface, and still open between layers
-            return well._replace(rate=0.0), ""
+            return replace(well, rate=0.0), ""
         volumes = {"RESV": 1.0, "LRAT": self.volume_factor}
         volumes |= {"WRAT": self.volume_factor} if water_only else {}
         volumes |= {"RATE": self.volume_factor} if bore.phase.startswith("WAT") else {}
@@ -268,21 +269,23 @@ class Schedule:
         max_rate = min(rates.values(), key=abs, default=bore.sign * math.inf)
         default = ATMOSPHERE[units.pressure] * (INJECTOR_LIMIT if bore.sign > 0 else 1)
         limit = bore.targets.get("BHP", default)
-        well = well._replace(
+        well = replace(
+            well,
             rate_range=(min(0, max_rate), max(0, max_rate)),
             pressure_range=(-math.inf, limit) if bore.sign > 0 else (limit, math.inf),
         )
-        note = "the viscosity in the rate of {} (no PVTW: 1 cP is used)"
-        note *= bool(rates and not self.viscosity)
+        note = ""
+        if rates and not self.viscosity:
+            note = "the viscosity in the rate of {} (no PVTW: 1 cP is used)"
         if bore.mode in rates:
-            return well._replace(rate=max_rate), note
+            return replace(well, rate=max_rate), note
         if bore.mode == "BHP":
-            return well._replace(pressure=limit), note
+            return replace(well, pressure=limit), note
         control = re.sub("[{}]", "", f"{bore.phase} {bore.mode}".strip()) or "missing"
         if "BHP" not in bore.targets:
             return well, f"{{}}, for its {control} control with no BHP"
-        return well._replace(
-            pressure=limit
+        return replace(
+            well, pressure=limit
         ), f"the {control} control of {{}} (its BHP limit is used)"
 
 
@@ -314,7 +317,7 @@ def completed(
     skin, index = tuple(skins) if np.ptp(skins) else skins[0], tuple(indices)
     layers = tuple(cell[0] for cell in cells)
     return Well(
-        column, row, layers, radii[0], skin, None, None, well_index=index if any(index) else None
+        column, row, radii[0], layers=layers, skin=skin, well_index=index if any(index) else None
     )
 
 

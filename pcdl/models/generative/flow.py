@@ -79,7 +79,7 @@ class Flow(Generative):
         mean = mean or Regressor(problem, features=self.features, name="mean")
         glow = self._glow(features, glow_window(space, len(self.glow.encoder_blocks)), train)
         learned = nn.Dense(len(space.names), kernel_init=nn.initializers.zeros)(features)
-        k = problem.coefficient(wrap(inputs))
+        k = problem.traits.coefficient(wrap(inputs))
         start = jnp.log(self.beta * (1.0 if k is None else k[..., None])) / -2
         log_scale = jnp.where(space.free, learned + start, 0)
         return distrax.Chain(

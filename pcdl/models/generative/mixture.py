@@ -69,7 +69,7 @@ class Mixture(Flow):
         drawn, log_q = zip(*(flow(inputs, noise, train) for flow in self.flows), strict=True)
         samples = jnp.stack(drawn) + self.starts[:, None, None]
         if train and self.is_mutable_collection("batch_stats") and not self.is_initializing():
-            total = jax.vmap(jax.vmap(self.problem.loss), (0, None))
+            total = jax.vmap(jax.vmap(self.problem.total), (0, None))
             energies = total(jax.lax.stop_gradient(samples[:, 0]), inputs).mean(1)
             self.energies.value = MEMORY * self.energies.value + (1 - MEMORY) * energies
         return samples, jnp.stack(log_q)

@@ -18,15 +18,15 @@ import numpy as np
 from pcdl.errors import PcdlError
 from pcdl.io.storage import write_json
 from pcdl.models.model import Model
-from pcdl.problems.law import Law
 from pcdl.problems.scaling import Scales
 from pcdl.problems.system import System
+from pcdl.problems.terms import Term
 from pcdl.surrogate.saving import integrity, own_code
 from pcdl.surrogate.saving.integrity import CONFIG, MODEL, SURROGATE, WEIGHTS
 from pcdl.surrogate.saving.model_files import write_model
 from pcdl.surrogate.saving.names import KNOWN, name_of
 
-NOT_SAVED = ("parent", "units", "unscaled", "weight", "original")
+NOT_SAVED = ("parent", "units", "weight", "original")
 
 
 def write(surrogate: Any, path: Any) -> None:
@@ -56,7 +56,7 @@ def build_model(description: Mapping[str, Any], own: Mapping[str, Any], scales: 
     saved, optional = description["problem"], {*own_code.EQUATIONS, "derived"}
     if "rate" in missing and saved["class"] == "Problem":
         energy = saved["fields"]["energy"]
-        built_in = isinstance(KNOWN.get(energy.get("class", energy.get("name"))), Law | type)
+        built_in = "class" in energy or isinstance(KNOWN.get(energy.get("name")), Term)
         if own_code.needs_rate(_decoded(saved["fields"]["grid"], {}), built_in):
             optional.remove("rate")
     own_code.report_missing(missing, optional)
@@ -76,7 +76,7 @@ def _encoded(x: Any, role: str, own: dict[str, Any], problem: System | None) -> 
         return _encoded(value, name, own, problem)
 
     def recorded(code: Any) -> str:
-        name = {"terms": "term"}.get(role, role)
+        name = {"added": "term"}.get(role, role)
         while own.setdefault(name, code) is not code:
             name += "_2"
         return name

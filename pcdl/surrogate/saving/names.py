@@ -6,15 +6,15 @@ import flax.linen as nn
 import jax.numpy as jnp
 
 from pcdl import equations, models, physics
-from pcdl.equations.darcy.law import GeneralDarcy
-from pcdl.equations.darcy.wells import Well
+from pcdl.equations.darcy.energy import Darcy
+from pcdl.equations.darcy.well import Well
 from pcdl.grid.boundary import Dirichlet, Flux, Robin
 from pcdl.grid.grid import Grid
 from pcdl.grid.schedule import Schedule
 from pcdl.models.features import capped_features
 from pcdl.models.generative.glow import widen_only
-from pcdl.problems.law import no_energy
 from pcdl.problems.steady import Problem
+from pcdl.problems.terms import no_energy
 from pcdl.problems.transient import Transient
 
 KNOWN: dict[str, Any] = {
@@ -25,7 +25,7 @@ KNOWN: dict[str, Any] = {
     "Robin": Robin,
     "Schedule": Schedule,
     "Well": Well,
-    "GeneralDarcy": GeneralDarcy,
+    "GeneralDarcy": lambda terms, **rest: Darcy(added=terms, **rest),  # of format 3
     "Problem": Problem,
     "Transient": Transient,
     "no_energy": no_energy,

@@ -102,7 +102,8 @@ def probe(problem: System) -> Probe:
 
     rough = _pattern(problem.values_shape)
     states = np.stack([np.full_like(rough, 0.7), rough])
-    inputs = jax.tree.map(lambda x: x * (0.5 + _pattern(np.shape(x))), problem.example)
+    typical = problem.units.typical_inputs(problem.input_shapes)
+    inputs = jax.tree.map(lambda x: x * (0.5 + _pattern(np.shape(x))), typical)
     try:
         with jax.enable_x64():  # float32 would lose a field's variation beside its offset
             found = devices.jit(jax.vmap(evaluate, (0, None)), optimise=False)(states, inputs)

@@ -1,16 +1,19 @@
 """The training energy, its flux and its bounds, against the independent NumPy solver."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
 
 from pcdl.arrays.stacks import take, wrap
+from pcdl.equations.darcy import bounds as darcy_bounds
+from pcdl.equations.reference import solve_reference
 from pcdl.grid.boundary import Dirichlet, Flux
 from pcdl.grid.grid import Grid
 from pcdl.physics import Darcy, darcy_energy
 from pcdl.problems.scaling import Scales
 from pcdl.problems.steady import Problem
-from pcdl.solvers.simulator import Simulator
 
 ROWS, COLUMNS = 7, 10
 DRIVEN = {"left": Dirichlet(1.0), "right": Dirichlet(0.0), "top": Flux(), "bottom": Flux()}
@@ -35,7 +38,7 @@ def test_the_solver_finds_the_energys_minimum_and_the_same_flux(centring, alphas
     law = {"source": SOURCE, "alphas": alphas}
     problem = problem_for(GENERAL, centring, **law)
     k = np.exp(np.random.default_rng(1).normal(size=(ROWS, COLUMNS)))
-    solution = take(Simulator(problem)(k[None]), 0)
+    solution = take(solve_reference(problem, k[None]), 0)
     with jax.enable_x64():
         u = solution["pressure"][..., None]
         residual, outputs = jax.jit(lambda u: (problem.residual(u, k), problem.outputs(u, k)))(u)
@@ -74,11 +77,11 @@ def energy_norm(grid, k, error):
 @pytest.mark.parametrize("sides, source", [(DRIVEN, 0.0), (GENERAL, SOURCE)], ids=["driven", "any"])
 def test_bounds_hold_for_arbitrary_predictions(centring, sides, source):
     problem, rng = problem_for(sides, centring, source=source), np.random.default_rng(3)
-    bound, solve = jax.jit(problem.error_bounds), Simulator(problem)
-    ratios = []
-    for _ in range(200):
-        k = np.exp(rng.choice([0, 0.3, 1, 3]) * rng.normal(size=(ROWS, COLUMNS)))
-        solution = take(solve(k[None]), 0)
+    bound, ratios = jax.jit(partial(darcy_bounds.error_bounds, problem)), []
+    stack = np.exp(rng.choice([0, 0.3, 1, 3], (200, 1, 1)) * rng.normal(size=(200, ROWS, COLUMNS)))
+    solutions = solve_reference(problem, stack)
+    for i, k in enumerate(stack):
+        solution = take(solutions, i)
         error = 10 ** rng.uniform(-6, 2) * rng.normal(size=k.shape).cumsum(rng.integers(2))
         error *= problem.space.free[..., 0] | (rng.random() < 0.3)  # some miss the boundary values
         with jax.enable_x64():

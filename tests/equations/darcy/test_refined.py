@@ -8,8 +8,8 @@ import pcdl
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.arrays.stacks import take
+from pcdl.equations.reference import solve_reference
 from pcdl.physics import Darcy, RefinedDarcy
-from pcdl.solvers.simulator import Simulator
 
 PASCALS = {"left": 4.05e7, "right": 3.95e7}
 FED = {"left": np.linspace(1, 2, 7), "right": 0.3, "top": {"flux": np.linspace(-1, 2, 8)}}
@@ -38,7 +38,7 @@ def test_its_minimum_is_the_finer_grids_solution(case):
     grid = pcdl.Grid(7, 8, **shape, boundaries={"pressure": sides})
     k = unit * np.exp(np.random.default_rng(0).normal(0, 0.8, grid.shape))
     plain = pcdl.Problem(grid, Darcy(**law))
-    coarse, fine = (take(Simulator(plain, factor)(k[None]), 0) for factor in (1, 2))
+    coarse, fine = (take(solve_reference(plain, k[None], factor), 0) for factor in (1, 2))
     with jax.enable_x64():
         found = minimum(pcdl.Problem(grid, RefinedDarcy(**law)), k)
     for name, values in found.items():
@@ -71,7 +71,7 @@ def test_a_model_trained_on_it_passes_the_stencil(staged, tmp_path):
     stages = staged(changes | {"training.batch_size": 1}, "cglow_kle100")
     k = stages.experiment.data.take("train", 1)
     found = stages.train(tmp_path).predict(k, mean_only=True)
-    coarse, fine = (Simulator(stages.experiment.problem, factor)(k) for factor in (1, 2))
+    coarse, fine = (solve_reference(stages.experiment.problem, k, factor) for factor in (1, 2))
     for name, values in found.items():
         missed, stencil = (np.linalg.norm(x - fine[name]) for x in (values, coarse[name]))
         assert missed < 0.3 * stencil, name

@@ -90,12 +90,12 @@ def test_a_compartment_is_reported_and_left_out():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"physics.wells.out.column": 6}, "physics.wells.out is in column 6"),
+        ({"physics.wells.out.column": 6}, "wells.out is in column 6"),
         ({"physics.wells.out.row": 0}, "open in no active cell"),
         ({"physics.wells.out.rate": 1.0}, "either a pressure or a rate"),
         ({"physics.wells.out.radius": 30.0}, "too wide"),
         ({"physics.wells": {}}, "not unique"),
-        ({"physics.anisotropy": (1, 0, 1)}, "physics.anisotropy must be"),
+        ({"physics.anisotropy": (1, 0, 1)}, "anisotropy must be"),
         ({"grid.active": ACTIVE[0]}, "boolean array of shape"),
         ({"grid.depth": [1.0, 2.0, 3.0]}, "sizes of its 2 cells"),
     ],

@@ -14,7 +14,6 @@ from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.arrays.stacks import unwrap, wrap
 from pcdl.backend import devices
-from pcdl.equations.darcy import direct
 from pcdl.grid.boundary import Dirichlet, Flux
 from pcdl.grid.grid import Grid
 from pcdl.models.generative.flow import Flow
@@ -24,6 +23,7 @@ from pcdl.models.networks.unet import UNet
 from pcdl.models.regressor import Regressor
 from pcdl.physics import darcy_energy
 from pcdl.problems.steady import Problem
+from tests.solvers import direct
 
 SIDES = {"left": Dirichlet(1.0), "right": Dirichlet(0.0), "top": Flux(), "bottom": Flux()}
 PROBLEM = Problem(Grid(5, 7, boundaries={"pressure": SIDES}), darcy_energy)

@@ -1,6 +1,4 @@
-"""A posteriori error indicators of a transient prediction: its residuals, carried forward."""
-
-from collections.abc import Callable
+"""The error of a transient prediction, from its residuals carried forward in time."""
 
 import jax
 import jax.numpy as jnp
@@ -11,28 +9,10 @@ from jaxtyping import Float
 
 from pcdl.grid import time_levels
 from pcdl.grid.space import Values
-from pcdl.problems.law import Fields
 from pcdl.problems.semidiscrete import History, Semidiscrete
-from pcdl.problems.steady_indicators import TINY, blur
-from pcdl.problems.system import Indicators
 
 ITERATIONS = 3  # of BiCGSTAB, at each time level
-WIDTH = 1.5  # of the blur, in cells and in times
-
-
-def indicators(
-    outputs: Callable[[History], Fields], history: History, error: History, variance: Fields
-) -> Indicators:
-    """Blur the change in each output that removing the estimated `error` would make."""
-    ours, better = outputs(history), outputs(history - error)
-
-    def components(name: str) -> Array:
-        squares = (ours[name] - better[name]) ** 2
-        near, far = (blur(squares, width, jnp.ones_like(squares)) for width in (WIDTH, 3 * WIDTH))
-        typical = squares.mean(tuple(range(1, squares.ndim)), keepdims=True)
-        return jnp.stack(jnp.broadcast_arrays(variance[name], near, far, typical))
-
-    return Indicators({name: components(name) for name in ours}, jnp.sqrt(jnp.mean(error**2)), {})
+TINY = 1e-30
 
 
 def estimated_error(ode: Semidiscrete, history: History) -> History:

@@ -1,10 +1,10 @@
-"""A posteriori error indicators of a steady prediction, from which its variance is built.
+"""A posteriori error indicators of a prediction, from which its variance is built.
 
-A flow's own variance reflects beta, not how wrong the prediction is. Derivatives of the energy at
-the prediction do. They give three estimates of the error, each of which grows with it on any input,
-so weights fitted on familiar inputs carry over to unfamiliar ones. Each estimate is squared and
-blurred over several of its own correlation lengths: that keeps its local size and drops its phase,
-which leaves errors that are close to normal in units of the result.
+A flow's own variance reflects beta, not how wrong the prediction is. Derivatives of the energy at a
+steady prediction do. They give three estimates of the error, each of which grows with it on any
+input, so weights fitted on familiar inputs carry over to unfamiliar ones. Each estimate is squared
+and blurred over several of its own correlation lengths: that keeps its local size and drops its
+phase, which leaves errors that are close to normal in units of the result.
 """
 
 from itertools import combinations
@@ -21,14 +21,34 @@ from pcdl.grid.geometry import repeat_ends
 from pcdl.grid.grid import Field
 from pcdl.grid.poisson import transform
 from pcdl.grid.space import Values
-from pcdl.problems.law import Fields, Scalar
-from pcdl.problems.system import Indicators, System
+from pcdl.problems.rescaling import field_weights
+from pcdl.problems.semidiscrete import History, Semidiscrete
+from pcdl.problems.system import System
+from pcdl.problems.terms import Fields, Scalar
 from pcdl.solvers.linear import solve_hessian
+from pcdl.surrogate import errors_in_time
 
 ITERATIONS = 6  # of conjugate gradients
 FINE_ITERATIONS = 10  # on a finer grid the Newton step is most of the error, so it must converge
 CORRELATION_LENGTHS = 4.5
+TIME_WIDTH = 1.5  # of the blur of a transient error, in cells and in times
 TINY = 1e-30
+
+# A predictive variance is a weighted sum of these error indicators.
+COMPONENTS = (
+    "model",  # the model's own variance
+    "residual",  # the distance to the discrete solution
+    "coefficient",  # the response to the detail of K that the stencil misses
+    "curvature",  # the field's second differences, which averaging onto points smears
+)
+
+
+class Indicators(NamedTuple):
+    """A posteriori error indicators of one prediction, which need no labels."""
+
+    components: dict[str, Float[Any, "component *point"]]  # by output
+    residual: Scalar  # the estimated size of the whole error
+    diagnostics: dict[str, Any]  # further results for the user
 
 
 class Estimates(NamedTuple):
@@ -37,9 +57,12 @@ class Estimates(NamedTuple):
     squared_norm: Scalar
 
 
-def indicators(
+def error_indicators(
     problem: System, values: Values, mean: Fields, variance: Fields, inputs: Inputs
 ) -> Indicators:
+    """Estimate the error of the predicted `values`, whose outputs are `mean`."""
+    if problem.time_shape:
+        return _in_time(problem, values, variance, inputs)
     estimate = _on_finer_grid if problem.traits.refined else _on_own_grid
     errors, curvatures, squared_norm = estimate(problem, values, mean, inputs)
 
@@ -55,11 +78,30 @@ def indicators(
     return Indicators({n: components(n) for n in mean}, jnp.sqrt(jnp.abs(squared_norm)), {})
 
 
+def _in_time(problem: System, history: History, variance: Fields, inputs: Inputs) -> Indicators:
+    """Blur the change in each output that removing the estimated error would make."""
+    error, diagnostics = 0 * history, {}
+    if problem.energy is not None:
+        ode, times = Semidiscrete(problem, inputs), problem.coordinates["times"]
+        error = errors_in_time.estimated_error(ode, history)
+        diagnostics = {"mass_balance_error": errors_in_time.mass_balance_error(ode, history, times)}
+    ours, better = problem.outputs(history, inputs), problem.outputs(history - error, inputs)
+
+    def components(name: str) -> Array:
+        squares = (ours[name] - better[name]) ** 2
+        near, far = (blur(squares, n * TIME_WIDTH, jnp.ones_like(squares)) for n in (1, 3))
+        typical = squares.mean(tuple(range(1, squares.ndim)), keepdims=True)
+        return jnp.stack(jnp.broadcast_arrays(variance[name], near, far, typical))
+
+    size = jnp.sqrt(jnp.mean(error**2))
+    return Indicators({name: components(name) for name in ours}, size, diagnostics)
+
+
 def _on_own_grid(problem: System, values: Values, mean: Fields, inputs: Inputs) -> Estimates:
     if problem.energy is None:
         loads = steps = jnp.zeros((2, *values.shape))
     else:
-        k = problem.coefficient(inputs)
+        k = problem.traits.coefficient(inputs)
         detail = each(lambda x: _unresolved(x) if x is k else 0 * x, inputs)
         loads = jnp.stack(jax.jvp(lambda x: problem.residual(values, x), (inputs,), (detail,)))
         if problem.traits.penalised:  # too ill-conditioned for a few iterations, or a saddle
@@ -72,8 +114,8 @@ def _on_own_grid(problem: System, values: Values, mean: Fields, inputs: Inputs) 
         for name, x in mean.items()
         if x.shape == problem.grid.shape
     }
-    step = problem.space.solve(loads[0]) if problem.rate else steps[0]  # whose norm is definite
-    return Estimates(errors, curvatures, jnp.vdot(step, loads[0] * abs(problem.field_weights)))
+    step = problem.space.solve(loads[0]) if problem.traits.has_rate else steps[0]  # for a true norm
+    return Estimates(errors, curvatures, jnp.vdot(step, loads[0] * abs(field_weights(problem))))
 
 
 def _on_finer_grid(problem: System, values: Values, mean: Fields, inputs: Inputs) -> Estimates:

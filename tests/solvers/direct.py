@@ -1,4 +1,4 @@
-"""Linear Darcy flow by sparse LU: the fallback, and the quickest way through a small job.
+"""Linear Darcy flow by sparse LU, as an oracle.
 
 It assembles its own matrix, so that it and the energy can check each other.
 """
@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pcdl.arrays.stacks import Inputs
-from pcdl.equations.darcy.energy import TwoPointFlux
+from pcdl.equations.darcy.energy import Darcy
 from pcdl.grid.boundary import Dirichlet, Flux
 from pcdl.grid.geometry import oriented, sliced
 from pcdl.grid.grid import Grid
@@ -20,9 +20,7 @@ ROUNDS = 8  # of iterative refinement
 MAX_CONTRAST = 1e14  # beyond it a pivot may cancel to nothing, which no residual shows
 
 
-def solve(
-    law: TwoPointFlux, grid: Grid, inputs: Inputs
-) -> tuple[Float[np.ndarray, "*point"], float]:
+def solve(law: Darcy, grid: Grid, inputs: Inputs) -> tuple[Float[np.ndarray, "*point"], float]:
     """Return the pressure for one input, and its estimated relative error in the energy norm."""
     grid = grid.bind(inputs)
     incidence, conductances, values, load, fixed = assemble(law, grid, inputs)
@@ -41,7 +39,7 @@ def solve(
     return values[: math.prod(grid.shape)].reshape(grid.shape), error
 
 
-def assemble(law: TwoPointFlux, grid: Grid, inputs: Inputs) -> tuple:
+def assemble(law: Darcy, grid: Grid, inputs: Inputs) -> tuple:
     """Return the incidence matrix and the conductances, and the nodes' values, loads and mask.
 
     The nodes are the grid's points, then the faces on its boundary, then the bores of its wells.
@@ -66,7 +64,7 @@ def assemble(law: TwoPointFlux, grid: Grid, inputs: Inputs) -> tuple:
             [sliced(x, axis, *span) for x in (numbers, k, half)] for span in [(0, -1), (1, None)]
         )
         on_nodes = (a[1] + b[1]) / 2 * area / grid.spacing(axis)
-        factors = law.multiplied(np.ones(grid.face_shape(axis)), axis)
+        factors = np.ones(grid.face_shape(axis)) * (law.multipliers or (1, 1, 1))[-1 - axis]
         in_cells = sliced(factors, axis, 1, -1) / (a[2] + b[2])
         links.append((a[0], b[0], on_nodes if grid.on_nodes else in_cells))
         for side, value in grid.conditions("pressure", Dirichlet):
@@ -77,9 +75,10 @@ def assemble(law: TwoPointFlux, grid: Grid, inputs: Inputs) -> tuple:
                 links.append((numbers[side.index], faces, factors[side.index] / half[side.index]))
     for side, inflow in grid.conditions("pressure", Flux):
         load[side.index] += inflow * grid.areas(side.axis)
-    if law.wells:
-        wells, index = law.perforations(inputs, grid)
-        bores = added(wells.pressure, wells.rate, ~wells.has_rate)
+    if law.well_term:
+        wells, index = law.well_term.perforations(inputs, grid)
+        given, has_rate = law.well_term.given(inputs, None), law.well_term.has_rate
+        bores = added(given * ~has_rate, given * has_rate, ~has_rate)
         links.append((wells.read(numbers), bores[:, None] + 0 * wells.read(numbers), index))
 
     first, second, conductances = (np.hstack([np.ravel(x[i]) for x in links]) for i in range(3))
