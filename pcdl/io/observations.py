@@ -28,10 +28,14 @@ ROLES = {
     "date": r"date.*|timestamp",
     "unit": r"units?",
     "noise": r"(noise(std|sd)?|std(dev|ev)?|sd|sigma|standarddeviation)(c?m|ft)?",
-    "value": r"(obs(erved)?|measured|hydraulic)?(p|h|press(ure)?|heads?|readings?|values?|"
-    r"obs(erved|ervations?)?)(obs(erved)?)?(m|ft|k?pa|bar|psi)?",
+    "value": r"(obs(erved)?|measured|hydraulic|piezometric)?"
+    r"(p|h|press(ure)?|heads?|readings?|values?|obs(erved|ervations?)?)"
+    r"(obs(erved)?)?(m|ft|k?pa|bar|psi)?",
 }
-LABEL = r".*(id|name|note|comment|remark)s?|idx|index|n[or]|number|label|site|station|unnamed.*"
+LABEL = (
+    r".*(id|name|note|comment|remark)s?|idx|index|n[or]|number|label|site|station|point|sensor|"
+    r"bore(hole)?|piezometer|unnamed.*"
+)
 # These change what a row means, whether they hold numbers or words.
 QUALIFIER = (
     r"(lay(er)?|elev(ation)?|screen.*|aquifer|weights?|lon(gitude)?|lat(itude)?|east|north|hour|"

@@ -71,8 +71,10 @@ def find_separator(lines: pd.Series, path: Path, decimal: str | None) -> str:
     sample = sample[sample.str.contains(r"\d")]
     if sample.empty:
         raise PcdlError(f"{path} holds no rows of numbers")
-    sample = sample.tail(len(sample) // 2 + 1)  # the rest may be titles
-    for separator in ";|\t":
+    is_plain = ~sample.str.contains(r"[^\W\deE]")  # a line with words may be a title
+    sample = sample[is_plain] if is_plain.iloc[-1] else sample.tail((len(sample) + 1) // 2)
+    has_spaces = sample.str.contains(r"\.\d+ +[-\d]").any()  # between numbers, among any tabs
+    for separator in ";|" if has_spaces else ";|\t":
         if sample.str.contains(separator, regex=False).mean() > 0.5:
             return separator
     with_comma = lines[lines.str.contains(",")]

@@ -18,7 +18,7 @@ from pcdl.io.formats.tables.table import Table
 
 CORNER = re.compile(r"(?i)|y( ?\(.*\))?( ?[\\/] ?x.*)?")  # above coordinates down the side
 NOTES = r"(?i)note|comment|remark"
-VALUE = re.compile(r"[-+.<>\[(]*\d+([.,]\d+)?\D*$|#")  # a number, even if it is spoilt
+VALUE = re.compile(r"(?!\d+[-/.]\d+[-/.]\d)[-+.<>\[(]*\d|#")  # a number, even if it is spoilt
 
 
 def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
@@ -29,9 +29,11 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
     if arrays:
         return arrays
     count, width = found.cells.shape
-    distinct = [len(set(column)) for column in found.cells.T[: min(width - 1, 4)]]
-    for sizes in (distinct[:2], distinct[:3], distinct[1:3]):
-        if math.prod(sizes) == count > max(*sizes, width, 5) and options.shape != (count, width):
+    for first, last in ((0, 2), (0, 3), (1, 3)):  # columns that hold each point of a grid once
+        places = found.cells[:, first:last]
+        sizes = [len(set(column)) for column in places.T]
+        is_grid = math.prod(sizes) == count == len(set(map(tuple, places)))
+        if is_grid and last < width and count > max(*sizes, 5) and options.shape != (count, width):
             raise PcdlError(f"{path} seems to list cells: name its columns in a header, as x,y,K")
     if options.column is None and width > 1:
         return {"": as_grid(with_top_labels(found))}
@@ -97,6 +99,7 @@ def value_columns(found: Table) -> list[int]:
     stems = [re.sub(r"[-+.,\d]+(e[-+]?\d+)?", "0", name.lower()) for name in header]
     usual = max(stems, key=stems.count)
     is_series = "0" in usual and stems.count(usual) > 1  # such as c1, c2, c3
+    may_be_title = found.is_spaced and sum(map(names.is_property, header)) < 2
     columns: list[int] = []
     for i, (name, cells) in enumerate(zip(header, found.cells.T, strict=True)):
         is_text = (any(cells) or re.match(NOTES, name)) and not found.is_numeric(i)
@@ -108,7 +111,7 @@ def value_columns(found: Table) -> list[int]:
             columns.append(i)
         elif is_text or is_side:
             continue
-        elif is_series or (names.is_property(name) and not found.is_spaced):
+        elif is_series or (names.is_property(name) and not may_be_title):
             raise PcdlError(
                 f"{found.origin}: {name!r} is not named as a column of a grid. To read one "
                 "column, give --column and --shape; to read a grid, remove that column"

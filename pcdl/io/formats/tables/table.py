@@ -156,7 +156,9 @@ def find_data(frame: pd.DataFrame, origin: str, separator: str) -> tuple[int, in
         row, count = rows[line], counts[line]
         if not TITLE.search(" ".join(row)):  # but below a header, dashes stand for no unit
             return line == lines[0] or set(row) != {"-"}
-        is_full = count > 0 and len(row) == len(rows[model])
+        is_full = len(row) == len(rows[model]) and (
+            2 * count >= counts[model] or is_numeric(row[0])
+        )
         return is_full or count >= counts[model] or 2 * count > len(row)
 
     return next(filter(may_be_data, lines)), lines[-1]
