@@ -31,6 +31,7 @@ def egg_config(folder: Path, overrides: dict[str, Any] | None = None) -> ConfigD
         "grid.active": folder / "active.npy",
         "physics.wells": wells,
         "inputs.file": folder / "train.npz",
+        "inputs.augment": "roll",
         "uncertainty.validation_count": 5,
     }
     return pcdl.get_config("reservoir_3d", settings | (overrides or {}))

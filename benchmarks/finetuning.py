@@ -20,8 +20,8 @@ def run() -> list[dict[str, Any]]:
     with tempfile.TemporaryDirectory() as name:
         np.save(f"{name}/channels.npy", seen)
         flags = "--workdir=cglow_kle100", f"--input={name}/channels.npy", f"--output={name}/run"
-        held_out = "--config.uncertainty.validation_count=64"
-        seconds, _ = measure_command(Path(name), "finetune", *flags, held_out)
+        keys = "--config.uncertainty.validation_count=64", "--config.inputs.augment=mirror"
+        seconds, _ = measure_command(Path(name), "finetune", *flags, *keys)
         after = pcdl.load(f"{name}/run")
     rows = []
     for reference, refinement in REFERENCES.items():

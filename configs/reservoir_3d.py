@@ -35,7 +35,6 @@ def get_config() -> ConfigDict:
             "physics.wells": wells,
             "inputs.terms": 256,
             "inputs.length_scale": 60.0,
-            "inputs.augment": "roll",
             "model.poisson_head": False,
             "model.unet.widths": (48, 48, 64, 64),
             "training.batch_size": 4,

@@ -22,6 +22,7 @@ LOW, HIGH, THRESHOLD = 0.01, 1.0, 0.1  # of K
 
 def config(variant: str = "") -> ConfigDict:
     image = {"inputs.image": str(data_folder("images") / "laloy_2500.png"), "inputs.stride": 4}
+    image["inputs.augment"] = "mirror"
     return pcdl.get_config(f"inverse_channels:{variant}", image)
 
 

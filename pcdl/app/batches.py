@@ -8,8 +8,11 @@ from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Bool, Int
+from ml_collections import ConfigDict
 
 from pcdl.arrays.stacks import Inputs, Stack, count, each, per_input, take
+from pcdl.grid.grid import Grid
+from pcdl.priors.circulant import is_even
 from pcdl.priors.prior import CHUNK, generator
 
 Draw = Callable[[np.random.Generator, int], Inputs]
@@ -41,6 +44,19 @@ def shuffled(total: int, size: int, seed: int) -> Callable[[int], Int[np.ndarray
         return np.array([order(position // total)[position % total] for position in positions])
 
     return indices
+
+
+def symmetry_of(config: ConfigDict, grid: Grid) -> str:
+    """Return `inputs.augment`. By default only a distribution known to be symmetric is mirrored."""
+    inputs = config.inputs
+    if inputs.augment != "auto":
+        return inputs.augment
+    is_own = not isinstance(inputs.kind, str) or inputs.file or inputs.image
+    is_directed = np.any(inputs.angle) or np.ptp(inputs.mean) or np.size(inputs.points)
+    is_plain_grid = is_even(grid) and grid.active is None and not grid.periodic
+    if is_own or is_directed or not is_plain_grid or config.model.target == "input":
+        return "none"
+    return "mirror"
 
 
 def augmented(inputs: Inputs, symmetry: str, seed: int, step: int) -> Inputs:

@@ -94,7 +94,7 @@ class InputSplits:
         self.resample = config.inputs.resample
         self.seed = config.seed
         self.batch_size = config.training.batch_size
-        self.symmetry = config.inputs.augment
+        self.symmetry = batches.symmetry_of(config, grid)
         self.training_count = config.inputs.count  # 0 is fresh draws, or all that are stored
         self.validation_count = config.uncertainty.validation_count
         self.validation_share = config.uncertainty.validation_share

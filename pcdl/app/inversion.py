@@ -1,7 +1,7 @@
 """Run the inversion that a config describes, and name the arrays of its result."""
 
-import re
-from collections.abc import Iterator
+import unicodedata
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -14,15 +14,18 @@ from pcdl.app.observed import sensors_of
 from pcdl.app.progress import SavedProgress
 from pcdl.arrays.resample import resample
 from pcdl.arrays.stacks import Inputs, each, masked, take, unwrap, wrap
+from pcdl.grid.georeference import sign_on_map
+from pcdl.grid.grid import Grid
 from pcdl.inference.forecasts import PERCENTILES, Forecaster, is_field, percentiles
 from pcdl.inference.pipeline import check_settings
-from pcdl.inference.sensors import forward_function, label, observables
+from pcdl.inference.sensors import Sensor, forward_function, label, observables
 from pcdl.io.observations import Observations
 from pcdl.report.inversion import Inversion
 from pcdl.surrogate.results import own_name
 from pcdl.surrogate.saving.own_code import import_function
 
 PRIOR_DRAWS = 200  # with which the posterior is compared
+MATLAB_LETTERS = 55  # of a name, which leaves room for its endings
 
 
 def invert(experiment: Experiment, table: Observations, checkpoint: Path | None) -> Inversion:
@@ -40,6 +43,8 @@ def invert(experiment: Experiment, table: Observations, checkpoint: Path | None)
     outputs, *_ = forecaster(take(draws, 0))
     sensors = sensors_of(table, observables(problem, outputs, draws), problem, wells)
     forward = forward_function(problem, wells, sensors, tolerance)
+    if table.on_map:
+        forward = _on_map(forward, sensors, grid)
     options |= {"seed": config.seed, "checkpoint": checkpoint}
     posterior = infer(forward, prior, table.values, table.noise, **options)
     return Inversion(
@@ -55,18 +60,36 @@ def invert(experiment: Experiment, table: Observations, checkpoint: Path | None)
     )
 
 
-def named_arrays(result: Inversion) -> dict[str, np.ndarray]:
-    """Return the arrays to write, under names that every format allows."""
+def _on_map(forward: Callable, sensors: list[Sensor], grid: Grid) -> Callable:
+    """Return the forward function whose readings of components follow the map."""
+    signs = [sign_on_map(sensor.kind.name, grid.georeference) for sensor in sensors]
+    return lambda inputs: forward(inputs) * np.array(signs)
+
+
+def named_arrays(result: Inversion, for_matlab: bool = False) -> dict[str, np.ndarray]:
+    """Return the arrays to write, and beside them a list of the names that had to change."""
+    stems: dict[str, str] = {}
+    for name in (*map(label, result.samples), *result.forecasts):
+        stem = _stem(name)
+        if for_matlab and not (stem.isascii() and len(stem) <= MATLAB_LETTERS):
+            stem = f"array_{len(stems) + 1}"
+        stems.setdefault(name, own_name(stem, stems.values()))
     arrays: dict[str, np.ndarray] = {}
-    for name, values in _entries(result):
-        name = re.sub(r"[^A-Za-z0-9]+", "_", name).strip("_")
-        arrays[own_name(name if name[:1].isalpha() else f"x{name}", arrays)] = np.asarray(values)
+    for name, values in _entries(result, stems):
+        arrays[own_name(name, arrays)] = np.asarray(values)
     return arrays
 
 
-def _entries(result: Inversion) -> Iterator[tuple[str, Any]]:
+def _stem(name: str) -> str:
+    """Join the words of a name, in any script, by underscores."""
+    kept = (x if x.isdecimal() or unicodedata.category(x)[0] in "LM" else " " for x in name)
+    stem = "_".join("".join(kept).split())
+    return stem if stem[:1].isalpha() else f"x{stem}"
+
+
+def _entries(result: Inversion, stems: dict[str, str]) -> Iterator[tuple[str, Any]]:
     posterior, samples = result.posterior, result.samples
-    unknowns = {label(name): stack for name, stack in samples.items()}
+    unknowns = {stems[label(name)]: stack for name, stack in samples.items()}
     if "K" in unknowns and not (unknowns["K"] <= 0).any():
         unknowns.setdefault("log_k", np.log(unknowns["K"]))
     for name, stack in unknowns.items():
@@ -87,9 +110,13 @@ def _entries(result: Inversion) -> Iterator[tuple[str, Any]]:
         yield "well_names", list(result.wells)
     for name, stack in result.forecasts.items():
         if not is_field(name, stack[0], result.problem.grid):
-            yield name, stack
+            yield stems[name], stack
         for level, values in zip(PERCENTILES, percentiles(stack), strict=True):
-            yield f"{name}_p{level}", values
+            yield f"{stems[name]}_p{level}", values
+    changed = {name: stem for name, stem in stems.items() if stem != name}
+    if changed:
+        yield "given_names", list(changed)
+        yield "array_names", list(changed.values())
 
 
 def _prior(experiment: Experiment) -> tuple[Any, Inputs]:

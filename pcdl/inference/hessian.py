@@ -15,7 +15,7 @@ from pcdl.inference.evaluation import traces
 from pcdl.inference.forward import ForwardModel, once
 from pcdl.inference.likelihood import Likelihood
 from pcdl.inference.problem import Job
-from pcdl.priors.prior import Latent
+from pcdl.priors.prior import Latent, in_full_precision
 
 MAX_RANK = 256
 BLOCK = 32  # random directions added at a time
@@ -52,6 +52,7 @@ class Hessian(NamedTuple):
         """The effective number of directions that the data inform."""
         return float(np.sum(self.eigenvalues / (1 + self.eigenvalues)))
 
+    @in_full_precision
     def power(self, x: Float[Any, "... latent"], exponent: float, damping: float = 0.0) -> Any:
         """Multiply `x` by a power of the matrix plus `damping` times the identity."""
         rest = (1 + damping) ** exponent

@@ -19,7 +19,7 @@ from pcdl.solvers.solve import solve
 
 WELL_OUTPUTS = {"well_rates": "rate", "well_pressures": "pressure"}  # with the control of each
 LOGARITHMS = {"ln": np.e, "log10": 10.0}
-MAX_TIMES = 128  # each costs at least one time step, and a stored state
+MAX_VALUES = 2**26  # of a field at all the observed times
 
 WellSettings = Mapping[str, Mapping[str, Any]]
 
@@ -130,8 +130,12 @@ def _interpolation(grid: Grid, wells: list[str], sensors: Sequence[Sensor]) -> I
 def _at_observed_times(problem: Any, observed: Sequence[float]) -> System:
     """Integrate to the observations' own times: interpolating between outputs would bias them."""
     times = np.unique(observed)
-    if len(times) > MAX_TIMES:
-        times = times[np.linspace(0, len(times) - 1, MAX_TIMES).round().astype(int)]
+    most = MAX_VALUES // problem.grid.x.size
+    if len(times) > most:
+        raise PcdlError(
+            f"the observations have {len(times):,} distinct times, and this grid can be solved for "
+            f"{most:,}: thin or average the series"
+        )
     return replace(problem, times=times if times[-1] else (0.0, problem.times[-1]))
 
 

@@ -11,6 +11,7 @@ from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.grid import Grid
 
 MAX_LOG = 80.0  # exp leaves the range of float32 at about 87
+SHARE = 0.2  # of the domain's longest side, which is the default length scale
 SUSPECT_LOG = 1e-3  # a positive mean below this is far more likely a K than its logarithm
 
 
@@ -56,10 +57,18 @@ def check_logarithm(name: str, values: Float[np.ndarray, "..."]) -> None:
         )
 
 
-def need_plane(grid: Grid, what: str, length: float) -> None:
-    """Require a 2D grid, and warn if its extent is far from the prior's reference `length`."""
+def longest_side(grid: Grid) -> float:
+    return max(map(grid.extent, grid.axes))
+
+
+def reference_length(grid: Grid, what: str, length: float | None) -> float:
+    """Return the size of plane that a prior is scaled for, and warn if the grid's is far off."""
     if grid.ndim != 2:
         raise PcdlError(f"{what} need a grid of rows and columns, not of shape {grid.shape}")
+    if length is None:
+        return longest_side(grid)
+    if not 0 < length < np.inf:
+        raise PcdlError(f"{what} need a positive length, not {length}")
     extents = tuple(map(grid.extent, grid.axes))
     if not 0.1 <= max(extents) / length <= 10:
         warnings.warn(
@@ -68,3 +77,4 @@ def need_plane(grid: Grid, what: str, length: float) -> None:
             PcdlWarning,
             stacklevel=3,
         )
+    return length

@@ -27,6 +27,7 @@ TOLERANCE = 1e-3  # of the covariance at any lag, as a fraction of the variance
 VARIOGRAM_TOLERANCE = 0.01  # relative, so that a smooth field gains no roughness at short lags
 CUT_OFFS = (1.25, 1.5, 2.0, 3.0)  # in diameters of the grid
 TAILS = (5e-4, 1e-5, 1e-7)  # the correlations from which a tail may be cut off
+MAX_MOVED = 0.02  # the most error of the covariance from moving uneven cells onto the lattice
 FINEST = 0.01  # the least step of the lattice under uneven cells, in length scales
 
 Cells = Int[np.ndarray, " cell"]  # indices into a flattened field
@@ -58,13 +59,23 @@ class Circulant:
         finest = FINEST / np.linalg.norm(correlation.metric, axis=0) * (not nugget)
         positions = [grid.positions(axis) - grid.positions(axis)[0] for axis in grid.axes][::-1]
         steps = np.array([lattice_step(*x) for x in zip(positions, finest[::-1], strict=True)])
-        places = tuple(np.rint(x / h).astype(int) for x, h in zip(positions, steps, strict=True))
-        spans = np.array([along[-1] for along in places])
+        is_uneven = np.array([not _is_even(np.diff(x)) for x in positions])
+        while True:
+            places = tuple(
+                np.rint(x / h).astype(int) for x, h in zip(positions, steps, strict=True)
+            )
+            spans = np.array([along[-1] for along in places])
+            if np.prod(spans + 1.0) > limit:
+                return None
+            moved = _error_of_moving(positions, places, steps, correlation)
+            if moved <= MAX_MOVED or not is_uneven.any():
+                break
+            steps = np.where(is_uneven, steps / 2, steps)
         for candidate in candidates(correlation, steps, spans, limit):
             spectrum = np.fft.rfftn(periodised(correlation, steps, candidate)).real.clip(min=0)
             found = _inverse(spectrum, candidate.periods)
             if is_accurate(correlation, steps, spans, found, found.flat[0]):
-                _warn_if_moved(positions, places, steps, correlation)
+                _warn_if_moved(moved if is_uneven.any() else 0)
                 return cls(places, np.sqrt(spectrum + nugget), candidate.periods)
         return None
 
@@ -208,17 +219,20 @@ def _is_even(gaps: Float[np.ndarray, " gap"]) -> bool:
     return np.allclose(gaps, gaps[:1], rtol=1e-6, atol=0)
 
 
-def _warn_if_moved(
+def _error_of_moving(
     positions: Sequence[Float[np.ndarray, " _"]],
     places: Lags,
     steps: Float[np.ndarray, " axis"],
     correlation: Correlation,
-) -> None:
-    """Warn of the error from reading uneven cells at their nearest lattice points."""
+) -> float:
+    """Bound the error from reading uneven cells at their nearest lattice points."""
     moves = (x - i * h for x, i, h in zip(positions, places, _finite(steps), strict=True))
     corners = np.array(list(itertools.product(*([-np.ptp(x), np.ptp(x)] for x in moves))))
     shift, distances = correlation.distance(list(corners.T[::-1])).max(), np.linspace(0, 5, 501)
-    error = (correlation.at(distances) - correlation.at(distances + shift)).max()
+    return float((correlation.at(distances) - correlation.at(distances + shift)).max())
+
+
+def _warn_if_moved(error: float) -> None:
     if error > TOLERANCE:
         warnings.warn(
             "these uneven cells are too many for a dense factor, so each takes its value from the "

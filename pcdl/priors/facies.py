@@ -15,7 +15,7 @@ from pcdl.arrays.stacks import format_shape
 from pcdl.errors import PcdlError
 from pcdl.grid.boundary import X, Y
 from pcdl.grid.grid import Grid
-from pcdl.priors.arguments import need_plane
+from pcdl.priors.arguments import reference_length
 from pcdl.priors.prior import Prior, mapped
 
 WIDTH = 0.155
@@ -27,20 +27,23 @@ MARGIN = 1.2  # channels from this far outside the domain can wander into it
 HELD_OUT = 0.15  # the fraction of an image for validation, and again for testing
 
 
-def channels(grid: Grid, values: tuple[float, float] = (0.01, 1.0), length: float = 1.0) -> Prior:
+def channels(
+    grid: Grid, values: tuple[float, float] = (0.01, 1.0), length: float | None = None
+) -> Prior:
     """Return a prior of sinuous channels that run along x and merge.
 
     Args:
         grid: A two-dimensional grid.
         values: K outside and inside the channels.
-        length: The reference length, in the grid's units. Channels are 0.155 of it wide.
+        length: The reference length, in the grid's units. Channels are 0.155 of it wide. The
+            default is the domain's longest side.
     """
-    if grid.ndim == 2 and grid.dy > WIDTH * length:
+    length = reference_length(grid, "channels", length)
+    if grid.dy > WIDTH * length:
         raise PcdlError(
             f"channels are {WIDTH * length:g} wide, but the grid's rows are {grid.dy:.3g} apart: "
             "use more rows, their length (inputs.length) in the domain's units, or an image's crops"
         )
-    need_plane(grid, "channels", length)
     low, high = two_permeabilities(values)
     wavenumbers, y = 2 * np.pi / WAVELENGTHS, grid.positions(Y)[:, None] / length
     waves = np.exp(1j * np.outer(wavenumbers, grid.positions(X) / length))
@@ -70,7 +73,7 @@ def channels(grid: Grid, values: tuple[float, float] = (0.01, 1.0), length: floa
 
 
 def thresholded(
-    grid: Grid, values: tuple[float, float] = (4.0, 12.0), length: float = 1.0
+    grid: Grid, values: tuple[float, float] = (4.0, 12.0), length: float | None = None
 ) -> Prior:
     """Return a prior of K by the sign of a Gaussian field, as in the Fourier neural operator data.
 
@@ -80,9 +83,9 @@ def thresholded(
     Args:
         grid: A two-dimensional grid.
         values: K where the field is negative, and elsewhere.
-        length: The reference length, in the grid's units.
+        length: The reference length, in the grid's units. The default is the longest side.
     """
-    need_plane(grid, "thresholded fields", length)
+    length = reference_length(grid, "thresholded fields", length)
     low, high = two_permeabilities(values)
     (along_y, modes_y), (along_x, modes_x) = (
         neumann_modes(grid.positions(axis) / length, grid.extent(axis) / length) for axis in (Y, X)

@@ -3,6 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxtyping import ArrayLike, Float
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.grid import Grid
 from pcdl.grid.interpolation import Interpolation
-from pcdl.priors.arguments import check_logarithm, mean_field, numbers
+from pcdl.priors.arguments import SHARE, check_logarithm, longest_side, mean_field, numbers
 from pcdl.priors.conditioning import MAX_POINTS, conditioner
 from pcdl.priors.covariance import Correlation
 from pcdl.priors.factors import SMALL, factor
@@ -25,7 +26,7 @@ def gaussian(
     grid: Grid,
     mean: ArrayLike = 0.0,
     std: float = 1.0,
-    length_scale: float | Sequence[float] = 0.2,
+    length_scale: float | Sequence[float] | None = None,
     *,
     angle: float | Sequence[float] = 0.0,
     covariance: str = "exponential",
@@ -46,8 +47,9 @@ def gaussian(
         mean: The mean of G, as a number or a field.
         std: The standard deviation of G, without the nugget.
         length_scale: The correlation length in the grid's units, or one for each of x, y and z.
+            The default is a fifth of the domain's longest side.
         angle: The rotation of those axes in radians, from x towards y. In three dimensions it may
-            be yaw, pitch and roll.
+            be yaw, pitch and roll. On a map, those axes point east, north and up.
         covariance: "exponential", "gaussian", "spherical" or "matern".
         nu: The smoothness of the Matérn covariance, from 0.2 to 20. The default is 1.
         nugget: The variance of a further part of G that is independent in every cell.
@@ -62,7 +64,12 @@ def gaussian(
         raise PcdlError(f"std must be one positive number, not {std}")
     if variance.ndim or variance < 0:
         raise PcdlError(f"nugget is a variance, so it must be one number from 0, not {nugget}")
+    if length_scale is None:
+        length_scale = SHARE * longest_side(grid)
     correlation = Correlation.of(grid.ndim, covariance, length_scale, angle, nu)
+    if grid.georeference:
+        signs = grid.georeference.signs[: grid.ndim]
+        correlation = replace(correlation, metric=correlation.metric * signs)
     measured = _measurements(grid, points, values, noise)
     if log:
         check_logarithm("mean", mean)

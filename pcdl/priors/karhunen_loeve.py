@@ -21,7 +21,9 @@ from pcdl.arrays.stacks import format_shape, per_input
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.grid import Grid
 from pcdl.grid.poisson import transform
-from pcdl.priors.arguments import check_logarithm, mean_field
+from pcdl.priors.arguments import SHARE, check_logarithm, longest_side, mean_field
+from pcdl.priors.circulant import is_even
+from pcdl.priors.factors import BLOCK
 from pcdl.priors.prior import Prior, transformed
 
 COSINES = 65 * 65  # the fewest that a large grid keeps
@@ -34,7 +36,7 @@ Waves = Sequence[Float[np.ndarray, "count point"]]  # for each axis, in the orde
 def kle(
     grid: Grid,
     terms: int = 100,
-    length_scale: float = 0.2,
+    length_scale: float | None = None,
     std: float = 1.0,
     mean: ArrayLike = 0.0,
 ) -> Prior:
@@ -44,6 +46,7 @@ def kle(
         grid: A grid of any dimension.
         terms: How many modes to keep.
         length_scale: The l of the covariance `std^2 exp(-distance / l)`, in the grid's units.
+            The default is a fifth of the domain's longest side.
         std: The standard deviation of G before truncation.
         mean: The mean of G, which is ln K, as a number or a field.
     """
@@ -53,17 +56,22 @@ def kle(
             f"a KLE on {format_shape(grid.shape)} points has 1 to {points} terms, "
             f"not {terms}: change the number of terms or the grid"
         )
+    if length_scale is None:
+        length_scale = SHARE * longest_side(grid)
     if not (length_scale > 0 and std > 0):
         raise PcdlError(
             f"a KLE needs a positive length_scale and std, not {length_scale} and {std}"
         )
     offset = mean_field(grid, mean)
     check_logarithm("mean", offset)
-    lags = np.stack([x - x.min() for x in map(grid.coordinate, grid.axes)])
-    covariance = np.exp(-np.linalg.norm(lags, axis=0) / length_scale)
-    variances, basis = leading_modes(covariance, terms, cosine_counts(grid, terms))
+    if is_even(grid):
+        lags = np.stack([x - x.min() for x in map(grid.coordinate, grid.axes)])
+        covariance = np.exp(-np.linalg.norm(lags, axis=0) / length_scale)
+        variances, basis = leading_modes(covariance, terms, cosine_counts(grid, terms))
+        captured = variances.sum() / points
+    else:
+        variances, basis, captured = modes_on_uneven_cells(grid, terms, length_scale)
     basis *= per_input(std * np.sqrt(variances), basis)
-    captured = variances.sum() / points
     if captured < MIN_VARIANCE_FRACTION:
         warnings.warn(
             f"a KLE of {terms} terms holds only {captured:.0%} of the variance with a length_scale "
@@ -78,6 +86,29 @@ def kle(
         return xp.exp(xp.tensordot(latents, basis, 1) + offset.astype(latents.dtype))
 
     return transformed(expand, terms, basis=None if offset.any() else basis, gaussian_in="log")
+
+
+def modes_on_uneven_cells(
+    grid: Grid, terms: int, length_scale: float
+) -> tuple[Float[np.ndarray, " term"], Float[np.ndarray, "term *point"], float]:
+    """Return the eigenvalues, the modes, and the share of the variance that they hold.
+
+    The modes are found on even cells, and extended to the grid's points by Nystrom's formula.
+    """
+    from scipy.spatial.distance import cdist  # slow to import
+
+    counts, axes = cosine_counts(grid, terms), grid.axes[::-1]
+    centres = [(np.arange(n) + 0.5) * grid.extent(a) / n for a, n in zip(axes, counts, strict=True)]
+    knots = np.stack(np.meshgrid(*centres, indexing="ij"), -1).reshape(-1, grid.ndim) / length_scale
+    variances, modes = leading_modes(
+        np.exp(-cdist(knots[:1], knots)).reshape(counts), terms, counts
+    )
+    weights = modes.reshape(terms, -1) / variances[:, None]
+    points = np.stack([grid.coordinate(axis).ravel() for axis in axes], 1) / length_scale
+    parts = np.array_split(points, len(points) // BLOCK + 1)
+    extended = np.hstack([weights @ np.exp(-cdist(knots, part)) for part in parts])
+    captured = float(np.mean(variances @ extended**2))
+    return variances, extended.reshape(terms, *grid.shape).astype(np.float32), captured
 
 
 def cosine_counts(grid: Grid, terms: int) -> list[int]:

@@ -3,6 +3,7 @@
 Most priors are a function of a standard normal vector, the latent, in which inference works.
 """
 
+import functools
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
@@ -52,6 +53,11 @@ class Prior:
     denoiser: Any = None
     smoothed: Callable[[Any], "Prior"] | None = None
 
+    def __post_init__(self) -> None:
+        vars(self).update(stack=in_full_precision(self.stack))
+        if self.transform is not None:
+            vars(self).update(transform=in_full_precision(self.transform))
+
     def __call__(self, key: PRNGKeyArray) -> Any:
         return _first(self.stack(JaxGenerator(key), 1))
 
@@ -84,6 +90,17 @@ class JaxGenerator:
     def next_key(self) -> PRNGKeyArray:
         self.key, key = jax.random.split(self.key)
         return key
+
+
+def in_full_precision(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep a function's matrix products from a GPU's default, which has only three digits."""
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **keywords)
+
+    return call
 
 
 def generator(seed: int, stream: str, index: int = 0) -> np.random.Generator:

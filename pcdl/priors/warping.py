@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from pcdl.errors import PcdlError
 from pcdl.grid.grid import Grid
-from pcdl.priors.arguments import need_plane
+from pcdl.priors.arguments import reference_length
 from pcdl.priors.prior import Prior, transformed
 
 WARP_STD = 0.5
@@ -17,16 +17,17 @@ KNOTS = 32  # per axis, about twice the most modes that FIELD_TERMS uses along o
 
 
 def warped(
-    grid: Grid, length_scales: tuple[float, float] = (2.0, 0.1), length: float = 1.0
+    grid: Grid, length_scales: tuple[float, float] = (2.0, 0.1), length: float | None = None
 ) -> Prior:
     """Return a prior of K(s) = exp(G(s + w(s))), where G and the warp w are Gaussian fields.
 
     Args:
         grid: A two-dimensional grid.
         length_scales: The l of the covariance `exp(-distance^2 / l^2)`, for w and for G.
-        length: The unit of the length scales and of the warp, in the grid's units.
+        length: The unit of the length scales and of the warp, in the grid's units. The default is
+            the domain's longest side.
     """
-    need_plane(grid, "warped fields", length)
+    length = reference_length(grid, "warped fields", length)
     if not all(scale > 0 for scale in length_scales):
         raise PcdlError(f"a warped field needs positive length scales, not {length_scales}")
     points = np.stack([grid.x.ravel(), grid.y.ravel()]) / length

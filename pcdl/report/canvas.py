@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties, findfont, get_font
 from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
 
 from pcdl.errors import PcdlError
@@ -41,6 +42,12 @@ def finite(*arrays: Any) -> Float[np.ndarray, " value"]:
     """Return all the finite values of the arrays, in one flat array."""
     values = np.concatenate([np.ravel(array) for array in arrays], dtype=float)
     return values[np.isfinite(values)]
+
+
+def can_draw(text: str) -> bool:
+    """Return whether the figures' font has every character of `text`."""
+    font = get_font(findfont(FontProperties()))
+    return all(font.get_char_index(ord(character)) for character in text)
 
 
 def chart_grid(titles: Sequence[str], columns: int, zoom: float = 1.0) -> tuple[Figure, list[Axes]]:

@@ -15,6 +15,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from pcdl.arrays.stacks import masked
+from pcdl.grid.georeference import following_map
 from pcdl.grid.grid import Grid
 from pcdl.io import storage
 from pcdl.report import canvas, maps
@@ -30,7 +31,7 @@ def prediction_panels(
 ) -> Figure:
     """Draw the inputs, and each field's reference, mean, standard deviation and error."""
     labels = "reference", "mean" if std else "prediction", "std"
-    rows = [input_panels(inputs, grid), *comparison(reference, mean, std, labels)]
+    rows = [input_panels(inputs, grid), *comparison(reference, mean, std, labels, grid)]
     scalars = ", ".join(f"{name} = {x:.4g}" for name, x in inputs.items() if not np.ndim(x))
     return maps.draw(rows, grid, layers=1, title=scalars)
 
@@ -40,14 +41,15 @@ def moment_panels(
 ) -> Figure:
     """Draw a propagated moment beside Monte Carlo's, with its `std` over repeats."""
     doubled = {name: 2 * values for name, values in (std or {}).items()}
-    rows = comparison(reference or {}, estimate, doubled, ("Monte Carlo", "surrogate", "2 std"))
+    labels = "Monte Carlo", "surrogate", "2 std"
+    rows = comparison(reference or {}, estimate, doubled, labels, grid, signed=title != "variance")
     return maps.draw(rows, grid, layers=1, title=title)
 
 
 def sample_panels(samples: Arrays, reference: Arrays, grid: Grid) -> Figure:
     """Draw the reference, one sample, and deviations from the mean, since samples look alike."""
-    rows = []
-    for name, draws in samples.items():
+    rows, reference = [], following_map(reference, grid.georeference)
+    for name, draws in following_map(samples, grid.georeference).items():
         fields = {f"{name}: reference": reference[name]} if name in reference else {}
         row = maps.on_one_scale(fields | {f"{name}: sample 1": draws[0]})
         deviations = draws[:SAMPLES_SHOWN] - draws.mean(axis=0, dtype=float)
@@ -60,17 +62,24 @@ def sample_panels(samples: Arrays, reference: Arrays, grid: Grid) -> Figure:
 
 def input_panels(inputs: Arrays, grid: Grid) -> list[Panel]:
     """Return a panel for each input that is a field, on a colour scale of its own."""
-    inputs = masked(inputs, grid.active, np.nan)
+    inputs = following_map(masked(inputs, grid.active, np.nan), grid.georeference)
     return [Panel(name, x, maps.input_scale(x)) for name, x in inputs.items() if np.ndim(x)]
 
 
 def comparison(
-    reference: Arrays, estimate: Arrays, std: Arrays, labels: tuple[str, str, str]
+    reference: Arrays,
+    estimate: Arrays,
+    std: Arrays,
+    labels: tuple[str, str, str],
+    grid: Grid,
+    signed: bool = True,
 ) -> list[list[Panel]]:
     """Return a row for each field: reference, estimate, standard deviation and error.
 
     After the first, a field that is zero everywhere or repeats an earlier one is left out.
     """
+    if signed:
+        reference, estimate = (following_map(x, grid.georeference) for x in (reference, estimate))
     rows: list[list[Panel]] = []
     shown: list[np.ndarray] = []
     for name, values in estimate.items():

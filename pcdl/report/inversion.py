@@ -11,13 +11,14 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pcdl.arrays.stacks import Inputs, Stacks
+from pcdl.grid.georeference import sign_on_map
 from pcdl.inference.forecasts import PERCENTILES, is_field, percentiles
 from pcdl.inference.posterior import Posterior
 from pcdl.inference.sensors import WELL_OUTPUTS, Sensor, WellSettings, label, rows_by_kind
 from pcdl.io import storage
 from pcdl.io.observations import Observations
 from pcdl.problems.system import System
-from pcdl.report import figures, maps
+from pcdl.report import canvas, figures, maps
 from pcdl.report import posterior_charts as charts
 from pcdl.report.page import Section, write_page
 
@@ -191,20 +192,27 @@ def _entries(result: Inversion, name: str, timed: bool) -> Iterator[tuple[str, A
 def _forecasts(result: Inversion, save: Save) -> Iterator[Section]:
     grid, times = result.problem.grid, result.problem.coordinates.get("times", np.zeros(0))
     table, numbers, series, rows = [], {}, {}, []
-    for name, stack in result.forecasts.items():
-        prior = result.prior_forecasts.get(name, stack[:0])
+    text = CONVENTION
+    for number, (name, stack) in enumerate(result.forecasts.items(), 1):
+        sign = sign_on_map(f"{name}_p50", grid.georeference)  # as in a GeoTIFF
+        prior = sign * result.prior_forecasts.get(name, stack[:0])
+        stack, shown = sign * stack, name
+        if not canvas.can_draw(name):
+            shown = f"forecast {number}"
+            text += f"\n\nIn the figures, {shown} is {name}."
         field = is_field(name, stack[0], grid)
         timed = stack.ndim > 1 + grid.ndim if field else stack.shape[1:2] == (len(times),)
         when, last = (f" at t = {times[-1]:g}", (slice(None), -1)) if timed else ("", ())
         if field:
             if not name.startswith("flux_"):
-                titles = [f"{name}{when}: P{level}" for level in PERCENTILES]
+                titles = [f"{shown}{when}: P{level}" for level in PERCENTILES]
                 fields = dict(zip(titles, percentiles(stack[last]), strict=True))
                 rows.append(maps.on_one_scale(fields))
             continue
         for title, index in itertools.islice(_entries(result, name, timed), MAX_ENTRIES):
             x, before = stack[..., *index], prior[..., *index]
             table.append({"forecast": title + when, **_percentiles(x[last], before[last])})
+            title = title.replace(name, shown, 1)
             if timed:
                 band = percentiles(before) if len(before) else None
                 series[title] = charts.Series(times, percentiles(x), band)
@@ -215,7 +223,6 @@ def _forecasts(result: Inversion, save: Save) -> Iterator[Section]:
         drawn.append(charts.over_time(series))
     if rows:
         drawn.append(_maps(result, rows))
-    text = CONVENTION
     if "well_rates" in result.forecasts:
         text += "\n\nWell rates are positive for injection."
         if grid.ndim == 2:

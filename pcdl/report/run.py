@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from pcdl.arrays.stacks import take
+from pcdl.grid.georeference import sign_on_map
 from pcdl.report import figures, maps
 from pcdl.report.example import Example
 from pcdl.report.page import Section, write_page
@@ -46,7 +47,8 @@ def write_report(
     panels = figures.prediction_panels(example.inputs, reference, mean, std, grid)
     images = [saved("prediction", panels)]
     if grid.layers and grid.layers > 1:
-        first = figures.comparison(reference, mean, std, ("reference", "prediction", "std"))[:1]
+        labels = "reference", "prediction", "std"
+        first = figures.comparison(reference, mean, std, labels, grid)[:1]
         images.append(saved("section", maps.draw(first, grid, section=True)))
     text = (
         f"The mean prediction against reference solutions for {scores['inputs']} test inputs. "
@@ -95,7 +97,8 @@ def _frames(example: Example) -> Iterator[Figure]:
     """Draw the first field's reference and prediction through time, on one colour scale."""
     name = next(iter(example.mean))
     parts = {"reference": example.reference, "prediction": example.mean}
-    series = {label: part[name] for label, part in parts.items() if name in part}
+    sign = sign_on_map(name, example.grid.georeference)
+    series = {label: sign * part[name] for label, part in parts.items() if name in part}
     scale = maps.value_scale(*series.values())
     for i in np.unique(np.linspace(0, len(example.times) - 1, MAX_FRAMES).round().astype(int)):
         row = [maps.Panel(f"{name}: {label}", x[i], scale) for label, x in series.items()]

@@ -7,6 +7,7 @@ from scipy.special import ndtr
 import pcdl
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
+from pcdl.app.inverse_training import Examples
 from pcdl.arrays.stacks import unwrap
 
 
@@ -35,3 +36,45 @@ def test_scoring_inputs_that_were_trained_on_is_said(tiny, tmp_path):
         experiment.test_pairs(experiment.problem)
     with pytest.warns(pcdl.PcdlWarning, match="holds the inputs that this run trains"):
         experiment.warn_if_seen(tmp_path / "k.npy")
+
+
+@pytest.mark.parametrize(
+    ("changes", "mirrored"),
+    [
+        ({}, True),
+        ({"inputs.kind": "gaussian", "inputs.length_scale": (0.5, 0.1), "inputs.mean": 2.0}, True),
+        ({"inputs.kind": "gaussian", "inputs.length_scale": (0.5, 0.1), "inputs.angle": 1}, False),
+        ({"inputs.kind": "gaussian", "inputs.points": [(0.2, 0.2)], "inputs.values": [1]}, False),
+        ({"inputs.mean": lambda x, y: x}, False),
+        ({"inputs.kind": pcdl.priors.kle(pcdl.Grid(8, 8), 8)}, False),
+        ({"inputs.file": "k.npy"}, False),
+        ({"inputs.file": "k.npy", "inputs.augment": "mirror"}, True),
+        ({"grid.centring": "cell", "grid.width": tuple(range(1, 9))}, False),
+        ({"model.target": "input"}, False),
+    ],
+)
+def test_only_a_symmetric_prior_is_mirrored_unasked(tiny, tmp_path, monkeypatch, changes, mirrored):
+    monkeypatch.chdir(tmp_path)
+    np.save("k.npy", np.exp(np.random.default_rng(0).normal(size=(40, 8, 8))))
+    data = Experiment(resolve(tiny({"inputs.count": 4} | changes))).data
+    seen = np.concatenate([unwrap(data.batches(step)) for step in range(8)])
+    assert (len(np.unique(seen, axis=0)) > 4) == mirrored
+
+
+def test_a_learned_prior_sees_its_bands_run_the_given_way(tmp_path):
+    rows, columns = np.indices((64, 256))
+    np.save(tmp_path / "bands.npy", np.where((rows - columns) % 12 < 4, 1, 0.01))
+    config = pcdl.get_config("inverse_channels", {"inputs.image": tmp_path / "bands.npy"})
+    k = Examples(Experiment(resolve(config))).fields(0)
+    np.testing.assert_array_equal(k[:, 1:, 1:], k[:, :-1, :-1])
+
+
+@pytest.mark.parametrize("name", [None, "solve_decoder"])
+@pytest.mark.parametrize("kind", ["kle", "gaussian", "warped", "channels", "thresholded"])
+def test_a_configs_lengths_grow_with_the_domain(name, kind):
+    def draws(side):
+        sizes = {"grid.rows": 9, "grid.columns": 9, "grid.width": side, "grid.height": side}
+        config = pcdl.get_config(name, sizes | {"inputs.kind": kind, "inputs.terms": 16})
+        return Experiment(resolve(resolve(config))).prior().draw(np.random.default_rng(0), 2)
+
+    np.testing.assert_allclose(draws(3000.0), draws(1.0), rtol=1e-4)

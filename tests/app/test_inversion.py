@@ -1,11 +1,17 @@
 import json
+import warnings
 from pathlib import Path
+from urllib.parse import quote
 
+import h5py
 import numpy as np
 import pytest
+import rasterio
 from flopy import mf6
+from scipy.io import loadmat
 
 import pcdl
+from pcdl.app import inversion
 from pcdl.app.cli import outputs
 from pcdl.app.config.configs import SHIPPED
 from pcdl.app.config.functions import as_json
@@ -234,6 +240,72 @@ def test_two_commands_cannot_share_an_output(site, command):
         status, _, errors = command(*INVERT, "--overwrite")
     assert status == 1 and "another process" in errors
     assert Path("out.checkpoint.npz").read_text() == "the first command's"
+
+
+NAMES = "уровень воды", "水位", "जल स्तर", "area (m²)", "area (m³)"
+NAMED = f"""
+def forecast(fields, k, grid):
+    numbers = {{name: fields["pressure"][0, 0] + i for i, name in enumerate({NAMES})}}
+    return numbers | {{"降深": 50 - fields["pressure"]}}
+"""
+
+
+@pytest.mark.slow
+def test_names_in_any_script_survive_in_every_format(site, command, monkeypatch):
+    site("head,250,150,,,48,0.3")
+    Path("site.py").write_text(CONFIG + NAMED, encoding="utf-8")
+    monkeypatch.setattr(inversion, "invert", once(inversion.invert))
+    for suffix in ("npz", "h5", "mat", "tif", "vti", "vtk"):
+        with warnings.catch_warnings():
+            warnings.filterwarnings("error", "Glyph")
+            assert command(*INVERT[:-1], f"--output=out.{suffix}")[0] == 0
+    result = np.load("out.npz")
+    stems = ["уровень_воды", "水位", "जल_स्तर", "area_m", "area_m_"]
+    medians = np.array([result[f"{stem}_p50"] for stem in stems])
+    np.testing.assert_allclose(medians - medians[0], np.arange(5), atol=1e-4)
+    with h5py.File("out.h5") as store, rasterio.open("out.tif") as raster:
+        assert [store[f"{stem}_p50"][()] for stem in stems] == list(medians)
+        assert [float(raster.tags()[f"{stem}_p50"]) for stem in stems] == list(medians)
+        assert "降深_p10" in raster.descriptions
+    matlab = loadmat("out.mat", squeeze_me=True)
+    renamed = dict(np.char.strip([matlab["given_names"], matlab["array_names"]]).T)
+    assert [matlab[f"{renamed[name]}_p50"] for name in NAMES] == list(medians)
+    assert 'Name="降深_p10"' in Path("out.vti").read_text("utf-8")
+    assert quote("降深_p10").encode() in Path("out.vtk").read_bytes()
+    assert all(name in Path("out.html").read_text("utf-8") for name in (*NAMES, "降深"))
+
+
+def once(function):
+    """Return a function that gives its first result again."""
+    results = []
+
+    def call(*arguments):
+        if not results:
+            results.append(function(*arguments))
+        return results[0]
+
+    return call
+
+
+@pytest.mark.slow
+def test_a_flux_that_is_observed_on_a_map_is_positive_to_the_north(site, command):
+    Path("table.csv").write_text("kind,easting,northing,value,noise\nflux_y,1450,1850,0,100\n")
+    assert command(*INVERT, "--config.grid.georeference=(1000, 2000)")[0] == 0
+    result = np.load("out.npz")  # whose fields keep the grid's own axes
+    assert np.median(result["readings"]) == pytest.approx(-result["flux_y_p50"][1, 4], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("table", "cause"),
+    [
+        ("kind,x,y,value,noise\nhead (m),1,1,10,0.1\nhead (ft),2,2,32.8,0.3", "ft"),
+        ("kind,x,y,date,time,value,noise\nhead,10,20,2024-03-01,0.5,40.5,0.1", "date"),
+    ],
+)
+def test_a_table_that_would_be_misread_is_refused(site, command, table, cause):
+    Path("table.csv").write_text(table)
+    status, _, errors = command(*INVERT, "--config.time.times=0.5,1")
+    assert status == 1 and cause in errors and not Path("out.npz").exists()
 
 
 def test_the_shipped_observations_can_be_read():

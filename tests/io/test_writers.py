@@ -218,3 +218,30 @@ def test_what_cannot_be_written_is_refused(tmp_path, name, arrays, grid, cause):
 def test_a_malformed_georeference_is_refused(given):
     with pytest.raises(PcdlError, match="west, north"):
         Grid(3, 4, georeference=given)
+
+
+@pytest.mark.parametrize("vector", ["flux_y", "flow_y", "flux_z", "flow_z", "solver_flux_y"])
+def test_every_statistic_of_a_component_follows_the_map(tmp_path, vector):
+    grid = pcdl.Grid(2, 3, centring="cell", layers=1, georeference=(0, 10))
+    draws = np.random.default_rng(0).normal(1, 1, (11, *grid.shape))
+
+    def statistics(x):
+        found = {f"_p{level}": np.percentile(x, level, 0) for level in (5, 10, 50, 90, 95)}
+        found |= {"": x[0], "_mean": x.mean(0), "_lower": x.min(0), "_upper": x.max(0)}
+        found |= {"_std": x.std(0), "_variance": x.var(0), "_mean_std": x.std(0)}
+        return {vector + ending: values for ending, values in found.items()}
+
+    others = {"flux_x": draws[0], "K_y": draws[1]}
+    pcdl.write(tmp_path / "map.tif", statistics(draws) | others, grid)
+    expected = statistics(-draws) | others
+    with rasterio.open(tmp_path / "map.tif") as raster:
+        assert raster.descriptions == tuple(expected)
+        np.testing.assert_allclose(raster.read(), np.concatenate(list(expected.values())))
+
+
+def test_a_figure_shows_a_southward_flux_as_negative():
+    grid = pcdl.Grid(2, 3, centring="cell", georeference=(0, 10))
+    south = np.arange(1.0, 7).reshape(2, 3)
+    figure = pcdl.plot(south, {"flux_y": south}, grid=grid)
+    (axes,) = (x for x in figure.axes if x.get_title().startswith("flux_y"))
+    assert axes.images[0].get_clim() == (-6, -1)

@@ -49,7 +49,7 @@ def test_channels_have_the_variograms_of_the_papers_image(shared):
 
 def test_a_grid_too_coarse_for_channels_is_refused():
     with pytest.raises(PcdlError, match="use more rows"):
-        priors.channels(Grid(32, 32, height=100.0))
+        priors.channels(Grid(32, 32, height=10.0), length=1.0)
 
 
 @pytest.mark.parametrize(

@@ -117,6 +117,30 @@ def test_many_uneven_cells_warn_of_their_error(monkeypatch):
     assert error <= float(str(caught[0].message).split("up to ")[1].split("%")[0]) / 100 + 1e-3
 
 
+def test_the_lattice_under_large_uneven_cells_is_refined(monkeypatch):
+    monkeypatch.setattr(factors, "SMALL", 0)
+    monkeypatch.setattr(factors, "MAX_DENSE", 0)
+    grid = Grid(8, width=np.geomspace(3, 7, 8), centring="cell")
+    with pytest.warns(PcdlWarning, match="wrong by up to"):
+        prior = priors.gaussian(grid, length_scale=5.0, log=False)
+    assert abs(moments(prior, grid)[1] - np.exp(-abs(grid.x - grid.x[:, None]) / 5)).max() < 0.02
+
+
+@pytest.mark.parametrize("span", [None, (600.0, -300.0), (-600.0, 300.0)])
+@pytest.mark.parametrize("angle", [(np.pi / 4,), (0.4, 0.9, -0.6)])
+def test_an_angle_on_a_map_is_that_of_gstools_in_map_coordinates(method, span, angle):
+    import gstools
+
+    volume = {"layers": 3, "depth": 160.0} if len(angle) > 1 else {}
+    grid = Grid(4, 5, 600.0, 300.0, "cell", georeference=(5e5, 6e6, None, 0, span), **volume)
+    scales = (250.0, 120.0, 80.0)[: grid.ndim]
+    prior = priors.gaussian(grid, length_scale=scales, angle=angle, log=False)
+    places = np.stack([grid.on_map(axis, grid.coordinate(axis)).ravel() for axis in grid.axes])
+    lags = (places[:, :, None] - places[:, None]).reshape(grid.ndim, -1)
+    expected = gstools.Exponential(grid.ndim, len_scale=scales, angles=angle).cor_spatial(lags)
+    np.testing.assert_allclose(moments(prior, grid)[1].ravel(), expected, atol=2e-3)
+
+
 def test_conditioning_at_cell_centres_is_gstools_kriging(method):
     gstools = pytest.importorskip("gstools")
     options = {"covariance": "spherical", "length_scale": (500, 300), "angle": 0.5, "nugget": 0.2}

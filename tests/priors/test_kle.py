@@ -95,4 +95,13 @@ def test_impossible_settings_are_refused(terms, length_scale, message):
 
 def test_a_length_scale_in_the_wrong_units_is_pointed_out():
     with pytest.warns(PcdlWarning, match="holds only 10% of the variance.*length_scale"):
-        kle(Grid(32, 32, 1000.0, 1000.0))
+        kle(Grid(32, 32, 1000.0, 1000.0), length_scale=0.2)
+
+
+def test_uneven_cells_have_the_covariance_of_their_true_distances():
+    sizes = np.geomspace(8, 1, 12).tolist()
+    grid = Grid(10, 24, sizes + sizes[::-1], 30.0, "cell")
+    basis = kle(grid, 200, 40.0).basis.reshape(200, -1)
+    x, y = grid.x.ravel(), grid.y.ravel()
+    exact = np.exp(-np.hypot(x - x[:, None], y - y[:, None]) / 40)
+    assert abs(basis.T @ basis - exact).max() < 0.06  # which is what 200 terms leave out

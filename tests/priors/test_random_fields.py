@@ -5,7 +5,7 @@ from scipy.spatial.distance import cdist
 
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.grid import Grid
-from pcdl.priors import channels, crops, kle, thresholded, warped
+from pcdl.priors import channels, crops, gaussian, kle, thresholded, warped
 from pcdl.priors.warping import expand
 
 
@@ -46,7 +46,7 @@ def test_warped_fields_resemble_the_published_ones(shared):
 
 def test_thresholded_signs_correlate_as_the_covariance_dictates():
     grid = Grid(10, 14, width=1.4, centring="cell")
-    permeability = thresholded(grid).draw(np.random.default_rng(0), 8000)
+    permeability = thresholded(grid, length=1.0).draw(np.random.default_rng(0), 8000)
     assert set(np.unique(permeability)) == {4, 12}
 
     def laplacian(points):
@@ -87,8 +87,20 @@ def test_keys_draw_from_the_same_distribution_as_the_host(make):
 def test_a_length_gives_the_same_fields_on_any_domain(make):
     metres = make(Grid(9, 14, 2000.0, 1000.0), length=1000.0)
     found, expected = (
-        p.draw(np.random.default_rng(0), 3) for p in (metres, make(Grid(9, 14, 2.0)))
+        p.draw(np.random.default_rng(0), 3) for p in (metres, make(Grid(9, 14, 2.0), length=1.0))
     )
     np.testing.assert_allclose(found, expected, rtol=1e-5)
     with pytest.warns(PcdlWarning, match="suit a domain about 1 across"):
-        make(Grid(9, 14, 0.01, 0.01))
+        make(Grid(9, 14, 0.01, 0.01), length=1.0)
+
+
+@pytest.mark.parametrize(
+    ("make", "given"),
+    [
+        *((make, {"length": 1.0}) for make in (warped, thresholded, channels)),
+        *((make, {"length_scale": 0.2}) for make in (kle, gaussian)),
+    ],
+)
+def test_default_lengths_are_a_share_of_the_domain(make, given):
+    both = make(Grid(9, 14, 3000.0, 1500.0)), make(Grid(9, 14, 1.0, 0.5), **given)
+    np.testing.assert_allclose(*(x.draw(np.random.default_rng(0), 3) for x in both), rtol=1e-4)

@@ -50,7 +50,7 @@ def with_config(flags: Namespace, config: ConfigDict, options: ReadOptions) -> d
     with _resumable(checkpoint):
         own_checkpoint = checkpoint if devices.is_first_process() else None
         result = inversion.invert(experiment, table, own_checkpoint)
-    arrays = inversion.named_arrays(result)
+    arrays = inversion.named_arrays(result, flags.output.suffix.lower() == ".mat")
     on_first_process(writers.write_arrays, flags.output, arrays, experiment.grid)
     on_first_process(write_report, report, picture, result)
     on_first_process(_remove, checkpoint)

@@ -103,6 +103,14 @@ def provenance(config: ConfigDict) -> tuple[str, set[str]]:
     return origin.name, edited | origin.given
 
 
+def is_for_unit_square(config: ConfigDict, key: str) -> bool:
+    """Return whether a length is still the one that a shipped config gave its unit square."""
+    origin = _origin(config)
+    if not origin or config[key] is None or key in provenance(config)[1]:
+        return False
+    return _same(origin.values["grid.width"], 1.0)
+
+
 def from_flat(values: Mapping[str, Any]) -> ConfigDict:
     """Return the defaults updated with `values`, locked so that a mistyped key fails at once."""
     # Types are checked with the values, where the message can say what is allowed.

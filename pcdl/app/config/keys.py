@@ -76,8 +76,10 @@ EXTENT = Rule(
     lambda value: POSITIVE.accepts(value) or several(POSITIVE).accepts(value),
 )
 SCALES = Rule(
-    "a positive number, or one for each axis",
-    lambda value: POSITIVE.accepts(value) or several(POSITIVE, 1, 3).accepts(value),
+    "None, a positive number, or one for each axis",
+    lambda value: (
+        value is None or POSITIVE.accepts(value) or several(POSITIVE, 1, 3).accepts(value)
+    ),
 )
 ANGLES = Rule(
     "an angle in radians, or up to three",
@@ -123,8 +125,8 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "time.substeps": (2, whole(1, 64)),
     "inputs.kind": ("kle", CHECKED_ELSEWHERE),
     "inputs.terms": (100, whole(1)),
-    "inputs.length_scale": (0.2, SCALES),
-    "inputs.length": (1.0, POSITIVE),
+    "inputs.length_scale": (None, SCALES),
+    "inputs.length": (None, optional(POSITIVE)),
     "inputs.std": (1.0, POSITIVE),
     "inputs.mean": (0.0, CHECKED_ELSEWHERE),
     "inputs.angle": (0.0, ANGLES),
@@ -141,7 +143,7 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "inputs.count": (0, whole(0)),
     "inputs.file": ("", PATH),
     "inputs.resample": (False, FLAG),
-    "inputs.augment": ("mirror", one_of("none", "mirror", "square", "roll")),
+    "inputs.augment": ("auto", one_of("auto", "none", "mirror", "square", "roll")),
     **{f"inputs.read.{f.name}": (f.default, CHECKED_ELSEWHERE) for f in fields(ReadOptions)},
     "model.target": ("solution", one_of("solution", "input")),
     "model.build": (None, CHECKED_ELSEWHERE),

@@ -17,7 +17,7 @@ from ml_collections import ConfigDict
 from pcdl import equations, priors
 from pcdl import physics as laws
 from pcdl.app.config import conflicts
-from pcdl.app.config.configs import assign, updated
+from pcdl.app.config.configs import assign, is_for_unit_square, updated
 from pcdl.app.config.keys import (
     BUILT_IN,
     CHECKED_ELSEWHERE,
@@ -36,7 +36,7 @@ from pcdl.grid.schedule import Schedule, parse_value
 from pcdl.io.files import read_array, read_mask
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.modflow6 import read_modflow
-from pcdl.priors.arguments import mean_field, numbers
+from pcdl.priors.arguments import longest_side, mean_field, numbers
 from pcdl.problems.steady import Problem
 from pcdl.problems.system import System
 from pcdl.problems.terms import no_energy
@@ -73,6 +73,8 @@ def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
     _resolve_darcy(config.physics, grid)
     conflicts.check_problem(config, grid)
     _resolve_time(config, grid)
+    if is_for_unit_square(config, "inputs.length_scale"):
+        config.inputs.length_scale *= longest_side(grid)
     _resolve_inputs(config.inputs, grid)
     return config
 
@@ -247,6 +249,8 @@ def _resolve_inputs(inputs: ConfigDict, grid: Grid) -> None:
     with naming("config.inputs"):
         inputs.mean = mean_field(grid, inputs.mean).tolist()
         for name in ("length_scale", "angle", "points", "values", "noise"):
+            if name == "length_scale" and inputs[name] is None:
+                continue
             value = numbers(name, inputs[name]).tolist()
             inputs[name] = tuple(value) if isinstance(value, list) else value
     conflicts.check_prior(inputs)

@@ -20,7 +20,7 @@ from pcdl.inference.modes import find_modes
 from pcdl.inference.problem import Draws, Job, negative_log_posterior
 from pcdl.inference.samplers import nuts
 from pcdl.models.model import antithetic_noise
-from pcdl.priors.prior import Latent
+from pcdl.priors.prior import Latent, in_full_precision
 from pcdl.training import Objective, Trainer, trainer
 
 STEPS, BLOCK, BATCH = 3000, 100, 16
@@ -67,6 +67,7 @@ def _skewed(hessian: Hessian, x: Latent, parameters: Array) -> tuple[Latent, Arr
     return below * x + (above - below) * bend, jnp.log(slopes).sum()
 
 
+@in_full_precision
 def transport(fitted: tuple[Any, Any], position: Latent) -> Any:
     variables, gaussian = fitted
     return LatentFlow().apply(variables, gaussian, position)

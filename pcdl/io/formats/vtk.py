@@ -6,7 +6,6 @@ coordinates, which VTK needs in increasing order: y to the north, and z up.
 """
 
 import base64
-import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, BinaryIO
 from urllib.parse import quote
@@ -16,6 +15,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pcdl.errors import PcdlError
+from pcdl.grid.georeference import following_map
 
 if TYPE_CHECKING:  # it would bring in JAX
     from pcdl.grid.grid import Grid
@@ -59,10 +59,11 @@ def sort_arrays(arrays: Arrays, grid: "Grid", layered: bool = False) -> tuple[Ar
     """Split the arrays into single fields, with NaN in inactive cells, and arrays off the grid.
 
     The fields follow `points`. If `layered`, each is a plane, and layers keep their order.
+    Components follow the map.
     """
     on_grid, off_grid, rank = {}, {}, 2 if layered else grid.ndim
     turned = [a for a, x in zip(grid.axes[:rank], coordinates(grid), strict=False) if x[0] > x[-1]]
-    for name, array in arrays.items():
+    for name, array in following_map(arrays, grid.georeference).items():
         if array.dtype.kind not in "biuf":
             continue
         if array.shape[-rank:] != grid.shape[-rank:] or name.startswith("well_"):
@@ -71,10 +72,6 @@ def sort_arrays(arrays: Arrays, grid: "Grid", layered: bool = False) -> tuple[Ar
         if grid.active is not None:
             is_whole = array.shape[-grid.ndim :] == grid.shape
             array = np.where(grid.active if is_whole else grid.active.any(0), array, np.nan)
-        flux = re.fullmatch(r"(flux_([xyz]))(|_mean|_lower|_upper)", name)
-        if flux and -1 - "xyz".index(flux[2]) in turned:  # a component follows its axis
-            name = flux[1] + {"_lower": "_upper", "_upper": "_lower"}.get(flux[3], flux[3])
-            array = -array
         fields, samples = np.flip(array, tuple(turned)), list(np.ndindex(array.shape[:-rank]))
         for index in samples:
             label = "".join(f"_{i}" for i in index) if len(samples) > 1 else ""
