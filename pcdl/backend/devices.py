@@ -15,8 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
+from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Float
+
+from pcdl.backend.fusion import barriers_kept
 
 
 @functools.cache
@@ -28,6 +31,25 @@ def jit(function: Callable[..., Any], optimise: bool = True, **options: Any) -> 
     """Compile a whole program, whose results every device gets."""
     compiler = compiler_options(optimise=optimise)
     return jax.jit(function, out_shardings=replicated(), compiler_options=compiler, **options)
+
+
+def jit_anywhere(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile with pcdl's options or, inside a transformation, where JAX allows none, without."""
+    nested, with_barriers = jax.jit(function), barriers_kept()(function)
+
+    @functools.cache
+    def outermost(optimise: bool) -> Any:
+        options = compiler_options(library_sums=False, optimise=optimise)
+        return jax.jit(with_barriers, compiler_options=options)
+
+    def call(*arguments: Any, optimise: bool = True) -> Any:
+        with jax.core.eval_context():
+            untransformed = get_opaque_trace_state()
+        if get_opaque_trace_state() == untransformed:
+            return outermost(optimise)(*arguments)
+        return nested(*arguments)
+
+    return call
 
 
 def split(batch: Any) -> Any:

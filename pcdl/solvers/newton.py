@@ -101,7 +101,9 @@ def _newton(
 ) -> Iterate:
     """Descend to a stationary point and, unless the energy is convex, away from any saddle."""
     space, convex, eps = system.space, system.traits.convex, jnp.finfo(start.dtype).eps
-    loss = functools.partial(system.total, inputs=inputs)
+    # An inner `jit` is traced once, however often it is called.
+    loss = jax.jit(lambda values: system.total(values, inputs))
+    gradient = jax.jit(lambda values: system.residual(values, inputs))
 
     def advance(state: _State) -> _State:
         (values, before, count, _), residual = state.found, state.residual
@@ -129,7 +131,7 @@ def _newton(
             moved = line_search.nearest_minimum(loss, moved, step.direction, escapes)
             escapes &= (moved != values).any()
 
-        residual = system.residual(moved, inputs)
+        residual = gradient(moved)
         sizes = linear.energies(moved, unit) + linear.offset_energies((moved - start) / unit)
         sizes += linear.rounding_energies((abs(start) + space.ranges(moved)) / unit)
         error = linear.relative_error(residual / unit, step.error, sizes)
@@ -160,7 +162,7 @@ def _newton(
             failed | (stationary & (probing | convex)),
         )
 
-    residual = system.residual(start, inputs)
+    residual = gradient(start)
     zero = zero_like_batch(residual)
     found, no = Iterate(zero + start, zero + jnp.inf, zero, zero), zero > 0
     first = _State(found, residual, zero, zero + 1, zero, zero, no, no)
