@@ -5,6 +5,7 @@ every other, and tracing fails. pcdl trains in float32 and solves in float64, so
 a long-lived array: pcdl's own code uses copies, and users' functions go through `on_copies`.
 """
 
+import gc
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -26,17 +27,25 @@ def on_copies(function: Callable[..., Any], *arguments: Any) -> Any:
         return jax.make_jaxpr(lambda: function(*arguments), return_shape=True)()
 
     traced, shapes = trace()
-    try:
-        check_jaxpr(traced.jaxpr)
-    except TypeError:  # a program of the user's holds one of the arrays, in the other precision
+    if not _is_well_typed(traced.jaxpr):
+        # A program of the user's holds one of the arrays, in the other precision.
         del traced
         jax.clear_caches()
+        gc.collect()
         traced, shapes = trace()
     for called in _jitted_calls(traced.jaxpr):
         if any(isinstance(x, np.ndarray) for x in called.consts):
             called.consts[:] = map(copied, called.consts)
     results = jax.core.eval_jaxpr(traced.jaxpr, list(map(copied, traced.consts)))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def _is_well_typed(jaxpr: Jaxpr) -> bool:
+    try:
+        check_jaxpr(jaxpr)
+    except TypeError:
+        return False
+    return True
 
 
 def _jitted_calls(jaxpr: Jaxpr) -> Iterator[Any]:
