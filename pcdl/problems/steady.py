@@ -48,14 +48,16 @@ class Problem(System):
         """Return dE/du less any rate, over each free point's volume. It is zero at the solution."""
         inputs = wrap(inputs)
         pull = jax.grad(constant_mode.penalty, 1)(self, values, inputs)
-        return jnp.where(self.space.free, self.outflow(values, inputs) + pull, 0)
+        outflow = self.outflow(values, constant_mode.without_weights(inputs))
+        return jnp.where(self.space.free, outflow + pull, 0)
 
     def total(self, values: Values, inputs: Any) -> Scalar:
         """Return the training loss: the energy or, with a rate, a preconditioned residual."""
         inputs = wrap(inputs)
         if self.traits.has_rate:
             return squared_residual(self, values, inputs) / 2
-        return self.potential(values, inputs) + constant_mode.penalty(self, values, inputs)
+        potential = self.potential(values, constant_mode.without_weights(inputs))
+        return potential + constant_mode.penalty(self, values, inputs)
 
     def outputs(self, values: Values, inputs: Any) -> dict[str, Field]:
         """Return the unknown and the derived fields, by name."""

@@ -1,4 +1,4 @@
-"""Searches for a lower energy along a line."""
+"""Searches along a line, for a lower energy or for the balance of some equations."""
 
 from collections.abc import Callable
 
@@ -7,11 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool
 
-from pcdl.grid.space import Values
+from pcdl.grid.space import Operator, Values
 from pcdl.problems.terms import Scalar
 
 MAX_HALVINGS = 60
 OCTAVES = 50  # on either side of 1, since a field's units are not known
+BISECTIONS = 12
 
 
 def backtrack(
@@ -56,6 +57,32 @@ def nearest_minimum(
     shortest = jnp.asarray(2.0**-OCTAVES, values.dtype)
     best = lax.while_loop(lambda s: s[-1], double, (shortest, 0 * shortest, energy, wanted))[1]
     return jnp.where(best > 0, values + best * direction, values)
+
+
+def balance(
+    residual: Operator, values: Values, load: Values, direction: Values, wanted: Bool[Array, ""]
+) -> Values:
+    """Return the move along `direction` after which the residual has no component along it.
+
+    `load` is the residual at `values`. The move is zero if there is none, or it is not `wanted`.
+    """
+    direction = direction / jnp.abs(direction).max()
+    direction *= -jnp.sign(jnp.vdot(direction, load))
+
+    def narrow(state: tuple) -> tuple:
+        """Double the distance until the component changes its sign, and then bisect."""
+        near, far, bisections = state
+        length = jnp.where(far < jnp.inf, (near + far) / 2, 2 * near)
+        short = jnp.vdot(direction, residual(values + length * direction)) < 0
+        far = jnp.where(short, far, length)
+        return jnp.where(short, length, near), far, bisections + (far < jnp.inf)
+
+    def going(state: tuple) -> Array:
+        return wanted & (state[0] < 2.0**OCTAVES) & (state[2] < BISECTIONS)
+
+    shortest = jnp.asarray(2.0**-OCTAVES, values.dtype)
+    far = lax.while_loop(going, narrow, (shortest, shortest * jnp.inf, 0))[1]
+    return jnp.nan_to_num(jnp.where(far < jnp.inf, far * direction, 0))
 
 
 def _rounding(energy: Scalar) -> Scalar:

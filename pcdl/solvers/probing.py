@@ -26,6 +26,8 @@ def probe_stencils(
     counts = [max(3, x.max() + 1) for x in colours.values()]
     pairs = zip(colours.values(), counts, strict=True)
     probes = [jnp.broadcast_to(x == c, grid.shape) for x, count in pairs for c in range(count)]
+    # The sum of the other responses would lose a weak reaction in their rounding.
+    probes.append(jnp.ones(grid.shape, bool))
 
     def edges_along(axis: int, response: Field) -> Edges:
         """Return the conductance from each point to the next, the last wrapping around."""
@@ -48,8 +50,8 @@ def probe_stencils(
     def stencil(field: int, name: str) -> Stencil:
         channel = np.eye(len(grid.boundaries), dtype=dtype)[field]
         responses = jax.vmap(jacobian)(jnp.stack(probes)[..., None] * channel)[..., field]
-        by_axis = jnp.split(responses, np.cumsum(counts)[:-1])
-        row_sums = jnp.fmax(by_axis[0].sum(0) if definite else abs(by_axis[0].sum(0)), 0)
+        *by_axis, (row_sums,) = jnp.split(responses, np.cumsum(counts))
+        row_sums = jnp.fmax(row_sums if definite else abs(row_sums), 0)
         edges = {axis: edges_along(axis, x) for axis, x in zip(grid.axes, by_axis, strict=True)}
         # An energy may be flat in places, or everywhere, as the p-Laplacian's is at the start.
         typical = sum(x.mean() for x in edges.values() if x.size) + row_sums.mean()
@@ -69,7 +71,9 @@ def probe_stencils(
                 edges[axis] *= grid.edge_volumes(axis) > 0
                 for side in set(ENDS[axis]) & set(fixed):
                     row_sums = row_sums.at[side.index].set(0)
-        return Stencil(edges, row_sums + (not fixed) * floor / math.prod(grid.shape), grid.wrapped)
+        if not fixed:
+            row_sums = jnp.where(row_sums.any(), row_sums, floor / math.prod(grid.shape))
+        return Stencil(edges, row_sums, grid.wrapped)
 
     return [stencil(*pair) for pair in enumerate(grid.boundaries)]
 

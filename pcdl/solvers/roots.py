@@ -2,6 +2,7 @@
 
 Each step is solved by GMRES, with multigrid on the symmetric part as its preconditioner. The error
 is the size of the last step, or what rounding leaves of a nearly singular system if that is more.
+Where the Jacobian is singular, as it may be at the start, a search along a line replaces the step.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +17,7 @@ from pcdl.backend.fusion import zero_like_batch
 from pcdl.grid.grid import Grid
 from pcdl.grid.space import Operator, Values
 from pcdl.problems.terms import Scalar, Traits
-from pcdl.solvers import status
+from pcdl.solvers import line_search, status
 from pcdl.solvers.gmres import gmres
 from pcdl.solvers.linear import MAX_STALLS, BlockMultigrid, ByField, failure_cause
 from pcdl.solvers.newton import MAX_STEPS, tolerance_or_rounding
@@ -26,6 +27,7 @@ from pcdl.solvers.status import Iterate
 FORCING = 1e-3  # the share of the preconditioned residual that a step's linear solve may leave
 BASIS_VALUES, BASIS_RANGE = 2**24, (24, 200)  # GMRES's memory, and its vectors within that
 MAX_HALVINGS = 20
+SHORT = 1e-3  # of a step: if no more of it is of use, it says nothing of the distance to go
 ROUNDING = 8  # units in the last place, within which a value counts as exact
 SINGULAR_ERROR = 0.02  # a solve that can get no nearer than this has failed for more than rounding
 
@@ -107,12 +109,21 @@ def _newton(
         # An unfinished linear solve may have missed far more than it found.
         change = jnp.where(left > FORCING, (rms(step) + rms(smoothed)) * left / FORCING, rms(step))
         error = jnp.where(change == 0, 0, change / sizes).max()
-        length = _damping(merit, values, step, rms(smoothed / units).sum(), error < eps**0.25)
+        size = rms(smoothed / units).sum()
+        length = _damping(merit, values, step, size, error < eps**0.25)
         moved = values - jnp.where(length > 0, length * step, 0)
+        # A singular Jacobian gives no step at all, or one that is far too long.
+        no_step = left > 0.99
+        too_long = (length < SHORT) | (size < SHORT * rms(step / units).sum())
+        lost = (no_step | too_long) & (error > jnp.maximum(tolerance, SINGULAR_ERROR))
+        direction = jnp.where(no_step, smoothed, step)
+        jump = line_search.balance(residual, values, load, direction, lost)
+        moved = jnp.where(jump.any(), values + jump, moved)
 
         travelled = (moved - start) / units
         floor = eps * jnp.nan_to_num(rms(travelled).sum() / rms(operator(travelled)).sum())
-        slow = (length == 0) | (left > 0.99) | (~(error < before / 2) & (error < SINGULAR_ERROR))
+        floor = jnp.where(jump.any(), 0, floor)  # which was that of the Jacobian left behind
+        slow = (length == 0) | no_step | (~(error < before / 2) & (error < SINGULAR_ERROR))
         stalls, count = state.stalls + slow, count + iterations
         exhausted = (count >= max_iterations) | (state.steps >= MAX_STEPS)
         stuck = (stalls >= MAX_STALLS) | jnp.isnan(error) | (floor > SINGULAR_ERROR)
