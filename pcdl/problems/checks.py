@@ -1,6 +1,5 @@
 """Checks of a user's functions, which explain their faults before training meets them."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -8,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from pcdl.arrays.stacks import LONE_K, Inputs, cast, take, unwrap
-from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
+from pcdl.errors import PcdlError, reporting_errors
+from pcdl.problems.cross_terms import check_cross_terms
 from pcdl.problems.system import System
 from pcdl.problems.terms import by_unknown
 
@@ -48,6 +48,8 @@ def check_calls(problem: System, examples: Inputs) -> None:
                 f"variables, but {name!r} has shape {shape}. A gradient has several "
                 "corners at each point: take .mean(0)"
             )
+    with reporting_errors("differentiating the energy"):
+        check_cross_terms(problem, inputs)
 
 
 def check_values(problem: System, examples: Inputs) -> None:
@@ -73,12 +75,11 @@ def check_values(problem: System, examples: Inputs) -> None:
         if not field.any():
             raise PcdlError(f"the {what} does not depend on {name}: use it, or drop the field")
         unit = problem.units.unit(name)
-        if abs(unit.offset) > MAX_OFFSET * unit.size:
-            message = (
+        if abs(unit.offset) > MAX_OFFSET * unit.size and value.dtype == np.float32:
+            raise PcdlError(
                 f"{name} varies by about {unit.size:.3g} around {unit.offset:.3g}, which your own "
                 "functions cannot resolve in float32: solve for its excess over that"
             )
-            warnings.warn(message, PcdlWarning, stacklevel=4)
 
 
 def _usage(problem: System, inputs: Inputs) -> str:

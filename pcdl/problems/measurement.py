@@ -1,7 +1,8 @@
-"""Measuring a problem's scales from one cheap step towards its solution."""
+"""Measuring a problem's scales from a few cheap steps towards its solution."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,21 +10,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.sparse import linalg
 
 from pcdl.arrays.stacks import LONE_K, Inputs, cast, each, take, wrap
 from pcdl.backend import devices
 from pcdl.errors import PcdlError, reporting_errors
+from pcdl.grid.grid import Grid
+from pcdl.grid.space import Values
 from pcdl.problems import rescaling
-from pcdl.problems.constant_mode import unanchored
-from pcdl.problems.scaling import InputScale, Scales
+from pcdl.problems.constant_mode import unanchored, with_weights
+from pcdl.problems.cross_terms import check_cross_terms
+from pcdl.problems.scaling import COMPARABLE, InputScale, Scales, levelled
 from pcdl.problems.semidiscrete import Semidiscrete
 from pcdl.problems.system import System, term_arguments
 from pcdl.problems.terms import Derived, as_term
 
 EXAMPLES_SOLVED = 8
-# Unknowns within this factor of the common size keep it, and so do their gradients' weights. The
-# estimates are rough, and saved weights were trained on one size for all.
-COMPARABLE = 100.0
+# A user's coupled fields are also solved for, and a size that is off by more than this is replaced.
+MAX_MISFIT = 5.0
+NEWTON_STEPS, KRYLOV_ITERATIONS = 4, 2000
 
 
 def steady_scales(problem: System, examples: Inputs, relative: bool) -> Scales:
@@ -52,7 +57,7 @@ def steady_scales(problem: System, examples: Inputs, relative: bool) -> Scales:
         shares = np.array([sizes.get(name, amplitude) for name in names]) / amplitude
         with np.errstate(divide="ignore"):
             weights = _outliers(names, stiffness / (curvatures * shares**2), 1.0)
-    return Scales(
+    scales = Scales(
         coefficient=_rounded(coefficient),
         amplitude=amplitude,
         stiffness=_rounded(stiffness),
@@ -64,6 +69,9 @@ def steady_scales(problem: System, examples: Inputs, relative: bool) -> Scales:
         derived=each(_rounded, derived),
         entries=_input_scales(problem, examples),
     )
+    if len(names) > 1 and problem.traits.own:
+        return _corrected(scales, problem, take(examples, slice(EXAMPLES_SOLVED // 2)))
+    return scales
 
 
 def transient_scales(
@@ -92,6 +100,7 @@ def transient_scales(
         lowest, amplitude, ranges, derived = _mean_over(
             sizes, take(examples, slice(EXAMPLES_SOLVED))
         )
+    check_cross_terms(problem, take(cast(examples, np.float32), 0))
     if not np.isfinite(amplitude):
         raise PcdlError("the rate, or the energy's gradient, is NaN or infinite at the start")
     if limits:
@@ -111,25 +120,18 @@ def transient_scales(
 def _newton_step_sizes(problem: System, inputs: Inputs) -> tuple:
     """Return the common range and curvature, the derived fields' sizes, and each field's own."""
     space, grid = problem.space, problem.grid
-    lift, load = space.lift(inputs), jnp.asarray(space.free * grid.volumes()[..., None])
-    loose = unanchored(problem)
-    rippled_probe = problem.traits.has_rate or grid.has_robin or loose.any()
+    lift, load = _start(problem, inputs), jnp.asarray(space.free * grid.volumes()[..., None])
+    rippled_probe = problem.traits.has_rate or grid.has_robin or unanchored(problem).any()
     if rippled_probe:
         # A smooth probe would measure a reaction or a boundary, or nothing at all.
         load *= (-1.0) ** np.indices(grid.shape).sum(0)[..., None]
-        offsets = rescaling.offsets(problem, {})
-        lift += loose * np.array([offsets.get(name, 0) for name in space.names])
     residual, hessian = jax.linearize(lambda values: problem.residual(values, inputs), lift)
     bump, step = space.solve(load), space.solve(residual)
 
     def curvature(probe: Array, load: Array) -> Array:
         return jnp.vdot(probe, hessian(probe)) / jnp.vdot(probe, load)
 
-    def ranges(guess: Array) -> Array:
-        """A flat field has only the rounding of the values, which is no scale."""
-        ptp = space.ranges(jnp.concatenate([guess, jnp.where(loose, lift, guess)]))
-        return jnp.where(ptp > 1e-11 * jnp.abs(guess).max(), ptp, 0)
-
+    ranges = partial(_ranges, problem, start=lift)
     stiffness = curvature(bump, load)
     guess = lift - step / stiffness
     if rippled_probe:  # take the step that leaves the least residual
@@ -150,6 +152,71 @@ def _newton_step_sizes(problem: System, inputs: Inputs) -> tuple:
             *term_arguments(problem, rippled, inputs)
         )
     return amplitude, stiffness, each(lambda x: abs(x).max(), derived), own, curvatures
+
+
+def _corrected(scales: Scales, problem: System, examples: Inputs) -> Scales:
+    """Return the scales with the sizes of solutions, if any of their own is far from those.
+
+    One Poisson solve misjudges a stiff coupling, such as a penalty on a divergence.
+    """
+    names = problem.space.names
+    solved, curvatures = _mean_over(partial(_solved, problem), _varying(examples, problem.grid))
+    estimated = np.array([scales.unit(name).size for name in names])
+    sizes = np.where(solved > 0, solved, estimated)
+    if (np.maximum(sizes / estimated, estimated / sizes) <= MAX_MISFIT).all():
+        return scales
+    weights = scales.stiffness / curvatures * (scales.amplitude / sizes) ** 2
+    return replace(
+        scales,
+        sizes=dict(zip(names, map(_rounded, sizes), strict=True)),
+        weights=levelled(dict(zip(names, map(_rounded, weights), strict=True))),
+    )
+
+
+def _varying(examples: Inputs, grid: Grid) -> Inputs:
+    """Ripple a uniform K, which may leave a field at rest that any other K would move."""
+    if LONE_K not in examples or np.ptp(examples[LONE_K][:, grid.active_mask], 1).any():
+        return examples
+    waves = (np.sin(1 + 7 * grid.coordinate(axis) / grid.extent(axis)) for axis in grid.axes)
+    return wrap(examples[LONE_K] * np.exp(math.prod(waves)))
+
+
+def _solved(problem: System, inputs: Inputs) -> tuple[Array, Array]:
+    """Return each field's range after a few Newton steps (NaN if unsettled), and curvature."""
+    space, start = problem.space, _start(problem, inputs)
+    residual = partial(problem.residual, inputs=with_weights(problem, inputs))
+    krylov = linalg.bicgstab if problem.traits.has_rate else linalg.cg
+    # A smooth probe may have no divergence, and so miss the stiff term.
+    noise = jnp.asarray(np.random.default_rng(0).normal(size=start.shape) * space.free)
+    probe = space.solve(noise)
+
+    def step(values: Values, _: None) -> tuple[Values, tuple[Array, Array]]:
+        load, jacobian = jax.linearize(residual, values)
+        energies = jax.vmap(lambda x: jnp.vdot(x * probe, jacobian(x * probe)))
+        curvatures = abs(energies(jnp.eye(len(space.names)))) / space.sums(probe * noise)
+        gains = 1 / jnp.where(curvatures > 0, curvatures, 1)
+        values -= krylov(
+            jacobian, load, M=lambda x: gains * space.solve(x), maxiter=KRYLOV_ITERATIONS
+        )[0]
+        return values, (_ranges(problem, values, start), curvatures)
+
+    ranges, curvatures = jax.lax.scan(step, start, length=NEWTON_STEPS)[1]
+    settled = abs(ranges[-1] - ranges[-2]) <= ranges[-1] / 4
+    return jnp.where(settled, ranges[-1], jnp.nan), curvatures[-1]
+
+
+def _start(problem: System, inputs: Inputs) -> Values:
+    offsets = rescaling.offsets(problem, {})
+    levels = np.array([offsets.get(name, 0) for name in problem.space.names])
+    return problem.space.lift(inputs) + unanchored(problem) * levels
+
+
+def _ranges(problem: System, values: Values, start: Values) -> Array:
+    """Return each field's range, with its `start` if a model has to predict its mean."""
+    both = jnp.concatenate([values, jnp.where(unanchored(problem), start, values)])
+    ranges = problem.space.ranges(both)
+    # A flat field has only the rounding of the values, which is no scale.
+    return jnp.where(ranges > 1e-11 * jnp.abs(values).max(), ranges, 0)
 
 
 def _mean_over(function: Callable[[Inputs], Any], stack: Inputs) -> Any:

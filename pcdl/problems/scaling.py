@@ -1,7 +1,8 @@
 """The characteristic sizes of a problem, and conversion to and from dimensionless values."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,8 +19,12 @@ from pcdl.arrays.stacks import (
     take,
     wrap,
 )
+from pcdl.errors import PcdlError
 
 FEATURE = "feature:"  # precedes the name of an input that is standardised for a network
+# Unknowns within this factor of the common size keep it, and so do their gradients' weights. The
+# estimates are rough, and saved weights were trained on one size for all.
+COMPARABLE = 100.0
 
 KScale = Float[Any, " count"]  # the geometric mean of each K if scaling is relative, or else 1
 
@@ -76,6 +81,32 @@ class Scales:
 
     def unit(self, unknown: str, exponent: float = 0) -> "Unit":
         return Unit(self.sizes.get(unknown, self.amplitude), self.offsets.get(unknown, 0), exponent)
+
+    def resized(self, given: Any, unknowns: Sequence[str], steady: bool) -> "Scales":
+        """Return the scales with a user's sizes for some of the unknown and derived fields."""
+        names = [*unknowns, *self.derived]
+        if not isinstance(given, Mapping) or set(given) - set(names):
+            raise PcdlError(f"sizes must be a dict with keys among {', '.join(names)}: not {given}")
+        for name, size in given.items():
+            if not (isinstance(np.asarray(size).tolist(), Real) and 0 < size < np.inf):
+                raise PcdlError(f"the size of {name} must be a positive number, not {size!r}")
+        sizes = {name: float(given.get(name, self.unit(name).size)) for name in unknowns}
+        derived = {name: float(given.get(name, size)) for name, size in self.derived.items()}
+        if len(unknowns) == 1:
+            return replace(self, amplitude=sizes[unknowns[0]], derived=derived)
+        # The energy's curvature in a field grows as the square of its size.
+        weights = {
+            name: self.weights.get(name, 1) * (self.unit(name).size / size) ** 2
+            for name, size in sizes.items()
+        }
+        weights = levelled(weights) if steady else {}
+        return replace(self, sizes=sizes, weights=weights, derived=derived)
+
+
+def levelled(weights: Mapping[str, float]) -> dict[str, float]:
+    """Make comparable weights equal, since unequal ones can upset the descent of coupled fields."""
+    least = min(weights.values())
+    return {name: least if x <= COMPARABLE * least else x for name, x in weights.items()}
 
 
 class Unit(NamedTuple):

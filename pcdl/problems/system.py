@@ -101,7 +101,7 @@ class System(abc.ABC):
         supply = _supply(*term_arguments(self, values, inputs), self.terms)
         return gradient - self.weight * self.space.stacked(supply)
 
-    def dimensionless(self, examples: Any, *, relative: bool = True) -> Self:
+    def dimensionless(self, examples: Any, *, relative: bool = True, sizes: Any = None) -> Self:
         """Return this problem with lengths, K and unknowns near 1, measured from `examples`.
 
         Build models on the result, and one recipe trains in any units. Objectives and surrogates
@@ -112,11 +112,16 @@ class System(abc.ABC):
             examples: A stack of inputs. With several inputs, give a hundred or more.
             relative: Divide each K by its own geometric mean, if the equation has that symmetry.
                 One model then serves K of any magnitude.
+            sizes: The typical range of any unknown or derived fields, by name, in place of the
+                measured one. They are for K as you give it, so they turn `relative` off.
         """
         if self.original:
             raise PcdlError("this problem is dimensionless already")
         examples = masked(self.checked(examples)[0], self.grid.active, 1)
-        return self.scaled(self.measure(examples, relative))
+        scales = self.measure(examples, relative and not sizes)
+        if sizes is not None:
+            scales = scales.resized(sizes, self.space.names, steady=not self.time_shape)
+        return self.scaled(scales)
 
     def on(self, grid: Grid) -> Self:
         """Return the same problem, in the same scales, on another resolution of its domain."""

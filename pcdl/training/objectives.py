@@ -21,7 +21,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
-from pcdl.arrays.stacks import Inputs, count, each, per_input, unwrap
+from pcdl.arrays.stacks import Inputs, count, each, per_input, take, unwrap
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.models.denoiser import NOISE, Denoising
 from pcdl.models.model import (
@@ -34,6 +34,7 @@ from pcdl.models.model import (
     call,
 )
 from pcdl.problems import heads
+from pcdl.problems.cross_terms import check_cross_terms
 from pcdl.problems.scaling import KScale
 from pcdl.problems.system import System
 from pcdl.problems.terms import Scalar
@@ -269,6 +270,8 @@ def _over_modes(
     problem: System, samples: ByMode, inputs: Inputs, extra: Array, balance: bool
 ) -> tuple[Scalar, Metrics]:
     """Average the loss over the modes, since a residual belongs to one mode's mean."""
+    if not problem.original:  # `dimensionless` has checked the others
+        check_cross_terms(problem, take(inputs, 0))
     parts = [
         _mean_energy(problem, x, inputs, y, balance) for x, y in zip(samples, extra, strict=True)
     ]

@@ -84,6 +84,6 @@ def test_bounds_hold_and_repairs_meet_their_tolerance_in_pascals():
     assert surrogate.predict(k, tolerance=1e-7)["relative_error_bound"].max() <= 1e-7
 
 
-def test_an_offset_beyond_float32_is_pointed_out():
-    with pytest.warns(pcdl.PcdlWarning, match="cannot resolve in float32"):
+def test_an_offset_beyond_float32_is_refused():
+    with pytest.raises(pcdl.PcdlError, match="cannot resolve in float32"):
         in_units("own", 1.0, 1.0, 1.0, 1e5)[0].dimensionless(K)

@@ -78,3 +78,40 @@ def test_a_model_learns_a_small_field_beside_a_large_one():
         exact = jax.device_get(pcdl.solve(problem, k))
     errors = pcdl.Surrogate(model, state.variables).evaluate(k, exact)["centred_l2"]
     assert errors["a"] < 0.05 and errors["b"] < 0.05
+
+
+def brinkman(fields, k, grid):
+    """Slow flow through a channel, with a penalty on the divergence."""
+    u, v = fields["u"], fields["v"]
+    viscous = sum(x**2 for name in "uv" for x in grid.gradient(fields[name]))
+    ux, vy = (u[:, 1:] - u[:, :-1]) / grid.dx, (v[1:] - v[:-1]) / grid.dy
+    divergence = (ux[1:] + ux[:-1] + vy[:, 1:] + vy[:, :-1]) / 2
+    return (grid.integrate(0.01 * viscous + (u**2 + v**2) / k) + 100 * (divergence**2).mean()) / 2
+
+
+WALLS = {"top": 0.0, "bottom": 0.0}
+CHANNEL = pcdl.Grid(8, 8, boundaries={"u": WALLS | {"left": {"flux": 1.0}}, "v": WALLS})
+
+
+@pytest.mark.parametrize("uniform", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_sizes_of_stiffly_coupled_fields_are_near_their_ranges(uniform):
+    problem, k = pcdl.Problem(CHANNEL, brinkman), np.exp(np.cos(5 * CHANNEL.x + 4 * CHANNEL.y))
+    units = problem.dimensionless(np.ones_like(k) if uniform else k).units
+    with jax.enable_x64():
+        zero = np.zeros(problem.values_shape)
+        residual = partial(problem.residual, inputs=k)
+        matrix = np.array(jax.jit(jax.jacfwd(residual))(zero)).reshape(zero.size, -1)
+        load, free = -np.ravel(jax.jit(residual)(zero)), problem.space.free.ravel()
+    zero.reshape(-1)[free] = np.linalg.solve(matrix[free][:, free], load[free])
+    for name, exact in zip("uv", np.ptp(zero, (0, 1)), strict=True):
+        assert 0.1 < units.unit(name).size / exact < 10
+
+
+def test_a_user_may_set_the_sizes():
+    problem, k = two_layers(1.0), np.ones((8, 8))
+    measured, given = problem.dimensionless(k), problem.dimensionless(k, sizes={"b": 50})
+    assert [given.units.unit(name).size for name in "ab"] == [measured.units.unit("a").size, 50]
+    assert given.units.scales.weights["b"] == pytest.approx(1 / 50**2)
+    for sizes, cause in (({"c": 1.0}, "among a, b"), ({"a": 0}, "positive"), ([1], "a dict")):
+        with pytest.raises(pcdl.PcdlError, match=cause):
+            measured.units.scales.resized(sizes, "ab", steady=True)
