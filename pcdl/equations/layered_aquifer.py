@@ -33,7 +33,6 @@ FACTORS = tuple(f"{x}_factor" for x in (*KINDS[1:], "specific_storage", "specifi
 FILM = 1e-6  # of a cell's thickness: what a dry cell keeps, so that the equations stay finite
 # A fixed cell's own equation is weak beside its neighbours', or multigrid would count it twice.
 FIXED_SHARE = 0.01
-STEP_TOLERANCE = 1e-4  # a first guess may lie far from the heads whose change matters
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +129,6 @@ class Aquifer:
             breaks=ends,
             initial=self._initial,
             storage=self._storage,
-            tolerance=STEP_TOLERANCE,
         )
 
     def with_well(self, cell: Sequence[int], rate: float) -> "Aquifer":
@@ -165,7 +163,7 @@ class Aquifer:
             for name in ("specific_storage", "specific_yield")
         )
         storativity = elastic * self._thickness * saturation + drained * (saturation < 1)
-        return jnp.where(self._stores(grid.time), storativity / self._depths, 0)
+        return jnp.where(self._stores(grid.clock), storativity / self._depths, 0)
 
     def _stores(self, time: Any) -> Bool[Array, "*point"]:
         """Mark the cells whose storage counts: those that are not fixed, in a transient period."""
@@ -235,18 +233,18 @@ class LayeredFlow(Term):
 
     def rate(self, fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Field]:
         gain = _gain(self._flows(fields["head"], inputs, grid))
-        is_fixed = self.aquifer._stresses[0].is_fixed(grid.time)
+        is_fixed = self.aquifer._stresses[0].is_fixed(grid.clock)
         return {"head": jnp.where(is_fixed, 0, gain) / grid.product(grid.lengths)}
 
     def outputs(self, fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Array]:
         (fixed, stresses), flows = self.aquifer._stresses, self._flows(fields["head"], inputs, grid)
         outputs = {f"flow_{LETTERS[a]}": padded(x, a, 0, 1) for a, x in flows.items()}
         if grid.time is not None:
-            inflows = (stress.inflow(fields["head"], inputs, grid.time) for stress in stresses)
+            inflows = (stress.inflow(fields["head"], inputs, grid.clock) for stress in stresses)
             balance = sum(inflows, _gain(flows))
-            outputs["storage_inflow"] = jnp.where(self.aquifer._stores(grid.time), -balance, 0)
+            outputs["storage_inflow"] = jnp.where(self.aquifer._stores(grid.clock), -balance, 0)
         if fixed.cells:
-            outputs["fixed_heads_inflow"] = jnp.where(fixed.is_fixed(grid.time), -_gain(flows), 0)
+            outputs["fixed_heads_inflow"] = jnp.where(fixed.is_fixed(grid.clock), -_gain(flows), 0)
         return outputs
 
     def check_inputs(self, stack: Inputs, grid: Grid) -> None:
@@ -266,7 +264,7 @@ class LayeredFlow(Term):
         """Return the flow from each cell to the next, by axis."""
         aquifer, flows = self.aquifer, {}
         self.check_inputs(inputs, grid)
-        head = aquifer._stresses[0].imposed(head, grid.time)
+        head = aquifer._stresses[0].imposed(head, grid.clock)
         factor = inputs.get(LONE_K, inputs.get("K", aquifer.k.copy())) / aquifer.k.copy()
         saturation, stretch = aquifer.saturation(head), aquifer._thickness / aquifer._depths
         for axis in grid.axes:

@@ -89,7 +89,7 @@ class FixedHeads(Term):
     traits = Traits(has_rate=True)
 
     def rate(self, fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Field]:
-        gap = self.imposed(fields["head"], grid.time) - fields["head"]
+        gap = self.imposed(fields["head"], grid.clock) - fields["head"]
         return {"head": self.conductance * gap / grid.product(grid.lengths)}
 
     def is_fixed(self, time: Any) -> Bool[Array, "*point"]:
@@ -116,10 +116,12 @@ class Stress(Term):
     traits = Traits(has_rate=True)
 
     def rate(self, fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Field]:
-        return {"head": self.inflow(fields["head"], inputs, grid.time) / grid.product(grid.lengths)}
+        return {
+            "head": self.inflow(fields["head"], inputs, grid.clock) / grid.product(grid.lengths)
+        }
 
     def outputs(self, fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Array]:
-        return {f"{self.kind}_inflow": self.inflow(fields["head"], inputs, grid.time)}
+        return {f"{self.kind}_inflow": self.inflow(fields["head"], inputs, grid.clock)}
 
     def inflow(self, head: Field, inputs: Inputs, time: Any) -> Field:
         cells, values = self.cells.at(time)

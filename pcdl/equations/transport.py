@@ -34,7 +34,7 @@ def darcy_flow(inputs: Any, grid: Grid, drop: float = 1.0) -> dict[str, Array]:
     problem = Problem(
         replace(grid, boundaries={"pressure": {"left": drop, "right": 0}}), darcy_energy
     )
-    solution = solve(problem, k, tolerance=FLOW_TOLERANCE[k.dtype.name])
+    solution = solve(problem, k, tolerance=FLOW_TOLERANCE[k.dtype.name], last_iterate=True)
     pressure = fill_inactive(solution["pressure"], problem.grid.active, 0)
     pressure = jnp.where(solution.error < 1e-3, pressure, jnp.nan)
     fluxes = darcy_energy.face_fluxes(pressure, wrap(k), problem.grid)

@@ -81,7 +81,7 @@ class Grid(Operators):
     periodic: tuple[str, ...] = ()
     georeference: Georeference | None = None
 
-    time = None
+    clock = None  # the time, or an `Instant`, for the schedules
 
     def __post_init__(self) -> None:
         if self.columns is None:
@@ -101,6 +101,10 @@ class Grid(Operators):
             vars(self).update(georeference=Georeference.parse(self.georeference))
         parsed = {name: self._parse(name, sides) for name, sides in self.boundaries.items()}
         vars(self).update(boundaries=parsed)
+
+    @property
+    def time(self) -> Any:
+        return getattr(self.clock, "time", self.clock)
 
     def on_map(self, axis: int, distances: Any) -> Any:
         """Return the map coordinates of `distances` along an axis, if the grid has any."""
@@ -139,7 +143,7 @@ class Grid(Operators):
             name: {side.name: change(name, side, sides[side.name]) for side in self.sides}
             for name, sides in self.boundaries.items()
         }
-        return replace(self, boundaries=boundaries)._at(self.time)
+        return replace(self, boundaries=boundaries)._at(self.clock)
 
     def with_values(self, change: Callable[[str, Side, Condition], Any]) -> "Grid":
         """Return the grid with each boundary value replaced by `change(field, side, condition)`."""
@@ -171,7 +175,7 @@ class Grid(Operators):
                 f"a boundary value names the input {min(missing)!r}, so the inputs must be a dict "
                 "that holds it"
             )
-        time = inputs.get(TIME, self.time)
+        time = inputs.get(TIME, self.clock)
         return (self.with_conditions(bound) if self.input_names or self.schedules else self)._at(
             time
         )
@@ -198,9 +202,9 @@ class Grid(Operators):
         return [value for condition in conditions for value in vars(condition).values()]
 
     def _at(self, time: Any) -> "Grid":
-        if time is self.time:
+        if time is self.clock:
             return self
-        vars(grid := copy.copy(self)).update(time=time)
+        vars(grid := copy.copy(self)).update(clock=time)
         vars(grid).pop("homogeneous", None)
         return grid
 

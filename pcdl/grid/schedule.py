@@ -61,6 +61,18 @@ class Schedule:
         return Schedule(self.times, [change(value) for value in self.values])
 
 
+@dataclass(frozen=True, eq=False)
+class Instant:
+    """A time, with the interval that holds it, which float32 alone might not tell."""
+
+    time: Array
+    interval: Array
+    knots: np.ndarray  # the ends of the intervals, from 0; no schedule changes between them
+
+    def at(self, time: Array) -> "Instant":
+        return Instant(time, self.interval, self.knots)
+
+
 class ScaledInput(NamedTuple):
     """The value (input - offset) / size."""
 
@@ -103,7 +115,11 @@ def value_of(given: Any, inputs: Mapping[str, Any], time: Any) -> Any:
         raise PcdlError("a schedule needs a transient problem, and this one is steady")
     values = [value_of(x, inputs, time) for x in given.values]
     xp = np if all(map(is_constant, given.values)) else jnp
-    period = jnp.sum(jnp.asarray(time, float)[..., None] >= np.array(given.times[1:]), -1)
+    if isinstance(time, Instant):
+        middles = (time.knots[:-1] + time.knots[1:]) / 2
+        period = jnp.asarray(np.searchsorted(given.times, middles) - 1, jnp.int32)[time.interval]
+    else:
+        period = jnp.sum(jnp.asarray(time, float)[..., None] >= np.array(given.times[1:]), -1)
     return jnp.asarray(xp.stack(xp.broadcast_arrays(*values)), float)[period]
 
 

@@ -14,7 +14,7 @@ from pcdl.backend.batching import core_count, group_size, map_batches, vectorise
 from pcdl.backend.fusion import barriers_kept
 from pcdl.backend.precision import on_copies
 from pcdl.errors import reporting_errors
-from pcdl.solvers.solve import nan_on_failure
+from pcdl.solvers.solve import quiet_failures
 
 # Concurrent batches of LAPACK calls can deadlock XLA's threads, and a callback may not expect any.
 SERIAL = {"cholesky", "eig", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
@@ -25,7 +25,7 @@ def strict(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
     """Return a JAX function in which a solve that does not converge gives NaN."""
 
     def call(argument: Any) -> Any:
-        with nan_on_failure(True):
+        with quiet_failures(True):
             return on_copies(lambda x: function(x), argument)
 
     return call
@@ -70,7 +70,7 @@ def one_by_one(function: Callable[[Any], Any], what: str) -> Callable[[Any], Any
     def mapped(stack: Any) -> Any:
         inputs = wrap(stack)
         copies = (each(lambda x: x.astype(float), take(inputs, i)) for i in range(count(inputs)))
-        with reporting_errors(what), nan_on_failure(True):
+        with reporting_errors(what), quiet_failures(True):
             results = [_as_arrays(function(unwrap(one))) for one in copies]
             return jax.tree.map(lambda *parts: np.stack(parts), *results)
 

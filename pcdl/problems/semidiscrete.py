@@ -1,5 +1,6 @@
 """A transient problem for one input, discretised in space alone (the method of lines)."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -10,11 +11,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from pcdl.arrays.stacks import LONE_K, Inputs, masked, unwrap
+from pcdl.arrays.stacks import LONE_K, Inputs, each, masked, unwrap
 from pcdl.backend.precision import on_copies
 from pcdl.errors import PcdlError
 from pcdl.grid import time_levels
-from pcdl.grid.schedule import TIME, Schedule, alternatives, value_of
+from pcdl.grid.schedule import TIME, Instant, Schedule, alternatives, value_of
 from pcdl.grid.space import Values
 from pcdl.problems.scaling import Unit
 from pcdl.problems.system import term_arguments
@@ -24,7 +25,8 @@ History = Float[Array, "time *point field"]
 
 
 def just_before(times: Any) -> Array:
-    return jnp.nextafter(jnp.array(times, float), 0)
+    times = np.array(times, jnp.result_type(float))
+    return jnp.asarray(np.nextafter(times, np.zeros_like(times)))
 
 
 def numbers_in(given: Iterable[Any]) -> list[Any]:
@@ -49,12 +51,14 @@ class Semidiscrete:
 
     Attributes:
         inputs: The sample's inputs in the user's units, with those that `prepare` adds.
+        knots: The times that steps must end on, after a first one of 0.
         unit: The unknowns' sizes and offsets, as arrays over the fields.
     """
 
     def __init__(self, problem: Any, inputs: Inputs) -> None:
         self.problem, self.space = problem, problem.space
         self.times, self.breaks = problem.time_levels, problem.breaks
+        self.knots = np.unique([0, *self.times, *problem.steps])
         self.algebraic = is_algebraic(problem.storage)
         units = [problem.units.unit(name) for name in self.space.names]
         self.unit = Unit(np.array([x.size for x in units]), np.array([x.offset for x in units]))
@@ -62,6 +66,26 @@ class Semidiscrete:
         now = self.inputs | {TIME: jnp.zeros(())}
         initial = self.space.impose(self._evaluated(problem.initial, None, 0.0), now)
         self.start = self.unit.nondimensionalise(initial)
+
+    def with_inputs(self, inputs: Inputs) -> "Semidiscrete":
+        """Return the same equations, with these in place of some of the prepared inputs."""
+        other = copy.copy(self)
+        other.inputs = self.inputs | inputs
+        return other
+
+    @property
+    def real_inputs(self) -> Inputs:
+        """The inputs that a derivative can be taken by."""
+        inputs = each(jnp.asarray, self.inputs)
+        return {name: x for name, x in inputs.items() if jnp.issubdtype(x.dtype, jnp.floating)}
+
+    def duration(self, interval: Array) -> Array:
+        return jnp.asarray(np.diff(self.knots), float)[interval]
+
+    def instant(self, interval: Array, offset: Any) -> Instant:
+        """Return the instant at an offset into an interval, short of any jump at its end."""
+        begin, end = jnp.array(self.knots[:-1], float), just_before(self.knots[1:])
+        return Instant(jnp.minimum(begin[interval] + offset, end[interval]), interval, self.knots)
 
     def physical(self, state: Values, time: Any) -> tuple[Values, Inputs]:
         """Return a state in the user's units with the Dirichlet values of its time, and inputs."""

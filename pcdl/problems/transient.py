@@ -18,7 +18,7 @@ from pcdl.errors import PcdlError
 from pcdl.grid import time_levels
 from pcdl.grid.boundary import Dirichlet, at_positions
 from pcdl.grid.grid import Grid
-from pcdl.grid.schedule import Schedule, parse_value
+from pcdl.grid.schedule import Instant, Schedule, parse_value
 from pcdl.grid.space import Values
 from pcdl.problems import measurement
 from pcdl.problems.scaling import Scales, Scaling, Unit
@@ -56,6 +56,8 @@ class Transient(System):
         substeps: A model learns at least this many implicit steps to each of the times.
         breaks: The times at which your own functions jump, for time steps to land on. Those of
             the schedules above are added.
+        steps: The times at which steps of backward Euler end, besides `times` and the breaks. With
+            none, the solver chooses its own steps.
     """
 
     _: KW_ONLY
@@ -66,9 +68,8 @@ class Transient(System):
     limits: tuple[float, float] | None = None
     substeps: int = 2
     breaks: Any = ()
+    steps: Any = ()
     shown: tuple[float, ...] | None = None  # the outputs' times, if not those trained on
-    # Of each step, by default. The error is of higher order than its estimate, so it is far less.
-    tolerance: float = 1e-3
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -89,8 +90,14 @@ class Transient(System):
         breaks = {time for schedule in schedules for time in schedule.times}
         if np.size(self.breaks):
             breaks |= set(time_levels.checked_times(self.breaks))
+        steps = time_levels.checked_times(self.steps) if np.size(self.steps) else ()
+        if steps:  # a step that rounding has moved off a time or a break is not a second one
+            knots = np.unique([0, *times, *breaks])
+            apart = (x for x in steps if not np.isclose(x, knots, rtol=1e-12, atol=0).any())
+            steps = (*(time for time in apart if time < times[-1]), times[-1])
         vars(self).update(
             times=times,
+            steps=steps,
             initial=initial,
             storage=storage,
             breaks=tuple(sorted(time for time in breaks if 0 < time < times[-1])),
@@ -116,8 +123,9 @@ class Transient(System):
         if ode.algebraic:
             start = jnp.where(ode.masses(start, 0.0) > 0, start, values[0])
 
-        def at_one_time(state: Values, time: Scalar) -> dict[str, Array]:
-            fields, inputs, grid = term_arguments(self, *ode.physical(state, time))
+        def at_one_time(state: Values, time: Scalar, interval: Array) -> dict[str, Array]:
+            instant = Instant(time, interval, ode.knots)
+            fields, inputs, grid = term_arguments(self, *ode.physical(state, instant))
             outputs = clipped(self, fields)
             for term in self.terms:
                 outputs = outputs | term.outputs(outputs, inputs, grid)
@@ -125,7 +133,8 @@ class Transient(System):
 
         history = jnp.concatenate([start[None], values])
         states = time_levels.interpolate(self.time_levels, times, history)
-        return jax.vmap(at_one_time)(states, just_before(times))
+        intervals = np.searchsorted(ode.knots[1:-1], times)  # which the times end
+        return jax.vmap(at_one_time)(states, just_before(times), intervals)
 
     def measure(self, examples: Inputs, relative: bool) -> Scales:
         return measurement.transient_scales(self.reference, examples, self.limits)

@@ -22,15 +22,16 @@ from pcdl.problems.rescaling import shifted
 from pcdl.problems.semidiscrete import Semidiscrete
 from pcdl.problems.system import System
 from pcdl.problems.terms import Fields
-from pcdl.problems.transient import Transient
+from pcdl.solvers.integration import MAX_STEPS, integrate
 from pcdl.solvers.newton import MAX_ITERATIONS, minimise
 from pcdl.solvers.programs import program
 from pcdl.solvers.roots import find_root
-from pcdl.solvers.rosenbrock import integrate
 from pcdl.solvers.status import CONVERGED, SINGULAR, Iterate, Status
 
-# Inside `with nan_on_failure(True)`, a failed solve gives NaN, which a user's function passes on.
-nan_on_failure = jax.make_user_context(False)
+STEP_TOLERANCE = 1e-3  # a step's error is of higher order than its estimate, so it is far less
+
+# Inside `with quiet_failures(True)`, the NaN of a failed solve comes with no warning or error.
+quiet_failures = jax.make_user_context(False)
 
 
 @jax.tree_util.register_dataclass
@@ -70,14 +71,15 @@ def solve(
     *,
     guess: Any = None,
     tolerance: float | None = None,
-    max_iterations: int = MAX_ITERATIONS,
+    max_iterations: int | None = None,
+    last_iterate: bool = False,
 ) -> Solution:
     """Solve a steady problem, or integrate a transient one to its times.
 
     This is a pure function that works under `jit`, `vmap`, `grad` and `jvp`, in JAX's default
-    precision. A steady gradient costs one more linear solve. An answer that has not converged
-    causes a warning; under a transformation none is possible, so check `converged`. Equations
-    that are singular for every input given cause an error.
+    precision. A steady gradient costs one more linear solve. A solve that has not converged gives
+    fields of NaN and, outside a transformation, a warning. Equations that are singular for every
+    input given cause an error.
 
     Args:
         problem: A `Problem` or a `Transient`. The paper's losses are solved as five-point Darcy
@@ -89,19 +91,20 @@ def solve(
             is each step's error, relative to the field's change from the start, and is 1e-3 by
             default. A steady problem with a rate measures each field's RMS error against its
             standard deviation.
-        max_iterations: The limit on multigrid cycles over all Newton steps, or on time steps.
+        max_iterations: The limit on multigrid cycles over all Newton steps, 2,000 by default; or
+            on the time steps between two outputs or breaks, 100,000 by default.
+        last_iterate: Return the fields that a failed solve ended with, in place of NaN.
     """
     tolerance = checked_tolerance(problem, tolerance)
     concrete = not any(isinstance(x, jax.core.Tracer) for x in jax.tree.leaves(wrap(k)))
     stack, single = problem.checked(k, values=concrete)
     guess = None if guess is None else _checked_guess(problem.reference, guess)
     stack = each(lambda x: jnp.asarray(x, float), stack)
-    solution = program(_in_users_units, problem, stack)(stack, guess, tolerance, max_iterations)
-    if nan_on_failure.value:
-        factors = jnp.where(solution.converged, 1.0, jnp.nan)
-        fields = each(lambda x: x * per_input(factors, x), solution.fields)
-        solution = replace(solution, fields=fields)
-    elif not isinstance(solution.converged, jax.core.Tracer) and not solution.converged.all():
+    solution = program(_in_users_units, problem, stack)(
+        stack, guess, tolerance, max_iterations, last_iterate
+    )
+    is_traced = isinstance(solution.converged, jax.core.Tracer)
+    if not (is_traced or quiet_failures.value or solution.converged.all()):
         if (solution.status == "singular").all():
             raise PcdlError(solution.status.advice)
         message = (
@@ -114,7 +117,7 @@ def solve(
 
 def checked_tolerance(problem: System, tolerance: Any) -> Any:
     if tolerance is None:
-        return problem.tolerance if isinstance(problem, Transient) else None
+        return STEP_TOLERANCE if problem.time_shape else None
     is_positive = isinstance(tolerance, Real) and 0 < float(tolerance) < np.inf
     if not (is_positive or isinstance(tolerance, jax.Array)):
         raise PcdlError(f"the tolerance must be a positive number, not {tolerance!r}")
@@ -133,7 +136,7 @@ def solve_batch(
         accepted = jnp.finfo(error.dtype).eps ** 0.5 if tolerance is None else tolerance
         found = code = jnp.where(error <= accepted, CONVERGED, cause).astype(int)
         fields = problem.space.named(values)
-        if isinstance(problem, Transient):  # whose terms see the user's units
+        if problem.time_shape:  # whose terms see the user's units
             fields = problem.units.dimensionalise(fields)
         for term in problem.terms:
             code = term.diagnose(fields, code)
@@ -149,7 +152,10 @@ def _iterate(
 ) -> Iterate:
     """Solve for one input, by the method that suits the problem's traits."""
     if problem.time_shape:
-        return integrate(partial(Semidiscrete, problem), inputs, tolerance, limit)
+        return integrate(
+            Semidiscrete(problem, inputs), tolerance, MAX_STEPS if limit is None else limit
+        )
+    limit = MAX_ITERATIONS if limit is None else limit
     space, start = problem.space, _start(problem, inputs, guess)
     if problem.traits.has_rate:
         residual = partial(problem.residual, inputs=inputs)
@@ -185,10 +191,12 @@ def _checked_guess(problem: System, guess: Any) -> dict[str, Any]:
 def _in_users_units(problem: System) -> Any:
     problem = shifted(problem.reference)
 
-    def run(stack: Inputs, guess: Any, tolerance: Any, max_iterations: Any) -> Solution:
+    def run(stack: Inputs, guess: Any, tolerance: Any, limit: Any, last_iterate: Any) -> Solution:
         inputs, k_scale = problem.units.nondimensionalise_inputs(stack)
         guess = guess and problem.units.nondimensionalise(guess, k_scale)
-        solution = solve_batch(problem, inputs, guess, tolerance, max_iterations)
-        return replace(solution, fields=problem.units.dimensionalise(solution.fields, k_scale))
+        solution = solve_batch(problem, inputs, guess, tolerance, limit)
+        fields = problem.units.dimensionalise(solution.fields, k_scale)
+        factors = jnp.where(solution.converged | last_iterate, 1.0, jnp.nan)  # gradients too
+        return replace(solution, fields=each(lambda x: x * per_input(factors, x), fields))
 
     return jax.jit(run)

@@ -18,7 +18,6 @@ from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.problems.scaling import Scaling
 from pcdl.problems.system import System
 from pcdl.solvers import status
-from pcdl.solvers.newton import MAX_ITERATIONS
 from pcdl.solvers.programs import program
 from pcdl.solvers.solve import checked_tolerance, solve_batch
 
@@ -58,7 +57,7 @@ def solve_stack(
         stack, k_scale = scaling.nondimensionalise_inputs(stack)
         k_scale, stack = np.asarray(k_scale, float), cast(prepare(stack), dtype)
         start = start and cast(scaling.nondimensionalise(start, k_scale), dtype)
-        outputs = program(_compile, problem, stack)(stack, start, tolerance, MAX_ITERATIONS)
+        outputs = program(_compile, problem, stack)(stack, start, tolerance, None)
         return scaling.dimensionalise(cast(outputs, float), k_scale)
 
     def solve(dtype: Any, chosen: Any) -> Stacks:

@@ -32,7 +32,7 @@ def test_a_short_pulse_is_not_stepped_over_and_its_size_has_a_gradient():
         np.testing.assert_allclose(found, [0, 3 * np.exp(-1.2)], rtol=2e-3)
 
 
-def test_a_rate_that_reads_the_time_keeps_the_third_order():
+def test_a_rate_that_reads_the_time_keeps_its_order():
     def forced(fields, k, grid):
         return jnp.cos(grid.time) - 50 * (fields["u"] - jnp.sin(grid.time))
 

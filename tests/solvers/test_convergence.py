@@ -127,7 +127,7 @@ def test_time_integration_neither_steps_over_a_pole_nor_damps_fast_growth():
     grid = pcdl.Grid(2, centring="cell", boundaries={"u": {}})
     problem = pcdl.Transient(grid, times=[0.5, 2.0], initial="u0", rate=rate)
     inputs = {"a": np.array([1, -1e5]), "b": np.array([0, 1e5]), "u0": np.array([1, 1e-3])}
-    found = pcdl.solve(problem, inputs)
+    found = pcdl.solve(problem, inputs, last_iterate=True)
     assert np.asarray(found.status).tolist() == ["blow_up", "converged"]
     np.testing.assert_allclose(found["u"][..., 0], [[2, np.nan], [1, 1]], rtol=1e-3)
 

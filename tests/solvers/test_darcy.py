@@ -17,7 +17,6 @@ from pcdl.grid.refinement import Refinement
 from pcdl.physics import Darcy
 from pcdl.priors import channels
 from pcdl.problems.steady import Problem
-from pcdl.solvers import stacks
 from tests.solvers import direct
 from tests.solvers.solving import solve
 
@@ -173,9 +172,9 @@ def test_extreme_contrast_is_right_and_its_lost_fluxes_are_said():
 
 
 def test_running_out_of_iterations_is_reported(monkeypatch):
-    monkeypatch.setattr(stacks, "MAX_ITERATIONS", 1)
+    monkeypatch.setattr("pcdl.solvers.solve.MAX_ITERATIONS", 1)
     with pytest.raises(PcdlError, match=r"did not converge.*K has a contrast"):
-        solve(rough(2, 4), make_grid(2, 4), alphas=(1.0, 1.0))
+        solve(rough(2, 4), make_grid(2, 4), alphas=(1.0, 1.25))
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from pcdl.io.formats.options import ReadOptions
 from pcdl.io.modflow6 import read_modflow
 from pcdl.solvers.solve import solve
 
-STEP_TOLERANCE, MAX_STEPS = 1e-5, 100_000  # in time
+STEP_TOLERANCE = 1e-5
 OTHER_FLAGS = ("config", "overrides", "refinement", "centring", "size", "flow")
 
 
@@ -42,9 +42,8 @@ def simulate(flags: Namespace, options: ReadOptions) -> tuple[dict[str, Any], Gr
     problem, grid = aquifer.problem, aquifer.grid
     writers.check_output(flags.output, grid)
     tolerance = flags.tolerance or (STEP_TOLERANCE if problem.time_shape else None)
-    limit = {"max_iterations": MAX_STEPS} if problem.time_shape else {}
     with jax.enable_x64(), warnings.catch_warnings(action="ignore", category=PcdlWarning):
-        solution = solve(problem, aquifer.k, tolerance=tolerance, **limit)
+        solution = solve(problem, aquifer.k, tolerance=tolerance, last_iterate=True)
         budget = jax.device_get(aquifer.budget(solution))
     fields = {
         name: np.reshape(x, (-1, *grid.shape)) for name, x in jax.device_get(solution).items()

@@ -63,7 +63,7 @@ class DarcyFlow(Term):
 
     def energy(self, fields: Fields, inputs: Inputs, grid: Grid) -> Scalar:
         u = fields["pressure"]
-        total = -grid.integrate(self.total_source(inputs, grid.time) * u)
+        total = -grid.integrate(self.total_source(inputs, grid.clock) * u)
         for axis in grid.axes:
             density = flow_law.potential(*self.edges(u, inputs, grid, axis), self.alphas)
             total += jnp.sum(grid.edge_volumes(axis) * density)
@@ -73,7 +73,7 @@ class DarcyFlow(Term):
         """Return the flux at the grid's points, averaged from the faces."""
         inputs = wrap(inputs)
         fluxes = self.face_fluxes(fields["pressure"], inputs, grid)
-        source = self.total_source(inputs, grid.time)
+        source = self.total_source(inputs, grid.clock)
         return {FLUXES[axis]: _at_points(fluxes, source, grid, axis) for axis in grid.axes}
 
     def stencil(self, fields: Fields | None, inputs: Inputs, grid: Grid) -> Stencil:

@@ -122,7 +122,7 @@ class PeacemanWells(Term):
         perforations, index = self.perforations(inputs, grid)
         cells, productivity = perforations.read(u), index.sum(1)
         at_rest = jnp.sum(index * cells, 1) / productivity  # the bore's pressure with no flow
-        is_held, target, rate = self.controls(self.given(inputs, grid.time), at_rest, productivity)
+        is_held, target, rate = self.controls(self.given(inputs, grid.clock), at_rest, productivity)
         pressure = jnp.where(is_held, target, at_rest + rate / productivity)
         drop = pressure[:, None] - cells
         work = jnp.sum(rate * (pressure - target))
