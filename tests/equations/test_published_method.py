@@ -9,6 +9,7 @@ import pcdl
 from benchmarks import recipes
 from benchmarks.boltzmann import boltzmann, checkerboard
 from pcdl import models
+from pcdl.app.config import earlier
 from pcdl.app.config.configs import flatten
 from pcdl.app.config.resolve import resolve
 from pcdl.app.folder import locate, read_config
@@ -72,7 +73,8 @@ def test_the_shipped_glow_has_the_published_method_and_its_config():
     for key in ("model.network", "physics.energy", "physics.penalty", "training.beta"):
         assert saved[key] == paper[key]
     start = {"training.start_from": "runs/glow_long"}
-    assert flatten(saved) == flatten(resolve(pcdl.get_config("cglow_kle100:polish", start)))
+    polish = resolve(pcdl.get_config("cglow_kle100:polish", start))
+    assert flatten(saved) == flatten(earlier.continued(polish, saved, 3))
 
 
 def test_the_table_of_recipes_passes_through_the_shipped_configs():

@@ -25,7 +25,7 @@ def continued(config: ConfigDict, begun: ConfigDict, version: int) -> ConfigDict
     kept = {key: x for key, x in FIXED_LENGTHS.items() if config[key] is None and begun[key] == x}
     if config.inputs.augment == "auto":
         kept["inputs.augment"] = begun.inputs.augment
-    if version < ANGLES_ON_MAP and _turned(config) == begun.inputs.angle:
+    if version < ANGLES_ON_MAP and np.array_equal(_turned(config), begun.inputs.angle):
         kept["inputs.angle"] = begun.inputs.angle
     return updated(config, kept)
 
