@@ -136,7 +136,8 @@ def _at_observed_times(problem: Any, observed: Sequence[float]) -> System:
             f"the observations have {len(times):,} distinct times, and this grid can be solved for "
             f"{most:,}: thin or average the series"
         )
-    return replace(problem, times=times if times[-1] else (0.0, problem.times[-1]))
+    steps = np.union1d(problem.steps, problem.times) if problem.steps else ()  # they end steps too
+    return replace(problem, times=times if times[-1] else (0.0, problem.times[-1]), steps=steps)
 
 
 def _check_well(name: str, wells: WellSettings, kind: Observable) -> None:

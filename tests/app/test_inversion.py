@@ -1,5 +1,6 @@
 import json
 import warnings
+from dataclasses import replace
 from pathlib import Path
 from urllib.parse import quote
 
@@ -117,6 +118,18 @@ def test_mixed_rows_are_simulated_in_order_at_their_own_times(site):
     heads, rates, bores = (solved[n] for n in ("pressure", "well_rates", "well_pressures"))
     expected = heads[1, 1, 2], np.log10(k[0, 3]), rates[0, 1], heads[0, 0, 4], bores[1, 0], k[2, 0]
     np.testing.assert_allclose(forward(k), expected, 1e-5)
+
+
+@pytest.mark.slow
+def test_given_steps_and_every_observed_time_are_solved_for(site):
+    times = np.arange(1, 201) / 2048
+    site(*(f"head,250,150,,{time},0,1" for time in times))
+    settings = {"time.initial": 50.0, "time.storage": 1e-3, "time.times": (0.01, 2.0)}
+    problem, forward = model(settings | {"time.steps": np.array([0.002, 0.004])})
+    assert problem.steps == (0.002, 0.004, 2.0)
+    k = np.full((4, 6), 200.0)
+    exact = pcdl.solve(replace(problem, times=times, steps=(0.002, 0.004, 0.01)), k)
+    np.testing.assert_allclose(forward(k), exact["pressure"][:, 1, 2], rtol=1e-6)
 
 
 def importance_sampled(observed, noise):

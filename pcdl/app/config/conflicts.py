@@ -22,11 +22,13 @@ def check_problem(config: ConfigDict, grid: Grid) -> None:
     physics, time = config.physics, config.time
     if np.size(time.times) and physics.rate:
         raise PcdlError("physics.rate is for a steady problem: with time.times, use time.rate")
-    needs_times = time.rate or time.prepare or (physics.energy == "none" and not physics.rate)
+    needs_times = (
+        time.rate or time.prepare or time.steps or (physics.energy == "none" and not physics.rate)
+    )
     if needs_times and not np.size(time.times):
         raise PcdlError(
-            "time.rate, time.prepare and physics.energy=none need time.times. The rate of a steady "
-            "problem is physics.rate"
+            "time.steps, time.rate, time.prepare and physics.energy=none need time.times. The rate "
+            "of a steady problem is physics.rate"
         )
     if not time.prepare and (time.rate == "tracer" or physics.derived == "breakthrough"):
         raise PcdlError("the tracer needs a flow: set time.prepare=darcy_flow")

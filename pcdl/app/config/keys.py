@@ -121,6 +121,7 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "time.rate": (None, CHECKED_ELSEWHERE),
     "time.prepare": (None, CHECKED_ELSEWHERE),
     "time.breaks": ((), several(POSITIVE, 0)),
+    "time.steps": ((), several(POSITIVE, 0)),
     "time.limits": ((), several(NUMBER, 0, 2)),
     "time.substeps": (2, whole(1, 64)),
     "inputs.kind": ("kle", CHECKED_ELSEWHERE),

@@ -51,7 +51,7 @@ def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
     """
     config = updated(config, {})
     for key, (default, rule) in KEYS.items():
-        listed = rule in ONE_OR_SEVERAL and np.ndim(config[key])
+        listed = (rule in ONE_OR_SEVERAL or key == "time.steps") and np.ndim(config[key])
         plain = listed or isinstance(config[key], np.generic)
         value = np.asarray(config[key]).tolist() if plain else config[key]
         if not rule.accepts(value):
