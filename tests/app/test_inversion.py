@@ -205,10 +205,8 @@ def test_a_modflow_model_is_calibrated_to_heads_at_map_coordinates(command, tmp_
     # Each face passes the recharge of the cells beyond it. Only the northern row is active.
     true_k, noise, columns = 3.0, 0.01, [2, 5]
     rise = (np.cumsum([0, 5, 4, 3, 2, 1]) * 1e-3 * 50**2 / (10 * true_k))[columns]
-    rows = [
-        f"head,{500025 + 50 * i},5700075,5,{20 + x}" for i, x in zip(columns, rise, strict=True)
-    ]
-    (tmp_path / "heads.csv").write_text("\n".join(["kind,easting,northing,z,value", *rows]))
+    rows = [f"head,{500025 + 50 * i},5700075,{20 + x}" for i, x in zip(columns, rise, strict=True)]
+    (tmp_path / "heads.csv").write_text("\n".join(["kind,easting,northing,value", *rows]))
     (tmp_path / "config.py").write_text(ONE_K.format(path=str(tmp_path / "mfsim.nam")))
     files = f"--input={tmp_path / 'heads.csv'}", f"--output={tmp_path / 'out.npz'}"
     options = f"--noise={noise}", "--method=laplace", "--samples=400"
