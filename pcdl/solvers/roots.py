@@ -28,6 +28,7 @@ FORCING = 1e-3  # the share of the preconditioned residual that a step's linear 
 BASIS_VALUES, BASIS_RANGE = 2**24, (24, 200)  # GMRES's memory, and its vectors within that
 MAX_HALVINGS = 20
 SHORT = 1e-3  # of a step: if no more of it is of use, it says nothing of the distance to go
+SEARCHES = 6  # equations that are still singular after so many steps are singular everywhere
 ROUNDING = 8  # units in the last place, within which a value counts as exact
 SINGULAR_ERROR = 0.02  # a solve that can get no nearer than this has failed for more than rounding
 
@@ -116,6 +117,7 @@ def _newton(
         no_step = left > 0.99
         too_long = (length < SHORT) | (size < SHORT * rms(step / units).sum())
         lost = (no_step | too_long) & (error > jnp.maximum(tolerance, SINGULAR_ERROR))
+        lost &= state.steps < SEARCHES
         direction = jnp.where(no_step, smoothed, step)
         jump = line_search.balance(residual, values, load, direction, lost)
         moved = jnp.where(jump.any(), values + jump, moved)
