@@ -13,6 +13,7 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from pcdl.app.config import earlier
 from pcdl.app.config.configs import flatten
 from pcdl.app.config.keys import BUILT_IN, KEYS, PATH
 from pcdl.app.config.resolve import resolve
@@ -146,6 +147,10 @@ def read_config(folder: Path) -> ConfigDict:
         )
     settings = flatten(stored)
     del settings["format_version"]
+    # Earlier releases took, and ignored, the extent of an axis that the grid lacks.
+    for count, extent in (("grid.layers", "grid.depth"), ("grid.rows", "grid.height")):
+        if settings.get(count) is None:
+            settings.pop(extent, None)
     with reporting_damage(folder / CONFIG):
         # Resolving the config would open a file that one of these names.
         for key in (*BUILT_IN, "physics.aquifer", "physics.source", "grid.active", "inputs.mean"):
@@ -153,7 +158,7 @@ def read_config(folder: Path) -> ConfigDict:
             is_name = key in BUILT_IN and str(value).isidentifier()
             require(is_name or not isinstance(value, str), f"{key} names a file")
         try:
-            return resolve(settings)
+            return earlier.as_meant(resolve(earlier.MISSING | settings), stored["format_version"])
         except PcdlError as error:
             raise PcdlError(f"{folder / CONFIG} is damaged: {error}") from None
 

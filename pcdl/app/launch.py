@@ -28,9 +28,10 @@ from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.grid import Grid
 from pcdl.io.files import open_inputs
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.record import Record
+from pcdl.io.record import LEFT_OUT, Record
 from pcdl.surrogate.saving import integrity
 from pcdl.surrogate.saving.integrity import CONFIG, run_checksum
+from pcdl.surrogate.saving.model_files import parse_scales
 
 
 def fitted(
@@ -64,13 +65,21 @@ def train(
     config = resolve(config)
     run_folder.check_apart(folder, config)
     config = _with_glow_of_start(config)
+    left_out = []
+    if isinstance(inputs, Record):
+        grid = Experiment(config).grid
+        left_out = records.check_domain(inputs, grid, config.inputs.read.simplify)
+        inputs = inputs.masked(grid.ndim)
     if inputs is not None:
         config.inputs.kind = _input_arrays(config, inputs)
         own.add("inputs.kind")
-    version, begun = integrity.FORMAT_VERSION, None
+    version, begun, scales = integrity.FORMAT_VERSION, None, None
     if not overwrite and (folder / CONFIG).exists():
         version, begun = integrity.stored_config(folder)["format_version"], run_checksum(folder)
         config = resuming.as_begun(folder, config, shipped, own)
+        with warnings.catch_warnings(action="ignore", category=PcdlWarning):  # it has just warned
+            stored = (run_folder.read_record(folder) or {}).get("scales")
+        scales = parse_scales(stored) if stored else None
     if not (begun and run_folder.has_checkpoints(folder)):
         check_run_size(config)
     check_training(config)
@@ -91,13 +100,14 @@ def train(
         stages = (
             InverseStages(experiment)
             if experiment.inverse
-            else Stages(experiment, version, callback)
+            else Stages(experiment, version, callback, scales)
         )
         record = {
             "shipped_config": shipped,
             "own_keys": sorted(own),
             "scales": asdict(stages.scales),
             "probe": stages.probe,
+            LEFT_OUT: left_out or records.left_out_of(experiment.data.stored),
         }
         devices.on_any_process(False)  # nobody writes until everybody has read
         if devices.on_any_process(bool(on_first_process(claim))):
@@ -124,9 +134,6 @@ def _has_finished(experiment: Experiment, folder: Path) -> bool:
 
 def _input_arrays(config: ConfigDict, inputs: Any) -> InputArrays:
     experiment = Experiment(config)
-    if isinstance(inputs, Record):
-        records.check_domain(inputs, experiment.grid)
-        inputs = inputs.masked(experiment.grid.ndim)
     if config.inputs.file:
         raise PcdlError("give inputs= or inputs.file, not both")
     problem = experiment.problem

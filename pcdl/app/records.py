@@ -1,7 +1,6 @@
 """Fit a run's grid to its input file, and check a file against a trained model's grid."""
 
 import os
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,12 +9,11 @@ from ml_collections import ConfigDict
 
 from pcdl.app.config.keys import SOBEL_LOSSES
 from pcdl.arrays.checks import as_stack, has_mask
-from pcdl.arrays.stacks import format_shape
-from pcdl.errors import PcdlWarning
+from pcdl.arrays.stacks import LONE_K, format_shape
 from pcdl.grid.grid import Grid
 from pcdl.io.fields.stack import FieldStack
 from pcdl.io.files import read_mask
-from pcdl.io.record import EXTENTS, Facts, Record, plane_of
+from pcdl.io.record import DEGREES, EXTENTS, Facts, Record, leave_out, plane_of
 
 
 def record_of_inputs(given: Any, ndim: int) -> Record | None:
@@ -78,14 +76,22 @@ def training_grid(source: FieldStack | Record, config: ConfigDict) -> dict[str, 
     return {f"grid.{name}": value for name, value in settings.items()}
 
 
-def check_domain(source: FieldStack | Record, grid: Grid) -> None:
-    """Warn if a file's centring, extent or cell sizes differ from those of the model's grid."""
+def check_domain(source: FieldStack | Record, grid: Grid, simplify: bool = False) -> list[str]:
+    """Refuse a file that says more than K on the model's grid, or else return what is left out.
+
+    A stack has its own `simplify`, and keeps the list. The model's physics replace any wells.
+    """
     origin, facts, axes = _file_metadata(source, grid.ndim)
-    if isinstance(source, Record) and (facts.multipliers or facts.net_to_gross is not None):
-        _warn(f"the model takes {origin} without its NTG and multipliers")
+    if isinstance(source, Record):
+        left_out = _beside_values(source, axes)
+    else:
+        left_out, simplify = source.left_out, source.options.simplify
+    left_out += [note for note in facts.left_out_of_rock() if note not in left_out]
+    if DEGREES in left_out and any(grid.extent(axis) != 1 for axis in grid.axes):
+        left_out.remove(DEGREES)  # the user has given the sizes
     if facts.centring not in (None, grid.centring):
-        _warn(
-            f"{origin} holds values on {facts.centring}s, but the model takes them to be on "
+        left_out.append(
+            f"its centring: its values are on {facts.centring}s, but the model's are on "
             f"{grid.centring}s"
         )
     pairs = [
@@ -95,13 +101,31 @@ def check_domain(source: FieldStack | Record, grid: Grid) -> None:
     ]
     theirs, ours = (tuple(pair[i].sum() for pair in pairs) for i in (0, 1))
     if not np.allclose(theirs, ours, rtol=1e-3, atol=0):
-        _warn(
-            f"the domain of {origin} is {format_shape(theirs)}, but the model's is "
-            f"{format_shape(ours)}: the results are for the model's. `simulate` solves the file's "
-            "own"
+        left_out.append(
+            f"its domain, which is {format_shape(theirs)}, but the model's is "
+            f"{format_shape(ours)} (`simulate` solves the file's own)"
         )
     elif not all(_sizes_match(a, b, grid) for a, b in pairs):
-        _warn(f"the cells of {origin} have other sizes than the model's, which are used")
+        left_out.append("the sizes of its cells, which are not the model's")
+    leave_out(origin, left_out, simplify)
+    return left_out
+
+
+def left_out_of(inputs: Any) -> list[str]:
+    """Return what has been left out of any file from which these inputs are read."""
+    stack = inputs.get(LONE_K) if isinstance(inputs, Mapping) else None
+    return stack.left_out if isinstance(stack, FieldStack) else []
+
+
+def _beside_values(record: Record, axes: str) -> list[str]:
+    """List the properties of a record's rock that its `values` alone do not hold."""
+    found = [f"its multipliers in {axis}" for axis in record.multipliers]
+    if record.net_to_gross is not None:
+        found.append("NTG")
+    for axis, k in record.directions.items():
+        if axis in axes and not np.array_equal(k, record.values, equal_nan=True):
+            found.append(f"its permeability in {axis} (or give a key, and physics.anisotropy)")
+    return found
 
 
 def _file_metadata(source: FieldStack | Record, ndim: int) -> tuple[str, Facts, str]:
@@ -118,7 +142,3 @@ def _sizes_match(theirs: np.ndarray, ours: np.ndarray, grid: Grid) -> bool:
     if grid.on_nodes or theirs.shape != ours.shape:
         return bool(np.allclose(theirs[1:-1], theirs[1:2], rtol=1e-3, atol=0))
     return np.allclose(theirs, ours, rtol=1e-3, atol=0)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, PcdlWarning, stacklevel=3)

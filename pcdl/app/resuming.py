@@ -10,6 +10,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from pcdl.app import folder as run_folder
+from pcdl.app.config import earlier
 from pcdl.app.config.configs import flatten, updated
 from pcdl.app.config.functions import as_json
 from pcdl.app.config.keys import KEYS
@@ -17,7 +18,7 @@ from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.app.processes import say
 from pcdl.errors import PcdlError
-from pcdl.surrogate.saving.integrity import MAY_DIFFER
+from pcdl.surrogate.saving.integrity import MAY_DIFFER, stored_config
 from pcdl.surrogate.saving.model_files import parse_scales
 from pcdl.surrogate.saving.own_code import is_record, matches, probes_agree
 
@@ -34,6 +35,7 @@ def as_begun(folder: Path, config: ConfigDict, shipped: str, own: set[str]) -> C
         own: The keys that the user set.
     """
     begun, record = run_folder.read_config(folder), run_folder.read_record(folder) or {}
+    config = earlier.continued(config, begun, stored_config(folder)["format_version"])
     old, new = flatten(as_json(begun)), flatten(as_json(config))
     faults = {key: _difference(old[key], new[key], config[key]) for key in new}
     faults = {key: fault for key, fault in faults.items() if fault and key not in MAY_DIFFER}

@@ -35,6 +35,7 @@ TUNED_FINETUNING = {
     "training.samples": 0,
 }
 MIN_FINETUNING_BATCH = 32
+SIMPLIFY = "inputs.read.simplify"
 
 
 def train(
@@ -46,6 +47,7 @@ def train(
     objective: Function | None = None,
     model: Function | None = None,
     callback: Function | None = None,
+    simplify: bool = False,
 ) -> Any:
     """Train, calibrate, evaluate and report; or resume a stopped run, or load a finished one.
 
@@ -61,8 +63,9 @@ def train(
         model: A function `model(problem)` that returns any `models.Model`. It sets `model.build`.
         callback: A function `callback(step, surrogate)`, called at each row of the log. The dict
             of numbers that it returns joins that row.
+        simplify: Train on a file or a record even if part of it must be left out.
     """
-    own = {"training.objective": objective, "model.build": model}
+    own = {"training.objective": objective, "model.build": model, SIMPLIFY: simplify or None}
     settings = updated(as_config(config), {key: x for key, x in own.items() if x is not None})
     settings = launch.fitted(settings, Path(workdir), overwrite, inputs)
     return launch.train(settings, Path(workdir), overwrite, inputs, callback)
@@ -93,6 +96,7 @@ def load(
     prior: Function | None = None,
     rate: Function | None = None,
     prepare: Function | None = None,
+    simplify: bool = False,
     **others: Function,
 ) -> Any:
     """Load a finished run's `Surrogate` or `InverseModel`, or what `Surrogate.save` wrote.
@@ -110,17 +114,20 @@ def load(
         prior: The run's own prior, which only drawing inputs needs.
         rate: The run's own rate. It is needed as `energy` is.
         prepare: A transient run's own `prepare`, if it has one.
+        simplify: Open it, without its calibration, even if its own code has changed.
         **others: Any more of its own code: `term`, `storage` or `model`.
     """
     folder = run_folder.locate(workdir)
     given = {"energy": energy, "derived": derived, "network": network, "prior": prior}
     given |= {"rate": rate, "prepare": prepare, "term": None, "storage": None, "model": None}
     if integrity.is_saved_surrogate(folder):
-        return _load_surrogate(folder, trust, given | others, max_bytes)
-    return _load_run(folder, trust, given | others, max_bytes)
+        return _load_surrogate(folder, trust, given | others, max_bytes, simplify)
+    return _load_run(folder, trust, given | others, max_bytes, simplify)
 
 
-def _load_run(folder: Path, trust: bool, given: Mapping[str, Any], max_bytes: int) -> Trained:
+def _load_run(
+    folder: Path, trust: bool, given: Mapping[str, Any], max_bytes: int, simplify: bool
+) -> Trained:
     config = run_folder.read_config(folder)
     records = code_records(config)
     missing = code_records(with_functions(config, trust, given))
@@ -143,11 +150,13 @@ def _load_run(folder: Path, trust: bool, given: Mapping[str, Any], max_bytes: in
             "finished: it gives no intervals, and any standard deviation is raw"
         )
         warnings.warn(message, PcdlWarning, stacklevel=3)
-    own_code.drop_stale_calibration(trained, records, own, saved.probe)
+    own_code.check_unchanged(trained, records, own, saved.probe, simplify)
     return trained
 
 
-def _load_surrogate(folder: Path, trust: bool, given: dict[str, Any], max_bytes: int) -> Surrogate:
+def _load_surrogate(
+    folder: Path, trust: bool, given: dict[str, Any], max_bytes: int, simplify: bool
+) -> Surrogate:
     saved, prior = read_run_model(folder, max_bytes), given.pop("prior")
     with integrity.reporting_damage(folder / integrity.CONFIG):
         described = integrity.stored_config(folder)[integrity.SURROGATE]
@@ -157,7 +166,7 @@ def _load_surrogate(folder: Path, trust: bool, given: dict[str, Any], max_bytes:
         surrogate = Surrogate(model, saved.variables, prior=prior, **described["options"])
     check_shapes(model, saved.variables, folder, bool(own))
     surrogate.calibration = saved.calibration
-    own_code.drop_stale_calibration(surrogate, records, own, saved.probe)
+    own_code.check_unchanged(surrogate, records, own, saved.probe, simplify)
     return surrogate
 
 
@@ -174,12 +183,13 @@ def finetune(
     network: Function | None = None,
     rate: Function | None = None,
     prepare: Function | None = None,
+    simplify: bool = False,
     **others: Function,
 ) -> Surrogate:
     """Adapt the run in `source` to a file or a stack of `inputs`, with no labels, in `workdir`.
 
     `overrides` change the config by dotted key, such as {"training.steps": 2000}. The run's own
-    code is given as to `load`.
+    code is given as to `load`, and `simplify` is as for `train`.
     """
     folder = run_folder.locate(source)
     if folder.resolve() == Path(workdir).resolve():
@@ -195,8 +205,10 @@ def finetune(
         "inputs.file": inputs if is_file else "",
         "inputs.kind": config.inputs.kind if isinstance(config.inputs.kind, str) else "kle",
         "inputs.count": 0,
+        "inputs.augment": "auto",
         "inputs.resample": False,
         **{f"inputs.read.{name}": value for name, value in vars(ReadOptions()).items()},
+        SIMPLIFY: simplify,
         "model.glow.data_init": False,
         "training.start_from": source,
         "training.steps": 2000,

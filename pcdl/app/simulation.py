@@ -4,7 +4,7 @@ A file's own facts come before a config's, and the user's explicit settings befo
 """
 
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -20,10 +20,10 @@ from pcdl.arrays.stacks import take
 from pcdl.equations.reference import solve_reference
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.grid.grid import Grid
-from pcdl.io.record import COUNTS, EXTENTS, Record
+from pcdl.io.record import COUNTS, DEGREES, EXTENTS, Record, as_output, leave_out
 from pcdl.io.reservoir import Domain, reservoir
 from pcdl.problems.system import System
-from pcdl.surrogate.results import with_coordinates
+from pcdl.surrogate.results import with_companions, with_coordinates
 
 FLOWS = {"x": ("left", "right"), "y": ("top", "bottom"), "z": ("front", "back")}
 RATES = ("well_rates", "total_flow", "inflow_")
@@ -36,6 +36,7 @@ class Simulation(NamedTuple):
     inputs: Any
     given: Any = None  # the inputs as the file has them
     thickness: float = 1.0  # of a plane with wells, which is solved per unit thickness
+    left_out: Sequence[str] = ()
 
     def run(self, refinement: int, tolerance: float | None) -> dict[str, np.ndarray]:
         stack, single = self.problem.checked(self.inputs)
@@ -44,11 +45,16 @@ class Simulation(NamedTuple):
         if not np.any(results.get("effective_permeability", 1)):
             _warn("no path joins the two faces, so the flow and the effective permeability are 0")
         results |= {n: x * self.thickness for n, x in results.items() if n.startswith(RATES)}
-        return with_coordinates(take(results, 0 if single else ...), self.problem)
+        results = with_coordinates(take(results, 0 if single else ...), self.problem)
+        return with_companions(results, {}, **as_output(self.left_out))
 
 
 def simulate(
-    K: Any, config: ConfigDict | str | None = None, *, tolerance: float | None = None
+    K: Any,
+    config: ConfigDict | str | None = None,
+    *,
+    tolerance: float | None = None,
+    simplify: bool = False,
 ) -> dict[str, np.ndarray]:
     """Compute the reference solution on K's own grid, for `config`'s physics or the paper's.
 
@@ -61,14 +67,15 @@ def simulate(
             `read_record` is solved on its own grid, with its wells.
         config: A config, or the name of one.
         tolerance: The relative error allowed, as for `solve`. With none, it is near rounding.
+        simplify: Solve a record even if part of it must be left out. The result's `left_out` then
+            lists that part.
     """
     settings = as_config(config)
     if isinstance(K, Record):
         is_stated = not K.centring and "grid.centring" in provenance(settings)[1]
         centring = settings.grid.centring if is_stated else None
-        simulation = of_record(
-            K, settings, Domain(centring=centring, volume=bool(settings.grid.layers))
-        )
+        domain = Domain(centring=centring, volume=bool(settings.grid.layers))
+        simulation = of_record(K, settings, domain, simplify)
     else:
         simulation = of_arrays(K, settings)
     return simulation.run(settings.reference.refinement, tolerance)
@@ -90,32 +97,38 @@ def of_arrays(inputs: Any, config: ConfigDict) -> Simulation:
 
 
 def of_record(
-    record: Record, config: ConfigDict, domain: Domain, kept: Collection[str] = ()
+    record: Record, config: ConfigDict, domain: Domain, simplify: bool, kept: Collection[str] = ()
 ) -> Simulation:
     """Set up a file's record with the physics of `config`, whose `kept` keys come first."""
-    physics, left_out = config.physics, list(record.left_out)
+    physics = config.physics
+    is_replaced = bool(domain.flow or physics.wells)  # the user drives the flow in another way
+    left_out = record.left_out_of_rock() if is_replaced else list(record.left_out)
     no_wells = _why_no_wells(config, domain)
-    if record.wells and no_wells:
+    if record.wells and no_wells and not is_replaced:
         left_out.insert(0, f"its wells ({no_wells})")
-    found = reservoir(record, domain, bool(record.wells) and not no_wells)
+    found = reservoir(record, domain, bool(record.wells) and not (no_wells or is_replaced))
     geometry, shape = dict(found.geometry), record.shape_along(found.axes)
-    if record.multipliers and record.values.shape[1] > 1 and found.axes == "xy":
-        left_out.append("its multipliers (with --key each layer is solved alone)")
-    if left_out:
-        _warn(f"{record.origin} is solved without: {'; '.join(left_out)}")
+    left_out += found.left_out
     if (found.darcy or isinstance(found.inputs, dict)) and physics.energy not in ENERGIES:
         raise PcdlError(
             f"{record.origin} has multipliers, a K of 0 or a K for each direction, which your own "
             "energy cannot take. Choose one array with --key"
         )
     unknown = [name for name in EXTENTS[: len(shape)] if name not in geometry]
+    stated = provenance(config)[1]
+    lacking = [
+        x for x in unknown if f"grid.{x}" not in stated and np.array_equal(config.grid[x], 1)
+    ]
     if record.is_square and len(unknown) == len(shape):
         geometry |= records.square_cells(shape, config.grid)
-    elif (record.centring or record.sizes) and any(
-        np.array_equal(config.grid[x], 1) for x in unknown
-    ):
+    elif (record.centring or record.sizes) and lacking:
         flag = ",".join(EXTENTS[: len(shape)]).upper()
-        _warn(f"{record.origin} gives no {' or '.join(unknown)}, so 1 is used: give --size={flag}")
+        left_out.append(f"its {' and '.join(lacking)}: give --size={flag}, or else 1 is used")
+    if not lacking and DEGREES in left_out:
+        left_out.remove(DEGREES)
+    leave_out(record.origin, left_out, simplify)
+    if record.remarks:
+        _warn(f"{record.origin}: {'; '.join(record.remarks)}")
     active = None if record.has_data is None else records.active_cells(record, shape, config.grid)
     config.grid.update({name: x for name, x in geometry.items() if f"grid.{name}" not in kept})
     if config.grid.centring == "cell" and physics.energy in SOBEL_LOSSES:
@@ -131,7 +144,7 @@ def of_record(
         grid = replace(grid, boundaries={"pressure": {}})
     energy = replace(problem.reference.energy, **found.darcy) if found.darcy else problem.energy
     problem = replace(problem, grid=grid, energy=energy)
-    return Simulation(problem, found.inputs, found.given, found.thickness)
+    return Simulation(problem, found.inputs, found.given, found.thickness, left_out)
 
 
 def pressure_drop(axis: str) -> dict[str, Any]:
@@ -146,9 +159,7 @@ def _problem(config: ConfigDict) -> System:
 
 def _why_no_wells(config: ConfigDict, domain: Domain) -> str:
     reasons = {
-        "--flow drives the flow instead": domain.flow,
         "with --key each layer is solved alone": domain.layered and not domain.volume,
-        "the config has its own": config.physics.wells,
         "they need cells": domain.centring == "node",
         "they need Darcy's law": config.physics.energy not in ENERGIES,
     }

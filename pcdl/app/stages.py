@@ -89,7 +89,11 @@ class Stages(Training):
     """
 
     def __init__(
-        self, experiment: Experiment, version: int = FORMAT_VERSION, callback: Any = None
+        self,
+        experiment: Experiment,
+        version: int = FORMAT_VERSION,
+        callback: Any = None,
+        begun: Scales | None = None,
     ) -> None:
         self.experiment, self.callback = experiment, callback
         start, source = None, experiment.config.training.start_from
@@ -99,7 +103,7 @@ class Stages(Training):
             saved = read_run_model(run_folder.locate(source), experiment.reading.max_bytes)
             start, problem = saved.variables, experiment.problem.scaled(saved.scales)
         else:
-            problem = self._dimensionless(version)
+            problem = self._dimensionless(version, begun)
         self.scales = problem.units.scales
         self.surrogate = experiment.surrogate(problem, {})
         super().__init__(experiment, *experiment.trainer(self.surrogate.model), start)
@@ -160,11 +164,13 @@ class Stages(Training):
         write_report(folder, settings, self._summary(), scores, read_rows(folder), shown)
         run_folder.finish(folder, scores)
 
-    def _dimensionless(self, version: int) -> System:
+    def _dimensionless(self, version: int, begun: Scales | None) -> System:
         experiment, rescale = self.experiment, self.experiment.config.physics.rescale
         problem, examples = experiment.problem, experiment.data.examples()
         if problem.traits.penalised and not rescale and LONE_K in examples:
             return problem  # as published: those losses are not the same in other units
+        if begun:  # an upgrade may measure them in another way
+            return problem.scaled(begun)
         if version < 3:
             scales = migration.scales_begun(problem, examples, rescale, version)
             return problem.scaled(scales)

@@ -7,7 +7,6 @@ file leaves open is settled by `ReadOptions`, or refused with the name of the fl
 
 import importlib
 import math
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +17,7 @@ from jaxtyping import Bool, Float
 
 from pcdl.arrays.checks import check_coefficients, check_finite
 from pcdl.arrays.stacks import count, wrap
-from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.errors import PcdlError
 from pcdl.io.fields.stack import Check, FieldStack
 from pcdl.io.fields.values import Fields
 from pcdl.io.formats.choice import (
@@ -35,7 +34,7 @@ from pcdl.io.formats.companions import MASK_NAMES, attach
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import FIELD_NAMES, Stored, check_size, reporting_read_errors
 from pcdl.io.formats.suffixes import format_of
-from pcdl.io.record import Record
+from pcdl.io.record import Record, leave_out
 
 if TYPE_CHECKING:  # it would bring in JAX
     from pcdl.grid.grid import Grid
@@ -60,7 +59,9 @@ def read_record(path: str | Path, **options: Any) -> Record:
 
 def read_inputs(path: str | Path, options: ReadOptions = DEFAULTS) -> Fields:
     """Read every coefficient field in a file, as float64, positive and finite where it has data."""
-    return open_inputs(path, options)[:]
+    stack = open_inputs(path, options)
+    leave_out(stack.origin, stack.left_out, options.simplify)
+    return stack[:]
 
 
 def open_inputs(
@@ -68,7 +69,8 @@ def open_inputs(
 ) -> FieldStack:
     """Open a file's coefficient fields for lazy reading. HDF5, .npy and plain .npz stay on disk.
 
-    For a three-dimensional `grid` they are volumes. Its inactive cells may hold anything.
+    For a three-dimensional `grid` they are volumes. Its inactive cells may hold anything. The
+    caller must refuse or report what the stack's `left_out` lists.
     """
     return open_chosen(Path(path), options, check_coefficients, grid)
 
@@ -192,7 +194,7 @@ def read_pairs(
     fields: Sequence[str],
     shapes: Any = None,
     grid: "Grid | None" = None,
-    check_domain: Callable[[FieldStack], None] = lambda _: None,
+    check_domain: Callable[[FieldStack], object] = lambda _: None,
 ) -> tuple[Any, dict[str, Fields]]:
     """Read the inputs, and the solutions for as many of `fields` as the file holds.
 
@@ -279,14 +281,10 @@ def open_chosen(path: Path, options: ReadOptions, check: Check, grid: "Grid | No
     arrays = list_arrays(path, options)
     key = choose_scalar(arrays, options, path)
     stack = open_stack(path, key, arrays, options, check, grid)
-    unapplied = [*arrays[key].in_record, *arrays[key].unapplied]
     if "d" in stack.axes:
         others = set(directions(arrays, options).values()) - {key}
-        differing = (name for name in others if not are_equal(path, arrays, key, name, options))
-        unapplied += [f"{name} (see physics.anisotropy)" for name in sorted(differing)]
-    if unapplied:
-        message = f"{path}: {key} is read without {', '.join(unapplied)}"
-        warnings.warn(message, PcdlWarning, stacklevel=2)
+        differing = sorted(x for x in others if not are_equal(path, arrays, key, x, options))
+        stack.left_out += [f"{x} (or give --key={key} and physics.anisotropy)" for x in differing]
     return stack
 
 

@@ -6,6 +6,7 @@ Only what is listed here is accepted, so nothing that would change the heads is 
 import contextlib
 import io
 import re
+import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,6 +19,8 @@ from pcdl.equations.stresses import StressPeriod
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.grid.georeference import Georeference
 from pcdl.grid.grid import Grid
+from pcdl.io.formats.stored import check_readable
+from pcdl.io.modflow_files import Copies
 
 NAME = "mfsim.nam"
 LISTS = {
@@ -45,20 +48,26 @@ HARMLESS = (
 )
 
 
-def read_modflow(path: str | Path) -> Aquifer:
+def read_modflow(path: str | Path, include_root: str | Path | None = None) -> Aquifer:
     """Read a MODFLOW 6 groundwater flow model from its `mfsim.nam`.
 
     A model of one layer is on a plane. A package, an option or a kind of grid that would change the
-    heads and is not applied causes an error that names it.
+    heads and is not applied causes an error that names it. Its files must lie in the folder of
+    `mfsim.nam`, or in the folder `include_root`.
     """
     import flopy
 
     path = _simulation_file(Path(path))
     try:
-        with reporting_errors("FloPy"), contextlib.redirect_stdout(io.StringIO()) as printed:
+        with (
+            reporting_errors("FloPy"),
+            contextlib.redirect_stdout(io.StringIO()) as printed,
+            tempfile.TemporaryDirectory() as folder,
+        ):
+            Copies(path, include_root, Path(folder))
             # FloPy's pandas reader drops a block that follows a list with no blank line.
             simulation = flopy.mf6.MFSimulation.load(
-                sim_ws=path.parent, verbosity_level=0, use_pandas=False
+                sim_ws=folder, verbosity_level=0, use_pandas=False
             )
             if faults := list(_unsupported(simulation, printed.getvalue())):
                 raise PcdlError(f"pcdl does not apply {'; '.join(faults)}")
@@ -69,6 +78,7 @@ def read_modflow(path: str | Path) -> Aquifer:
 
 def _simulation_file(path: Path) -> Path:
     path = path / NAME if path.is_dir() else path
+    check_readable(path)
     with reporting_errors(f"reading {path}"):
         is_version_6 = "begin" in path.read_text(errors="replace").lower().split()
     if not is_version_6:

@@ -1,6 +1,7 @@
 """Describe what a file holds, whatever its format. What it does not say is None, or absent."""
 
 import math
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Float
 
-from pcdl.errors import PcdlError
+from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.georeference import Georeference
 
 if TYPE_CHECKING:  # they would bring in JAX
@@ -17,6 +18,8 @@ if TYPE_CHECKING:  # they would bring in JAX
 
 EXTENTS = ("width", "height", "depth")
 COUNTS = ("columns", "rows", "layers")
+LEFT_OUT = "left_out"  # under this name, an output lists what `simplify` left out
+DEGREES = "its cell sizes, which are in degrees"
 
 
 class Units(NamedTuple):
@@ -42,6 +45,12 @@ class Facts:
     multipliers: Mapping[str, Float[np.ndarray, "*face"]] = field(default_factory=dict)
     georeference: Georeference | None = None
     left_out: tuple[str, ...] = ()  # what changes the flow, but has no place here
+    wells_only: tuple[str, ...] = ()  # those of `left_out` that matter only if its wells flow
+    remarks: tuple[str, ...] = ()  # what the user should know, though it changes no result
+
+    def left_out_of_rock(self) -> list[str]:
+        """Return what is left out even where something other than the wells drives the flow."""
+        return [note for note in self.left_out if note not in self.wells_only]
 
     def lengths(self, axis: str, centring: str) -> Float[np.ndarray, " point"]:
         """Return the length of each value's control volume along `axis`, for this `centring`."""
@@ -78,14 +87,15 @@ class Facts:
         shared = [
             name for name, w in wells.items() if w.rate is not None and len(w.layers or ()) > 1
         ]
-        note = f"{', '.join(shared)}, whose rate is shared with other layers"
+        notes = tuple(f"{name}, whose rate is shared with other layers" for name in shared)
         return replace(
             self,
             sizes=sizes,
             wells={name: _in_layer(w, layer) for name, w in wells.items() if name not in shared},
             net_to_gross=None if self.net_to_gross is None else self.net_to_gross[[layer]],
             multipliers={a: x[[layer]] for a, x in self.multipliers.items() if a != "z"},
-            left_out=self.left_out + ((note,) if shared else ()),
+            left_out=self.left_out + notes,
+            wells_only=self.wells_only + notes,
         )
 
 
@@ -149,6 +159,24 @@ class Record(Facts):
                 "fields on one grid. Give --layer for one, or --axes=dhw to solve them together"
             )
         return masks[0]
+
+
+def leave_out(origin: object, left_out: Sequence[str], simplify: bool) -> None:
+    """Refuse to go on with only part of a problem or, if `simplify` allows that, warn of it."""
+    if not left_out:
+        return
+    listed = "".join(f"\n  - {note}" for note in left_out)
+    if not simplify:
+        raise PcdlError(
+            f"{origin} can be used only in part. This would be left out:{listed}\n"
+            "To go on without it, give --simplify (in Python, simplify=True)"
+        )
+    warnings.warn(f"{origin} is used without:{listed}", PcdlWarning, stacklevel=3)
+
+
+def as_output(left_out: Sequence[str]) -> dict[str, np.ndarray]:
+    """Return the entry that records in an output what was left out, if anything was."""
+    return {LEFT_OUT: np.array(left_out)} if left_out else {}
 
 
 def _in_layer(well: Any, layer: int) -> "Well":

@@ -1,6 +1,5 @@
 """The Darcy flow that a file's record describes: its geometry, faces, wells and inputs."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcdl.equations.darcy.well import Well
-from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.errors import PcdlError
 from pcdl.io.record import COUNTS, EXTENTS, Record, plane_of
 from pcdl.problems.scaling import Unit
 
@@ -31,6 +30,7 @@ class Reservoir(NamedTuple):
     inputs: Any  # K, or a dict of it by direction
     given: Any  # the same with any K of 0, which the solver cannot take
     thickness: float  # of a plane with wells, which is solved per unit thickness
+    left_out: list[str]  # by this reading of the record
 
 
 def reservoir(record: Record, domain: Domain, with_wells: bool) -> Reservoir:
@@ -53,7 +53,14 @@ def reservoir(record: Record, domain: Domain, with_wells: bool) -> Reservoir:
     if darcy:
         geometry.setdefault("centring", "cell")
     inputs = _as_inputs(_without_zeros(fields))
-    return Reservoir(axes, geometry, darcy, inputs, _as_inputs(fields), thickness)
+    left_out = []
+    is_vertical = len(axes) == 3 or ("z" in axes and domain.flow in ("y", "z"))
+    if record.directions and "z" not in record.directions and is_vertical and shape[0] > 1:
+        used = min(record.directions)
+        left_out.append(f"the permeability in z (PERMZ), which it lacks: that in {used} is used")
+    if record.multipliers and record.values.shape[1] > 1 and axes == "xy":
+        left_out.append("its multipliers (with --key each layer is solved alone)")
+    return Reservoir(axes, geometry, darcy, inputs, _as_inputs(fields), thickness, left_out)
 
 
 def _axes(record: Record, domain: Domain, with_wells: bool) -> str:
@@ -98,9 +105,6 @@ def _by_axis(record: Record, axes: str, shape: tuple[int, ...]) -> list[np.ndarr
     """Return the stack of K along each of the grid's axes."""
     given = [axis for axis in axes if axis in record.directions]
     first = record.directions[given[0]] if given else record.values
-    if given and len(axes) == 3 and shape[0] > 1 and "z" not in given:
-        message = f"{record.origin} has no permeability in z: that in {given[0]} is used"
-        warnings.warn(message, PcdlWarning, stacklevel=3)
     fields = {axis: record.directions.get(axis, first) for axis in axes}
     if record.net_to_gross is not None:
         fields |= {a: k * record.net_to_gross for a, k in fields.items() if a != "z"}

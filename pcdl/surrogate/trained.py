@@ -38,6 +38,7 @@ from pcdl.surrogate.results import (
     without_guarantees,
 )
 from pcdl.surrogate.runner import Runner
+from pcdl.surrogate.saving import own_code
 
 Arrays = dict[str, np.ndarray]
 
@@ -87,7 +88,7 @@ class Surrogate:
         self.grid, self.fields = model.problem.physical_grid, tuple(model.problem.output_shapes)
         self.probabilistic = model.probabilistic
         self.options: dict[str, Any] = dict(samples=samples, spread=spread, std=std, mean=mean)
-        self.calibration: Calibration | None = None
+        self.calibration = None
         self.metrics: dict[str, Any] | None = None
         self._problem = model.problem
         self._given_prior = prior and as_prior(prior)
@@ -96,6 +97,15 @@ class Surrogate:
         self._run = Runner(model, sampling, lambda: self.variables)
         self._runners: dict[tuple[float, ...], Runner] = {}  # for the latest other times
         self._pure_moments = jax.jit(functools.partial(prediction.moments, model, sampling.mean))
+
+    @property
+    def calibration(self) -> Calibration | None:
+        return self._calibration
+
+    @calibration.setter
+    def calibration(self, calibration: Calibration | None) -> None:
+        self._calibration = calibration
+        self._calibrated_for = own_code.traced(self.model.problem) if calibration else ""
 
     def apply(self, K: Any) -> dict[str, Float[Array, "..."]]:
         """Return the mean fields of `predict` as JAX arrays, under `jit`, `grad`, `jvp` or `vmap`.
@@ -334,6 +344,7 @@ class Surrogate:
         """
         from pcdl.surrogate.saving import description  # its writers are slow to import
 
+        self._check_calibration()
         description.write(self, folder)
 
     def on(self, grid: Grid) -> "Surrogate":
@@ -430,7 +441,15 @@ class Surrogate:
         std = cast(stds[kind], self._run.dtype)
         return check(cast(mean, self._run.dtype), std), std
 
+    def _check_calibration(self) -> None:
+        if self._calibrated_for and self._calibrated_for != own_code.traced(self.model.problem):
+            raise PcdlError(
+                "this model's equations, or a value used there, have changed since it was "
+                "calibrated: restore them, or finetune or train again"
+            )
+
     def _spread(self, asked: str | None) -> str:
+        self._check_calibration()
         has_energy = self._problem.energy is not None
         if asked is None and self.calibration is None:
             return "raw"

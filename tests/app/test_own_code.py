@@ -86,8 +86,10 @@ def test_another_energy_takes_the_calibration_from_a_released_run(fixtures):
     def energy(fields, k, grid):
         return 2 * released_physics.cooled_energy(fields, k, grid)
 
-    with pytest.warns(UntrustedResultWarning, match="energy, or a value used there, has changed"):
-        surrogate = pcdl.load(fixtures / "runs" / "own_energy", energy=energy)
+    with pytest.raises(pcdl.PcdlError, match="energy, or a value used there, has changed"):
+        pcdl.load(fixtures / "runs" / "own_energy", energy=energy)
+    with pytest.warns(UntrustedResultWarning, match="calibration is dropped"):
+        surrogate = pcdl.load(fixtures / "runs" / "own_energy", energy=energy, simplify=True)
     with pytest.raises(pcdl.PcdlError, match="calibrated"):
         surrogate.predict(np.ones((8, 8)), level=0.8)
 
@@ -115,8 +117,11 @@ def test_the_probe_sees_a_small_change_in_a_saved_surrogates_term(fixtures, tmp_
     surrogate.save(tmp_path)
     assert pcdl.load(tmp_path, term=leak).calibration == surrogate.calibration
     monkeypatch.setattr(ROCK, "leakage", 1.01e-20)
-    with pytest.warns(UntrustedResultWarning, match="calibration is dropped"):
-        assert pcdl.load(tmp_path, term=leak).calibration is None
+    with pytest.raises(pcdl.PcdlError, match="has changed since it was trained"):
+        pcdl.load(tmp_path, term=leak)
+    for use in (partial(surrogate.predict, np.ones((8, 8))), partial(surrogate.save, tmp_path)):
+        with pytest.raises(pcdl.PcdlError, match="changed since it was calibrated"):
+            use()
 
 
 def test_an_energy_that_needs_float32_has_no_probe():
@@ -141,4 +146,4 @@ def test_the_probe_guards_a_run_when_it_resumes_and_loads(times, tiny, tmp_path,
     with pytest.raises(pcdl.PcdlError, match="the equations: the code, or a value it uses"):
         pcdl.train(config, tmp_path)
     with pytest.warns(UntrustedResultWarning, match="calibration is dropped"):
-        assert pcdl.load(tmp_path, term=leak).calibration is None
+        assert pcdl.load(tmp_path, term=leak, simplify=True).calibration is None

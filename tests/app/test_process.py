@@ -22,6 +22,16 @@ process.configure()
 print("cache:", jax.config.jax_compilation_cache_dir, "processes:", jax.process_count(), flush=True)
 time.sleep(60)
 """
+FILL = """
+import jax
+from pcdl.app.cli import process
+
+process.CACHE_BYTES = 10_000
+process.configure()
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+for i in range(12):
+    jax.jit(lambda x: x + i)(1.0)
+"""
 
 
 @pytest.fixture
@@ -41,12 +51,29 @@ def bound_to(monkeypatch):
     return join
 
 
-def test_the_coordinator_listens_where_the_others_can_reach_it(bound_to, monkeypatch):
-    assert bound_to("first.invalid:1234") is None
-    for address in ("127.0.0.1:1234", "localhost:1234", "[::1]:1234"):
+def test_the_coordinator_listens_only_on_its_own_address(bound_to, monkeypatch):
+    for address in ("first.invalid:1234", "127.0.0.1:1234", "localhost:1234", "[::1]:1234"):
         assert bound_to(address) == address
     monkeypatch.setenv("JAX_COORDINATOR_BIND_ADDRESS", "127.0.0.2:1234")
     assert bound_to("first.invalid:1234") == bound_to("localhost:1234") == "127.0.0.2:1234"
+
+
+@pytest.mark.parametrize("nodes", ["gpu07", "gpu07,gpu09", "gpu[07-09,12],big1", "gpu[07,12]"])
+def test_under_slurm_that_is_the_first_node(bound_to, monkeypatch, nodes):
+    monkeypatch.delenv("JAX_NUM_PROCESSES")
+    for name, value in {"STEP_NUM_TASKS": "2", "STEP_NODELIST": nodes, "JOB_ID": "4097"}.items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert bound_to("") == "gpu07:61441"
+
+
+def test_an_old_cache_becomes_private_and_keeps_to_its_cap(tmp_path):
+    (cache := tmp_path / "pcdl").mkdir(0o755)
+    (cache / "old-cache").write_bytes(bytes(10**5))
+    env = {n: x for n, x in os.environ.items() if not n.startswith("JAX_COMPILATION_CACHE")}
+    env["XDG_CACHE_HOME"] = str(tmp_path)
+    subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", FILL], env=env, check=True)
+    assert cache.stat().st_mode & 0o777 == 0o700
+    assert 0 < sum(path.stat().st_size for path in cache.glob("*-cache")) <= 10_000
 
 
 @pytest.mark.parametrize("address", ["localhost", "localhost:", ":1234", "localhost:70000"])

@@ -64,12 +64,12 @@ def simulate(command, tmp_path):
         ("deck_dxv.DATA", 3.85298562, ""),
         ("deck_corner_point.GRDECL", 3.85298562, ""),
         ("deck_ntg_one.DATA", 3.85298562, ""),
-        ("deck_tranx.DATA", 3.85298562, "TRANX"),
+        ("deck_tranx.DATA --simplify", 3.85298562, "TRANX"),
         ("deck_32_long.DATA", 0.14881574, ""),
         ("deck_layers_dz.DATA", 1.87, ""),
         ("sibling/model/CASE.DATA --include_root={}", 3.85298562, ""),
         ("perm.prop --shape=4,6 --size=300,40", 3.85298562, ""),
-        ("perm.prop --shape=4,6", 28.897392, "--size"),
+        ("perm.prop --shape=4,6 --simplify", 28.897392, "--size"),
     ],
 )
 def test_decks_give_their_known_flows(simulate, fixtures, name, flow, warning):
@@ -114,9 +114,9 @@ def test_wells_count_the_thickness(simulate, layers, shape):
     assert summary["well_pressures"]["IN"] == [pytest.approx(105)] and "IN is held" in errors
 
 
-def test_a_flow_across_the_sides_leaves_the_wells_out_and_says_so(simulate):
+def test_a_flow_across_the_sides_takes_the_place_of_the_wells(simulate):
     summary, errors, _ = simulate(GRID.format(4, 2, 2) + WELLS.format(2, "BHP 2* 110"), "--flow=x")
-    assert summary["effective_permeability"] == [pytest.approx(100)] and "its wells" in errors
+    assert summary["effective_permeability"] == [pytest.approx(100)] and not errors
 
 
 def test_three_sizes_make_an_array_a_volume(simulate, tmp_path):
@@ -125,12 +125,6 @@ def test_three_sizes_make_an_array_a_volume(simulate, tmp_path):
     flags = "--centring=cell", "--size=4,3,8", "--flow=z"
     summary, _, _ = simulate(tmp_path / "k.npz", *flags)
     assert summary["total_flow"] == [pytest.approx(1.5 * 12 / 8, rel=1e-5)]
-
-
-def test_predict_warns_of_another_domain(command, fixtures, tmp_path):
-    files = f"--input={fixtures / 'decks/deck_32_long.DATA'}", f"--output={tmp_path / 'o.npz'}"
-    errors = command("predict", "--workdir=cglow_kle100", *files)[2]
-    assert "3200 x 320, but the model's is 1 x 1" in errors and "on cells" in errors
 
 
 def test_inspect_leaves_out_inactive_cells(command, fixtures):
@@ -146,7 +140,7 @@ def test_the_egg_deck_gives_the_rates_of_opm_flow(simulate, shared):
     rates = np.ravel(list(summary["water_rates"].values()))
     np.testing.assert_allclose(rates, expected["well_rates"][0], rtol=2e-4)
     np.testing.assert_allclose(arrays["pressure"][0], expected["pressure"][0], atol=2e-3)
-    assert "gravity" in errors and errors.count("warning") == 1 and ";" not in errors
+    assert not errors and "left_out" not in arrays
 
 
 K = 10 * np.arange(1, 5)[:, None] + np.arange(1, 7) + 0.5
@@ -221,8 +215,8 @@ def test_a_model_refuses_no_data_in_its_active_cells(pretrained, command, tmp_pa
     header = "ncols 32\nnrows 32\ncellsize 1\nNODATA_value 2"
     np.savetxt(tmp_path / "k.asc", k + np.eye(32), header=header, comments="")
     files = f"--input={tmp_path / 'k.asc'}", f"--output={tmp_path / 'o.npz'}"
-    status, _, errors = command("predict", "--workdir=cglow_kle100", *files)
-    assert status == 1 and "NODATA_value" in errors and "32 x 32, but the model's" in errors
+    status, _, errors = command("predict", "--workdir=cglow_kle100", "--simplify", *files)
+    assert status == 1 and "NODATA_value" in errors
 
 
 def test_training_fills_in_the_grid_that_its_inputs_give(tiny, tmp_path):
@@ -242,7 +236,7 @@ def test_training_fills_in_the_grid_that_its_inputs_give(tiny, tmp_path):
     np.testing.assert_array_equal(unwrap(fitted({"inputs.file": path}).data.batches(0)), 1e-15)
     masked = np.ma.array(np.ones((2, 8, 8)), mask=[~active] * 2)
     np.testing.assert_array_equal(fitted({}, masked).grid.active, active)
-    with pytest.warns(pcdl.PcdlWarning, match="400 x 80, but the model's is 5 x 1"):
+    with pytest.raises(pcdl.PcdlError, match="400 x 80, but the model's is 5 x 1"):
         fitted({"inputs.file": path, "grid.width": 5.0}, kept=["grid.height"]).data.validation()
 
 

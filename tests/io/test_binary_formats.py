@@ -12,6 +12,7 @@ from contextlib import suppress
 import h5py
 import numpy as np
 import pytest
+import rasterio
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from PIL import Image
@@ -82,6 +83,19 @@ def test_matlab_masks_and_complex_numbers_are_recognised(tmp_path):
         np.testing.assert_array_equal(found[0], 1 + MASK)
     with pytest.raises(PcdlError, match="complex"):
         read_inputs(tmp_path / "old.mat", ReadOptions(key="z"))
+
+
+@pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
+@pytest.mark.parametrize("dtype", ["uint8", "uint16"])
+def test_shades_are_those_that_a_viewer_shows(tmp_path, dtype):
+    Image.fromarray(np.where(MASK, 10, 110).astype(dtype)).save(tmp_path / "k.png", transparency=10)
+    ink = np.where(MASK, 0, np.iinfo(dtype).max).astype(dtype)
+    layout = {"count": 1, "dtype": dtype, "photometric": "miniswhite"}
+    with rasterio.open(tmp_path / "k.tif", "w", "GTiff", *ink.shape[::-1], **layout) as file:
+        file.write(ink, 1)
+    for name in ("k.png", "k.tif"):
+        found = read_inputs(tmp_path / name, ReadOptions(values=(0.01, 1)))
+        np.testing.assert_array_equal(found[0], np.where(MASK, 1, 0.01))
 
 
 @pytest.mark.parametrize("suffix", [".png", ".tiff"])
@@ -186,7 +200,7 @@ def test_declared_sizes_are_refused_under_a_memory_cap(tmp_path):
     write_inflated_files(tmp_path)
     script = """
 import pathlib, resource, sys
-import h5py, scipy.io, pandas, rasterio
+import h5py, scipy.io, pandas, rasterio, pcdl.io.formats.eclipse
 from pcdl.io.files import PcdlError, ReadOptions, read_inputs
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**26,) * 2)

@@ -7,7 +7,7 @@ from PIL import Image
 from scipy.io import netcdf_file, savemat
 
 import pcdl
-from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.errors import PcdlError
 from pcdl.io import files
 
 pytestmark = pytest.mark.filterwarnings("error::pcdl.PcdlWarning")
@@ -134,7 +134,7 @@ def test_masks_saved_beside_an_array(tmp_path, check):
     np.savez(path, K=np.nan_to_num(VOLUME * HOLED / K), active=K > 13)
     check(path, VOLUME * HOLED / K)
     np.savez(path, K=K, mask=K > 13)
-    with pytest.warns(PcdlWarning, match="without its array 'mask'"):
+    with pytest.raises(PcdlError, match="its array 'mask'"):
         pcdl.read(path, key="K")
 
 

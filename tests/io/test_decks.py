@@ -1,5 +1,7 @@
 """What a deck's record holds. Where decks are obscure, the values are those of OPM's parser."""
 
+from operator import attrgetter
+
 import numpy as np
 import pytest
 
@@ -12,7 +14,8 @@ pytestmark = pytest.mark.filterwarnings("error::pcdl.PcdlWarning")
 K = 10 * np.arange(1, 5)[:, None] + np.arange(1, 7) + 0.5
 COUNTED = np.arange(1.0, 13).reshape(3, 2, 2)
 GRID = "DIMENS\n2 2 3 /\nGRID\nPERMX\n1 2 3 4 5 6 7 8 9 10 11 12 /\n"
-WELLS = """PROPS
+WELLS = """NOGRAV
+PROPS
 PVTW
 400 1.25 1e-5 0.5 /
 SCHEDULE
@@ -176,7 +179,8 @@ def test_corner_points_are_measured_and_a_fault_is_named(decks, write):
         ("EDIT\nEQUALS\nTRANY 1 /\n/\n", "TRANY"),
         ("NNC\n1 1 1 2 2 3 5 /\n/\n", "NNC"),
         ("OIL\nWATER\n", "multiphase"),
-        ("PROPS ====\nDENSITY\n1 1 1 /\n", "gravity"),
+        ("PROPS ====\nDENSITY\n1 1 1 /\n", ""),
+        (WELLS.removeprefix("NOGRAV") + "WELSPECS\nP1 G 2 1 900 /\n/\n", "gravity"),
         ("SOLUTION\nAQUANCON\n1 1 1 1 1 1 1 I- /\n/\n", "aquifers"),
         (WELLS + "TSTEP\n1 /\nWCONPROD\nP1 SHUT /\n/\n", "after the first step (WCONPROD)"),
         (WELLS + "WPIMULT\nP1 2 /\n/\n", "WPIMULT"),
@@ -198,7 +202,8 @@ def test_wells_at_the_first_step(write):
     path = write("FIELD\n" + GRID + "ACTNUM\n9*1 0 2*1 /\n" + WELLS + later)
     record = record_of(path)
     rate = pytest.approx(100 * 1.25 * 0.5 / 0.00112712)
-    assert {name: well[:7] for name, well in record.wells.items()} == {
+    parts = attrgetter("column", "row", "layers", "radius", "skin", "pressure", "rate")
+    assert {name: parts(well) for name, well in record.wells.items()} == {
         "I 1": (0, 0, (0, 1, 2), 0.1, 2, None, rate),
         "P1": (1, 0, (1,), 0.5, 0, 395, None),
     }

@@ -163,6 +163,55 @@ def test_a_period_that_flopy_drops_is_refused(tmp_path, monkeypatch):
         pcdl.read_modflow(path)
 
 
+def with_list(folder, name, content):
+    """Write a model whose first period takes its wells from another file."""
+    path = without_blank_lines(folder / "model", "wel")
+    wells = path.parent / "m.wel"
+    wells.write_text(wells.read_text().replace("1 2 5 -162", f"open/close,'{name}'"))
+    (path.parent / name).write_text(content)
+    return path
+
+
+@pytest.mark.parametrize("content", ["", "\n", "# no pumping\n", "  ! none\n\n// at all"])
+def test_an_external_list_may_be_empty(content, tmp_path):
+    periods = pcdl.read_modflow(with_list(tmp_path, "w 1.txt", content)).periods
+    assert [len(period.wells) for period in periods] == [0, 0, 1]
+
+
+@pytest.mark.parametrize("way", ["relative", "absolute", "link", "package"])
+def test_a_models_files_lie_in_its_folder_or_in_the_root(way, tmp_path):
+    name = {"relative": "../w.txt", "absolute": tmp_path / "w.txt"}.get(way, "w.txt")
+    path = with_list(tmp_path, name, "1 2 5 -162\n")
+    if way == "link":
+        (path.parent / name).symlink_to((path.parent / name).rename(tmp_path / name))
+    if way == "package":
+        (path.parent / "m.npf").rename(tmp_path / "m.npf")
+        names = path.parent / "m.nam"
+        names.write_text(names.read_text().replace("m.npf", "../m.npf"))
+    with pytest.raises(pcdl.PcdlError, match=r"outside the model's folder.*--include_root"):
+        pcdl.read_modflow(path)
+    assert pcdl.read_modflow(path, include_root=tmp_path).periods[0].wells[0][-1] == -162
+
+
+def test_a_file_that_is_cut_short_or_names_itself_is_refused(tmp_path):
+    path = with_list(tmp_path, "w.txt", "OPEN/CLOSE w.txt\n")
+    with pytest.raises(pcdl.PcdlError, match="names itself"):
+        pcdl.read_modflow(path)
+    (path.parent / "m.wel").write_text("BEGIN PERIOD 1\n")
+    with pytest.raises(pcdl.PcdlError, match="PERIOD has no END"):
+        pcdl.read_modflow(path)
+
+
+@pytest.mark.parametrize(("factor", "k"), [("0.0", 3), ("-0D0", 3), ("0.5", 1.5)])
+def test_a_factor_of_zero_leaves_an_array_unscaled(factor, k, tmp_path):
+    path = variants.written(variants.base(tmp_path))
+    values = "3.0\n" * np.size(pcdl.read_modflow(path).k)
+    array = f"ICELLTYPE\nCONSTANT 0\nK\nINTERNAL FACTOR {factor}\n{values}"
+    (tmp_path / "m.npf").write_text(f"BEGIN GRIDDATA\n{array}END GRIDDATA\n")
+    aquifer = pcdl.read_modflow(path)
+    np.testing.assert_array_equal(aquifer.k[aquifer.grid.active], k)
+
+
 def test_other_name_files_and_flags_are_explained(simulate, tmp_path):
     (tmp_path / "old.nam").write_text("LIST 2 old.list\nDIS 11 old.dis\nBAS6 13 old.bas\n")
     assert "MODFLOW-2005" in (error := simulate(tmp_path / "old.nam")[2]) and "mf5to6" in error

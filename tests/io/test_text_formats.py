@@ -185,8 +185,11 @@ def test_a_deck_one_cell_thick_is_a_section(write):
 
 
 def test_inactive_cells_and_multipliers_are_not_dropped_silently(write):
+    path = write("k.grdecl", GRID + "ACTNUM\n0 11*1 /\nMULTX\n12*0.5 /\n")
+    with pytest.raises(PcdlError, match="MULTX"):
+        read_inputs(path)
     with pytest.warns(PcdlWarning, match="MULTX"), pytest.warns(PcdlWarning, match="ACTNUM"):
-        read_inputs(write("k.grdecl", GRID + "ACTNUM\n0 11*1 /\nMULTX\n12*0.5 /\n"))
+        read_inputs(path, ReadOptions(simplify=True))
 
 
 @seeded

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from pcdl.app import folder, launch, runs
+from pcdl.app import folder, launch, records, runs
 from pcdl.app.cli import groundwater, outputs, process, simulation
 from pcdl.app.config import limits
 from pcdl.app.config.configs import get_config, parse_value, split_name
@@ -27,6 +27,7 @@ from pcdl.errors import PcdlError
 from pcdl.grid.grid import Grid
 from pcdl.io import files, storage, writers
 from pcdl.io.formats.options import ReadOptions
+from pcdl.io.record import as_output
 from pcdl.priors.prior import generator
 from pcdl.surrogate.results import with_coordinates
 from pcdl.surrogate.saving.integrity import is_saved_surrogate
@@ -37,6 +38,8 @@ PROPAGATED = 10_000
 
 
 def train(flags: Namespace) -> None:
+    if flags.simplify:
+        flags.overrides["inputs.read.simplify"] = "True"
     if not flags.config:
         runs.resume(flags.workdir, _overrides(flags), flags.trust, flags.overwrite)
         return
@@ -54,7 +57,8 @@ def predict(flags: Namespace) -> None:
     result = surrogate.predict(
         take(inputs, slice(None)), **{name: getattr(flags, name) for name in options}
     )
-    on_first_process(writers.write_arrays, flags.output, result, surrogate.grid)
+    arrays = result | as_output(records.left_out_of(inputs))
+    on_first_process(writers.write_arrays, flags.output, arrays, surrogate.grid)
     if "repaired" in result:
         _print({"repaired": np.flatnonzero(result["repaired"]).tolist()})
 
@@ -160,7 +164,8 @@ def propagate(flags: Namespace) -> None:
         reference = run(solver=Experiment(runs.runnable_config(flags.workdir, flags.trust)).solve)
     repeats = [run(noise_seed=repeat, spread=flags.spread) for repeat in range(flags.repeats)]
     arrays, distances = propagation.summarise(repeats, reference, fields)
-    on_first_process(writers.write_arrays, flags.output, arrays, grid)
+    noted = arrays | as_output(records.left_out_of(inputs))
+    on_first_process(writers.write_arrays, flags.output, noted, grid)
     on_first_process(propagation.draw, arrays, fields, points, grid, stem)
     if distances:
         _print(distances)
@@ -249,7 +254,10 @@ def _load(flags: Namespace) -> Surrogate:
 
 def _load_any(flags: Namespace) -> Any:
     outputs.protect_run(folder.locate(flags.workdir))
-    return runs.load(flags.workdir, trust=flags.trust, max_bytes=_read_options(flags).max_bytes)
+    options = _read_options(flags)
+    return runs.load(
+        flags.workdir, trust=flags.trust, max_bytes=options.max_bytes, simplify=options.simplify
+    )
 
 
 def _numbers(text: str, form: str, counts: Sequence[int] = (), kind: type = float) -> list[Any]:

@@ -71,13 +71,14 @@ READ_FLAGS = {
     option.name: (option.metadata["help"], {"default": option.default})
     for option in dataclasses.fields(ReadOptions)
 }
+READ_FLAGS["simplify"][1].update(SWITCH)
 
 # Each command's help and flags. "!" marks those required; "files" stands for the reading flags.
 COMMANDS = {
     "train": (
         "Train, calibrate and evaluate a surrogate. This is the default command. With --workdir "
         "alone, it resumes that run from its own config.",
-        "config workdir overwrite trust",
+        "config workdir overwrite trust simplify",
     ),
     "predict": (
         "Predict the fields for a file of inputs. --workdir=cglow_kle100 needs no training.",
@@ -105,9 +106,9 @@ COMMANDS = {
         "Infer K and other inputs from a table of observations, and forecast from them. Give "
         "--config to use the solver, or --workdir and --noise to use a trained run.",
         "workdir input! output! noise samples seed solver trust key column decimal max_bytes "
-        "config method overwrite",
+        "config method overwrite simplify",
     ),
-    "export": ("Save a trained model as a jax.export function.", "workdir! output! trust"),
+    "export": ("Save a trained model as a jax.export function.", "workdir! output! trust simplify"),
     "compare": ("Print the scores of runs in one table, with means and deviations over seeds.", ""),
     "study-data": (
         "Compare label-free with data-driven training, by training-set size and test distribution.",

@@ -2,17 +2,17 @@
 
 import ctypes
 import functools
-import ipaddress
 import os
 import platform
+import re
 from pathlib import Path
-from typing import Any
 
 import jax
 
 from pcdl.errors import PcdlError
 
 _M_TRIM_THRESHOLD, _M_MMAP_MAX, _M_ARENA_MAX = -1, -4, -8
+CACHE_BYTES = 2**28
 
 
 @functools.cache
@@ -31,11 +31,26 @@ def configure() -> None:
     if alone and jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "pcdl"
         try:
-            cache.mkdir(parents=True, exist_ok=True)
+            _prepare_cache(cache)
         except OSError:
             return  # only a saving of time
         jax.config.update("jax_compilation_cache_dir", str(cache))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        if "JAX_COMPILATION_CACHE_MAX_SIZE" not in os.environ:
+            jax.config.update("jax_compilation_cache_max_size", CACHE_BYTES)
+
+
+def _prepare_cache(cache: Path) -> None:
+    """Make the folder private, since compiled programs hold the arrays of users' models."""
+    cache.mkdir(0o700, parents=True, exist_ok=True)
+    if hasattr(os, "getuid") and cache.stat().st_uid != os.getuid():
+        raise PermissionError(f"{cache} is another user's")
+    cache.chmod(0o700)
+    # JAX cannot evict a program that was stored with no cap, and so with no time of last use.
+    names = {path.name for path in cache.iterdir()}
+    for name in names:
+        if name.endswith("-cache") and f"{name.removesuffix('cache')}atime" not in names:
+            (cache / name).unlink(missing_ok=True)
 
 
 def join_cluster() -> None:
@@ -49,27 +64,25 @@ def join_cluster() -> None:
                 "a cluster needs a whole number JAX_NUM_PROCESSES, and in each process a "
                 f"JAX_PROCESS_ID from 0 to one less; they are {count!r} and {rank!r}"
             )
-        _initialize(address, int(count), int(rank), coordinator_bind_address=_bind_address(address))
+        _initialize(address, int(count), int(rank))
     elif int(env.get("SLURM_STEP_NUM_TASKS", 1)) > 1:
-        _initialize()
+        _initialize(env.get("JAX_COORDINATOR_ADDRESS") or _slurm_address())
 
 
-def _initialize(*arguments: Any, **options: Any) -> None:
-    # This service would catch SIGTERM and carry on. The training loop has its own handler.
-    jax.config.update("jax_enable_preemption_service", False)
-    jax.distributed.initialize(*arguments, **options)
-
-
-def _bind_address(address: str) -> str | None:
-    """Return where the coordinator listens, or None for every interface.
-
-    A machine often resolves its own name to loopback, where no other machine could reach it.
-    """
+def _initialize(address: str, *arguments: int) -> None:
     host, _, port = address.rpartition(":")
     if not (host and port.isdecimal() and 0 < int(port) < 2**16):
         raise PcdlError(f"JAX_COORDINATOR_ADDRESS must be host:port, not {address!r}")
-    try:
-        local = ipaddress.ip_address(host.strip("[]")).is_loopback
-    except ValueError:
-        local = host == "localhost"
-    return os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or (address if local else None)
+    # This service would catch SIGTERM and carry on. The training loop has its own handler.
+    jax.config.update("jax_enable_preemption_service", False)
+    # The coordinator has no authentication, and by default it would listen on every interface.
+    own = os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or address
+    jax.distributed.initialize(address, *arguments, coordinator_bind_address=own)
+
+
+def _slurm_address() -> str:
+    """Return the step's first node, from a list such as `gpu[07-09,12],big1`, and a port."""
+    env = os.environ
+    first = re.sub(r"\[(\d+)[^\]]*\]", r"\1", env.get("SLURM_STEP_NODELIST", "")).split(",")[0]
+    port = 2**16 - 2**12 + int(env.get("SLURM_JOB_ID", 0)) % 2**12  # jobs may share a node
+    return f"{first}:{env.get('JAX_COORDINATOR_PORT') or port}"

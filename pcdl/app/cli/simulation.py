@@ -25,7 +25,7 @@ from pcdl.errors import PcdlWarning
 from pcdl.grid.grid import Grid
 from pcdl.io import files, writers
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.record import COUNTS, EXTENTS, Record
+from pcdl.io.record import COUNTS, EXTENTS, LEFT_OUT, Record
 from pcdl.io.reservoir import Domain
 
 REFINED_POINTS = 2**20  # the most that it refines to unless it is asked for more
@@ -54,6 +54,8 @@ def simulate(
     summary |= {name: result[name].tolist() for name in totals if name in result}
     if "well_rates" in result:
         summary |= _well_report(record, job.problem.traits.wells, result)
+    if job.left_out:
+        summary[LEFT_OUT] = job.left_out
     given = job.inputs if job.given is None else job.given
     return writers.named_inputs(given, result) | result, grid, summary
 
@@ -77,7 +79,7 @@ def _read(
     record = files.record_of(flags.input, options, volume or flags.flow == "z", active)
     centring = flags.overrides.get("grid.centring", flags.centring)
     domain = Domain(size, centring, flags.flow, volume, layered=bool(options.key))
-    return record, simulation.of_record(record, config, domain, flags.overrides)
+    return record, simulation.of_record(record, config, domain, options.simplify, flags.overrides)
 
 
 def _well_report(

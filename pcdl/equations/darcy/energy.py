@@ -157,7 +157,8 @@ class Darcy(DarcyFlow):
     def scale_exponent(self, grid: Grid) -> int | None:
         # The linear law scales with K if it is driven by pressures alone, or by inflows alone.
         wells = self.wells.values()
-        if self.alphas != LINEAR or self._reads_inputs(grid) or any(w.well_index for w in wells):
+        has_own_scale = any(well.well_index or well.hydrostatic for well in wells)
+        if self.alphas != LINEAR or self._reads_inputs(grid) or has_own_scale:
             return None
         pressures, inflows = (
             np.hstack([[], *(np.ravel(value) for _, value in grid.conditions("pressure", kind))])

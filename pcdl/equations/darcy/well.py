@@ -35,6 +35,8 @@ class Well:
     well_index: Any = None  # in place of Peaceman's, where it is positive
     pressure_range: tuple[float, float] | None = None  # which limits a well that has a rate
     rate_range: tuple[float, float] | None = None  # which limits a well that has a pressure
+    # The weight of water from the depth of the cells' pressures down to that of its own pressures.
+    hydrostatic: float | None = None
 
     @classmethod
     def parse(cls, name: Any, given: Any) -> "Well":
@@ -47,8 +49,8 @@ class Well:
         if not placed or "radius" not in values or set(given) - known:
             raise PcdlError(
                 f"{key} needs column, row, radius, and pressure or rate, and may have layers, "
-                "skin, well_index, pressure_range and rate_range, or x and y in place of column "
-                f"and row; not {given!r}"
+                "skin, well_index, pressure_range, rate_range and hydrostatic, or x and y in place "
+                f"of column and row; not {given!r}"
             )
         if ("pressure" in values) == ("rate" in values):
             raise PcdlError(f"{key} needs either a pressure or a rate")
@@ -102,6 +104,7 @@ class Well:
             **dict.fromkeys(("pressure", "pressure_range"), pressure),
             **dict.fromkeys(("rate", "rate_range"), rate),
             "well_index": Unit(rate.size / pressure.size),
+            "hydrostatic": Unit(pressure.size),
         }
         return replace(self, **{n: convert(getattr(self, n), unit) for n, unit in units.items()})
 

@@ -121,6 +121,8 @@ class PeacemanWells(Term):
     def bores(self, u: Field, inputs: Inputs, grid: Grid) -> Bores:
         perforations, index = self.perforations(inputs, grid)
         cells, productivity = perforations.read(u), index.sum(1)
+        if any(well.hydrostatic for well in self.wells.values()):  # at each well's own datum
+            cells += np.array([[well.hydrostatic or 0.0] for well in self.wells.values()])
         at_rest = jnp.sum(index * cells, 1) / productivity  # the bore's pressure with no flow
         is_held, target, rate = self.controls(self.given(inputs, grid.clock), at_rest, productivity)
         pressure = jnp.where(is_held, target, at_rest + rate / productivity)

@@ -15,7 +15,7 @@ from pcdl.io.fields.layout import arrange
 from pcdl.io.fields.values import Fields
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored, check_size, pick_column, reporting_read_errors
-from pcdl.io.record import Facts
+from pcdl.io.record import Facts, leave_out
 
 Check = Callable[[np.ndarray, str, np.ndarray], object]  # fields, their origin, their numbers
 
@@ -41,6 +41,7 @@ class FieldStack:
         self.origin = f"{path}[{name}]" if name else str(path)
         self.declared = stored
         self.has_warned = False
+        self.left_out = [*stored.in_record, *stored.unapplied]  # by taking these values alone
         values.check_type(stored, options, self.origin)
         if options.nodata is not None:
             stored = stored.marked_by(f"--nodata={options.nodata}", float(options.nodata))
@@ -88,12 +89,16 @@ class FieldStack:
                 )
         if holes is not None and holes.any() and not self.has_warned:
             self.has_warned = True
-            message = (
-                f"{self.origin} is read without its inactive cells ({self.stored.marker}): they "
-                "hold the file's values, or NaN where it has none. pcdl.read_record gives them, "
-                "for grid.active"
-            )
-            warnings.warn(message, PcdlWarning, stacklevel=2)
+            cells = f"inactive cells ({self.stored.marker})"
+            if self.active is None:
+                message = (
+                    f"{self.origin} has {cells}: they hold the file's values, or NaN where it has "
+                    "none. pcdl.read_record gives them, for grid.active"
+                )
+                warnings.warn(message, PcdlWarning, stacklevel=2)
+            else:
+                self.left_out.append(f"its {cells}, where the grid is active")
+                leave_out(self.origin, self.left_out[-1:], self.options.simplify)
         return fields
 
     def facts(self) -> Facts:
@@ -114,7 +119,9 @@ class FieldStack:
             block = self.stored.read(
                 self.index(n=run, d=slice(self.layers.start, self.layers.stop))
             )
-            block = block.transpose(order).reshape(len(distinct), *self.shape[1:])[ranks]
+            block = block.transpose(order).reshape(len(distinct), *self.shape[1:])
+            if not np.array_equal(distinct, numbers):
+                block = block[ranks]
             fields = np.ascontiguousarray(values.converted(block.data, options, self.codes))
         holes = np.ma.getmaskarray(block)
         is_sound = (fields > (0 if is_k else -np.inf)) & (fields < np.inf)
@@ -124,7 +131,7 @@ class FieldStack:
         is_used = ~holes if self.active is None else ~holes & self.active
         if takes_zero:
             is_used &= fields != 0
-        used = np.where(is_used, fields, 1)
+        used = fields if is_used.all() else np.where(is_used, fields, 1)
         if is_k and not (options.log or options.values) and is_used.any():
             values.check_plausible(used, is_used, self.stored, self.origin, numbers)
         origin = f"{self.origin} after --log={options.log}" if options.log else self.origin

@@ -56,8 +56,8 @@ def check_plausible(
     fields: Fields, is_used: np.ndarray, stored: Stored, origin: str, numbers: Int[np.ndarray, " n"]
 ) -> None:
     """Refuse values of K that look like marks of no data or like facies codes."""
-    used = fields[is_used]
-    low, high = float(used.min()), float(used.max())
+    low = float(fields.min(where=is_used, initial=np.inf))
+    high = float(fields.max(where=is_used, initial=-np.inf))
     mark = high if np.inf > high > HUGE > low * 1e12 else low
     if np.isnan(mark) or mark in USUAL_MARKS or (np.inf > abs(mark) > HUGE > low * 1e12):
         where = describe(fields, np.isclose(fields, mark, equal_nan=True), numbers)
@@ -68,7 +68,7 @@ def check_plausible(
     is_numbered = stored.dtype.kind in "iu" and low == 1 < high <= FEW_CODES < fields.size
     if not (low == 0 or is_numbered):
         return
-    codes = np.unique(used)
+    codes = np.unique(fields[is_used])
     if is_numbered and len(codes) == high:
         raise PcdlError(
             f"{origin} holds only {listing(codes)}, which look like facies codes: give a K for "

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from pcdl.errors import PcdlError
 from pcdl.grid.georeference import Georeference
-from pcdl.io.record import Facts
+from pcdl.io.record import DEGREES, Facts
 
 Line = Float[np.ndarray, " point"]
 Centring = Literal["node", "cell"] | None
@@ -26,7 +26,6 @@ SPELLINGS = {
     r"micro|μ|\\u00b5": "u",
     "f(ee|oo)t": "ft",
 }
-DEGREES = "its cell sizes, which are in degrees"
 
 
 def symbol(unit: str) -> str:

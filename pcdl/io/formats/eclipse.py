@@ -1,6 +1,7 @@
 """Read the arrays, geometry and wells of Eclipse decks, grids and include files."""
 
 import functools
+import math
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from jaxtyping import Bool
 
 from pcdl.errors import PcdlError
 from pcdl.io.formats import eclipse_grid, eclipse_keywords
+from pcdl.io.formats.coordinates import METRES
 from pcdl.io.formats.eclipse_deck import (
     MULTIPLIERS,
     PERMEABILITIES,
@@ -31,6 +33,9 @@ UNITS = {
     "PVT-M": Units("m", "atm", "m3/day", 0.00864),
 }
 METRIC = Units("m", "bar", "m3/day", 0.00852702)
+PASCALS = {"bar": 1e5, "psi": 6894.757, "atm": 101325.0}
+DENSITIES = {"m": 1.0, "ft": 16.018463, "cm": 1000.0}  # a deck's unit in kg/m3, by its length
+GRAVITY = 9.80665
 
 
 def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
@@ -67,10 +72,7 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
     def store(values: np.ndarray) -> Stored:
         values = np.ma.array(values, mask=inactive) if marker else values
         stored = Stored.of_block(values) if values.ndim == 3 else Stored.of(values)
-        others = sum(array.nbytes for array in arrays.values()) - values.nbytes + 3 * values.size
-        return replace(
-            stored, scratch=others, marker=marker, unapplied=ignored, in_record=held, describe=rest
-        )
+        return replace(stored, marker=marker, unapplied=ignored, in_record=held, describe=rest)
 
     return {name: store(values) for name, values in arrays.items()}
 
@@ -120,6 +122,17 @@ def unapplied(deck: Deck, inactive: Bool[np.ndarray, "*cell"]) -> tuple[str, ...
     )
 
 
+def pressure_gradient(deck: Deck, schedule: Schedule, units: Units) -> float:
+    """Return the water's weight in the deck's pressure for each unit of depth, or else NaN."""
+    if "NOGRAV" in deck.seen:
+        return 0.0
+    if "WATER" not in deck.seen and deck.seen & eclipse_keywords.PHASES:
+        return math.nan
+    density = schedule.density * (DENSITIES[units.length] if schedule.is_in_own_unit else 1)
+    weight = GRAVITY * density / schedule.volume_factor
+    return weight * METRES[units.length] / PASCALS[units.pressure]
+
+
 def describe(
     path: Path, options: ReadOptions, rock: Rock, multipliers: dict[str, np.ndarray]
 ) -> Facts:
@@ -136,22 +149,31 @@ def describe(
         left_out.append(f"multiphase flow ({', '.join(phases)})")
     elif phases == ["GAS"]:
         left_out.append("the expansion of GAS")
-    if deck.seen & {"DENSITY", "GRAVITY"} and "NOGRAV" not in deck.seen and len(active) > 1:
-        left_out.append("gravity (pressures are without their hydrostatic part)")
     wells, notes = schedule.wells(rock, sizes, units, water_only=set(phases) <= {"WATER"})
-    left_out += [
-        *others,
-        *notes,
-        *(f"what could not be read ({cause})" for cause in deck.unread[:3]),
-    ]
+    gradient, pressure = pressure_gradient(deck, schedule, units), schedule.pressure
+    if wells and gradient:
+        stated = [schedule.pressure_depth, *(schedule.bores[name].datum for name in wells)]
+        top = 0.0 if set(stated) == {None} else math.nan  # without those, only differences count
+        depths = eclipse_grid.depths(deck, active, sizes, units.length, top)
+        wells, pressure, unknown = schedule.under_gravity(wells, active, depths, gradient)
+        notes += unknown
+    of_wells, of_rock = schedule.not_applied()
+    notes += of_wells
+    unread = [f"what could not be read ({cause})" for cause in deck.unread[:3]]
+    left_out += [*others, *notes, *of_rock, *unread]
+    remarks = []
+    if schedule.idle_steps and any(bore.flows for bore in schedule.bores.values()):
+        remarks.append(f"report step {schedule.idle_steps + 1} is solved, the first with flow")
     return Facts(
         sizes=sizes,
         centring="cell",
         wells=wells,
         units=units,
         viscosity=schedule.viscosity,
-        pressure=schedule.pressure,
+        pressure=pressure,
         net_to_gross=rock.net_to_gross,
         multipliers=multipliers,
         left_out=tuple(left_out),
+        wells_only=tuple(notes),
+        remarks=tuple(remarks),
     )

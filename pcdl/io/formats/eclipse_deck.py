@@ -18,7 +18,7 @@ from pcdl.errors import PcdlError
 from pcdl.io.formats import text
 from pcdl.io.formats.eclipse_syntax import CELL_BYTES, Source, are_values
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.formats.stored import check_size
+from pcdl.io.formats.stored import check_readable, check_size
 
 PERMEABILITIES = ("PERMX", "PERMY", "PERMZ")
 MULTIPLIERS = tuple(f"MULT{axis}{sign}" for axis in "XYZ" for sign in ("", "-"))
@@ -165,7 +165,8 @@ class Deck:
     def include(self, source: Source, parents: tuple[Path, ...]) -> None:
         name = "".join(source.items(paths=True)[:1])
         name = re.sub(r"\$(\w+)", lambda alias: self.aliases.get(alias[1], alias[0]), name)
-        path = text.included(self.path, name, self.include_root, source.place)
+        path = text.included(self.path, name, self.include_root, source.place, "deck")
+        check_readable(path)
         self.files_read += 1
         if path in parents or self.files_read > MAX_FILES:
             raise PcdlError(f"{source.place}: files include themselves, or over {MAX_FILES} others")

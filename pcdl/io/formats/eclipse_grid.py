@@ -1,6 +1,6 @@
 """Compute the sizes of a deck's cells and the factors on their faces, along each axis."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -49,12 +49,41 @@ def measure(
     for name, top in (("TOPS", None if tops is None else tops[0][active[0]]), ("DEPTHZ", depths)):
         if top is not None and top.size and np.ptp(top) > ROUNDING * np.mean(sizes.get("z", 1)):
             left_out.append(f"the dip of the layers ({name})")
-    if unit := "".join(deck.records.get("GRIDUNIT", [])[:1]).upper():
-        if unit[:2] not in GRID_UNITS:
-            raise PcdlError(f"{deck.path}: GRIDUNIT must be METRES, FEET or CM, not {unit}")
-        scale = METRES[GRID_UNITS[unit[:2]]] / METRES[length]
-        sizes = {axis: scale * size for axis, size in sizes.items()}
-    return sizes, left_out
+    scale = length_scale(deck, length)
+    return {axis: scale * size for axis, size in sizes.items()}, left_out
+
+
+def length_scale(deck: Deck, length: str) -> float:
+    """Return the unit of the grid's own lengths, in the deck's unit `length`."""
+    unit = "".join(deck.records.get("GRIDUNIT", [])[:1]).upper()
+    if unit and unit[:2] not in GRID_UNITS:
+        raise PcdlError(f"{deck.path}: GRIDUNIT must be METRES, FEET or CM, not {unit}")
+    return METRES[GRID_UNITS.get(unit[:2], length)] / METRES[length]
+
+
+def depths(
+    deck: Deck,
+    active: Bool[np.ndarray, "*cell"],
+    sizes: Mapping[str, np.ndarray],
+    length: str,
+    top: float,
+) -> Cells:
+    """Return the depth of each cell's centre in the unit `length`, or NaN where it is unknown.
+
+    `top` is the depth of a grid that gives none.
+    """
+    (nz, ny, nx), scale = active.shape, length_scale(deck, length)
+    zcorn, tops, corners = map(deck.known, ("ZCORN", "TOPS", "DEPTHZ"))
+    if zcorn is not None and zcorn.size == 8 * active.size:
+        return scale * zcorn.reshape(nz, 2, ny, 2, nx, 2).mean((1, 3, 5))
+    if tops is None:
+        tops = np.full(active.shape, top if corners is None else corners.mean())
+    tops, dz = scale * tops, sizes.get("z", np.full(nz, np.nan))[:, None, None]
+    stacked = tops[0] + np.cumsum(dz, 0) - dz
+    # A layer that gives no top repeats the one above. Simulators differ on gaps between layers.
+    is_given = np.diff(tops, axis=0, prepend=tops[:1]) != 0
+    has_gap = is_given & (abs(tops - stacked) > ROUNDING * dz.mean())
+    return np.where(np.cumsum(has_gap, 0), np.nan, stacked + dz / 2)
 
 
 def multipliers(deck: Deck, names: Collection[str]) -> dict[str, Float[np.ndarray, "*face"]]:

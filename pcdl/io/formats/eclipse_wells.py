@@ -6,7 +6,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -22,6 +22,8 @@ STEPS = ("TSTEP", "DATES", "TIME")
 FOOT = {"m": 0.3048, "ft": 1.0, "cm": 30.48}  # the default diameter
 ATMOSPHERE = {"bar": 1.01325, "psi": 14.6959, "atm": 1.0}  # a producer's default BHP limit
 INJECTOR_LIMIT = 6804.6  # its default in atmospheres, which is 100,000 psi
+WATER_DENSITY = 999.014  # the default, in kg/m3
+OF_WELLS = ("W", "G", "COMP")  # how the schedule's keywords for wells and groups begin
 # The item that holds each target or limit, counted from 0.
 TARGETS = {
     "WCONINJE": {"RATE": 4, "RESV": 5, "BHP": 6, "THP": 7},
@@ -63,6 +65,10 @@ class Wellbore:
     mode: str = ""
     targets: dict[str, float] = field(default_factory=dict)
     crossflow: bool = True
+    datum: float | None = None  # the depth at which its pressure is given
+    # Without a datum, it is the centre of the first of these cells that is active.
+    first_cells: list[tuple[int, int, int]] = field(default_factory=list)
+    keeps_order: bool = False  # of its connections as they are listed, and not from the top down
 
     @property
     def is_open(self) -> bool:
@@ -74,13 +80,24 @@ class Wellbore:
         has_target = self.mode == "BHP" or self.targets.get(self.mode) != 0
         return self.is_open and self.status == "OPEN" and bool(self.connections) and has_target
 
+    def datum_place(self, active: Bool[np.ndarray, "*cell"]) -> Any:
+        """Return the depth of its datum, or the cell at whose centre that lies."""
+        if self.datum is not None:
+            return self.datum
+        first = self.first_cells if self.keeps_order else sorted(self.first_cells)
+        cells = [*first, *sorted(self.connections)]
+        return next(x for x in cells if is_inside(x, active.shape) and active[x])
+
 
 class Schedule:
     def __init__(self) -> None:
         self.bores: dict[str, Wellbore] = {}
         self.viscosity: float | None = None
         self.volume_factor = 1.0  # water's formation volume factor: reservoir over surface volume
+        self.density = math.nan  # of water at the surface
+        self.is_in_own_unit = False  # the density is in the deck's unit, and not in kg/m3
         self.pressure: float | None = None
+        self.pressure_depth: float | None = None  # without one, it is the mean over the cells
         self.lists: dict[str, set[str]] = {}
         self.has_stepped, self.idle_steps, self.is_lumped = False, 0, False
         self.ignored: set[str] = set()
@@ -90,6 +107,7 @@ class Schedule:
         handlers: dict[str, Callable[[str, list[str], str], None]] = {
             "WELSPECS": self.declare,
             "COMPDAT": self.connect,
+            "COMPORD": self.order,
             "WELOPEN": self.switch,
             "WELTARG": self.retarget,
             "WLIST": self.enlist,
@@ -101,8 +119,15 @@ class Schedule:
             self.viscosity = viscosity if viscosity and viscosity > 0 else None
             self.volume_factor = volume_factor or 1.0
             self.ignored |= {"the viscosibility in PVTW"} if viscosibility else set()
+        elif keyword in ("DENSITY", "GRAVITY"):  # the second is relative to pure water
+            density = number(padded(source.items())[1], source.place)
+            self.is_in_own_unit = keyword == "DENSITY" and density is not None
+            if keyword == "GRAVITY":
+                density = 1000 * (density or 1)
+            self.density = WATER_DENSITY if density is None else density
         elif keyword == "EQUIL":
-            self.pressure = number(padded(source.items())[1], source.place)
+            items = padded(source.items())[:2]
+            self.pressure_depth, self.pressure = (number(x, source.place) for x in items)
         elif keyword == "PRESSURE" and section == "SOLUTION":
             given = source.values(0)
             self.pressure = (
@@ -121,6 +146,8 @@ class Schedule:
         elif keyword in handlers and not self.has_stepped:
             for items in list(source.records()):
                 handlers[keyword](keyword, padded(items), source.place)
+            for bore in self.bores.values():  # later connections do not move a default datum
+                bore.first_cells = bore.first_cells or list(bore.connections)
         elif keyword == "COMPLUMP":
             self.is_lumped = True
         elif source.pending or HARMLESS_IN_SCHEDULE.fullmatch(keyword):
@@ -155,6 +182,12 @@ class Schedule:
         head = index(items[2], place), index(items[3], place)
         bore = self.bores.setdefault(items[0], Wellbore(head))
         bore.head, bore.crossflow = head, items[9].upper() != "NO"
+        datum = number(items[4], place)
+        bore.datum = datum if datum is not None and datum >= 0 else None
+
+    def order(self, _: str, items: list[str], place: str) -> None:
+        for name in fnmatch.filter(self.bores, items[0]):
+            self.bores[name].keeps_order = items[1].upper() == "INPUT"
 
     def connect(self, _: str, items: list[str], place: str) -> None:
         i, j, first, last = (index(item, place) for item in items[1:5])
@@ -216,7 +249,7 @@ class Schedule:
             if not bore.is_open:
                 continue
             cells = {cell: c for cell, c in sorted(bore.connections.items()) if c.is_open}
-            if any(min(cell) < 0 or np.any(np.array(cell) >= rock.kx.shape) for cell in cells):
+            if not all(is_inside(cell, rock.kx.shape) for cell in cells):
                 notes["{}, placed outside the grid"].append(name)
                 continue
             cells = {
@@ -224,8 +257,7 @@ class Schedule:
                 for cell, c in cells.items()
                 if rock.is_permeable[cell] and (c.factor or rock.kx[cell] * rock.ky[cell])
             }
-            if not cells:
-                notes["{}, with no open connection in an active cell"].append(name)
+            if not cells:  # a simulator shuts it too
                 continue
             if len({c[1:] for c in cells}) > 1 or not all(c.is_vertical for c in cells.values()):
                 notes["{}, for not being vertical"].append(name)
@@ -243,17 +275,47 @@ class Schedule:
             if not bore.crossflow and len(cells) > 1:
                 notes["the ban on crossflow in {}"].append(name)
         left_out = [note.format(", ".join(names)) for note, names in notes.items()]
-        left_out += sorted(self.ignored)
-        if self.bores and not any(bore.is_open for bore in self.bores.values()):
-            left_out.append("its wells, none of which is open")
-        elif wells and self.idle_steps and any(bore.flows for bore in self.bores.values()):
-            left_out.append(
-                f"the time before any well flows (report step {self.idle_steps + 1} is solved)"
-            )
-        if self.later:
-            step = f"step {self.idle_steps + 1}" if self.idle_steps else "the first step"
-            left_out.append(f"the schedule after {step} ({', '.join(sorted(self.later))})")
+        if self.bores and not (wells or left_out):
+            left_out.append("its wells, none of which is open in an active cell")
         return wells, left_out
+
+    def not_applied(self) -> tuple[list[str], list[str]]:
+        """Return notes on the ignored keywords that act on the wells, and on the others."""
+        step = f"step {self.idle_steps + 1}" if self.idle_steps else "the first step"
+        found = []
+        for of_wells in (True, False):
+            now, later = (
+                sorted(word for word in words if word.startswith(OF_WELLS) == of_wells)
+                for words in (self.ignored, self.later)
+            )
+            if later:
+                now.append(f"the schedule after {step} ({', '.join(later)})")
+            found.append(now)
+        return found[0], found[1]
+
+    def under_gravity(
+        self,
+        wells: dict[str, Well],
+        active: Bool[np.ndarray, "*cell"],
+        depths: Float[np.ndarray, "*cell"],
+        gradient: float,
+    ) -> tuple[dict[str, Well], float | None, list[str]]:
+        """Refer the wells and the initial pressure to the first well's datum, or note why not.
+
+        The flow of one incompressible phase follows the pressure less its hydrostatic part.
+        """
+        places = [self.bores[name].datum_place(active) for name in wells]
+        datums = np.array([depths[x] if isinstance(x, tuple) else x for x in places])
+        heights = datums - datums[0]
+        shifts = np.where(heights == 0, 0, gradient * heights)
+        if np.isnan(shifts[1:]).any():
+            note = "gravity between the wells' datum depths, which needs water's DENSITY, and TOPS"
+            return wells, self.pressure, [note]
+        for name, shift in zip(list(wells)[1:], shifts[1:].tolist(), strict=True):
+            wells = wells | {name: replace(wells[name], hydrostatic=shift or None)}
+        depth = depths[active].mean() if self.pressure_depth is None else self.pressure_depth
+        shift = float(np.nan_to_num(gradient * (depth - datums[0])))
+        return wells, self.pressure and self.pressure - shift, []
 
     def controlled(
         self, well: Well, bore: Wellbore, units: Units, water_only: bool
@@ -319,6 +381,10 @@ def completed(
     return Well(
         column, row, radii[0], layers=layers, skin=skin, well_index=index if any(index) else None
     )
+
+
+def is_inside(cell: tuple[int, ...], shape: tuple[int, ...]) -> bool:
+    return all(0 <= i < size for i, size in zip(cell, shape, strict=True))
 
 
 def padded(items: list[str]) -> list[str]:

@@ -37,9 +37,12 @@ class ReadOptions:
     )
     decimal: str | None = option("point or comma: the decimal mark, if a table leaves it unclear.")
     max_bytes: int = option("The most bytes of values that one read may load.", 4 * 2**30)
-    include_root: str | None = option("Another folder that an Eclipse deck may include files from.")
+    include_root: str | None = option("Another folder from which a deck or model may read files.")
     nodata: str | None = option(
         "The value that marks inactive cells. With nan, empty and unlisted cells are inactive too."
+    )
+    simplify: bool = option(
+        "Go on even if part of the file must be left out, and list that part in the output.", False
     )
 
     @classmethod
@@ -115,4 +118,5 @@ PARSERS: dict[str, tuple[Any, str]] = {
     "include_root": (os.fspath, "a folder"),
     # As text, because NaN neither equals itself nor has a place in JSON.
     "nodata": (lambda mark: str(float(mark)).removesuffix(".0"), "a number, or nan"),
+    "simplify": (lambda switch: require(bool(switch), switch in (True, False)), "True or False"),
 }

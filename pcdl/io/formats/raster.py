@@ -27,7 +27,7 @@ from pcdl.grid.georeference import Georeference
 from pcdl.io.formats import coordinates, text
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored, check_size, suffix_of
-from pcdl.io.record import Facts
+from pcdl.io.record import DEGREES, Facts
 
 LUMINANCE = (0.299, 0.587, 0.114)  # of red, green and blue
 
@@ -159,9 +159,13 @@ def read_page(page: Any, as_shades: bool) -> np.ndarray:
     if as_shades and roles[0] == ColorInterp.palette:
         bands = np.array(list(page.colormap(1).values()), "u1")[bands[0]].transpose(2, 0, 1)
         has_alpha = True
+    elif as_shades and page.nodata is not None and len(bands) == 1:  # a transparent shade
+        return np.where(bands == page.nodata, np.iinfo(bands.dtype).max, bands)
     elif not as_shades or (roles[0] != ColorInterp.red and not has_alpha):
         if page.tags(1, ns="IMAGE_STRUCTURE").get("NBITS") == "1" and as_shades:
             bands *= 255
+        if page.tags(ns="IMAGE_STRUCTURE").get("MINISWHITE") and as_shades:
+            bands = ~bands
         has_mask = MaskFlags.per_dataset in page.mask_flag_enums[0]
         holes = page.read_masks() == 0 if has_mask else np.zeros(bands.shape, bool)
         return np.ma.array(bands, mask=holes)[: len(bands) - has_alpha]
@@ -177,9 +181,9 @@ def placement(raster: Any, wkt: str) -> Facts:
     sizes = {"x": np.full(width, raster.res[0]), "y": np.full(height, raster.res[1])}
     facts = Facts(sizes=sizes, centring="cell")
     if wkt.startswith("GEOG"):
-        facts = Facts(centring="cell", left_out=(coordinates.DEGREES,))
+        facts = Facts(centring="cell", left_out=(DEGREES,))
     if transform.b or transform.d:
-        return replace(facts, left_out=(*facts.left_out, "its place on the map, which is rotated"))
+        return replace(facts, remarks=("it is rotated, so its outputs are not placed on a map",))
     span = (transform.a * width, -transform.e * height)
     place = (transform.c, transform.f, coordinates.named_crs(wkt), 0, span)
     return replace(facts, georeference=Georeference.parse(place))

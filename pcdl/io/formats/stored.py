@@ -72,7 +72,8 @@ class Stored:
                     is_marked |= np.isclose(raw, np.float64(mark))
                 else:
                     is_marked |= np.isnan(raw) if np.isnan(mark) else raw == mark
-            values = np.where(is_marked, np.nan, raw.astype(float))
+            values = raw.astype(float)
+            values[is_marked] = np.nan
             if self.scaling != (1, 0):
                 values = np.asarray(values * self.scaling[0] + self.scaling[1])
         return np.ma.array(values, mask=is_marked | np.ma.getmask(loaded))
@@ -88,9 +89,13 @@ class Stored:
             facts = self.describe()
         if not self.is_transposed_by(axes):
             return facts
-        left_out = facts.left_out + tuple(facts.wells) + self.in_record
+        wells = tuple(f"the well {name}, as --axes moves its cells" for name in facts.wells)
         return Facts(
-            centring=facts.centring, units=facts.units, is_square=facts.is_square, left_out=left_out
+            centring=facts.centring,
+            units=facts.units,
+            is_square=facts.is_square,
+            left_out=facts.left_out + wells + self.in_record,
+            wells_only=facts.wells_only + wells,
         )
 
     def is_transposed_by(self, axes: str | None) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from pcdl.errors import PcdlError
-from pcdl.io.formats.stored import check_readable, check_size
+from pcdl.io.formats.stored import check_size
 
 TEXT_COST = 16  # about the bytes of memory that one byte of text takes to parse
 LATIN_1 = {0xDC00 + byte: byte for byte in range(128, 256)}  # for bytes that are not UTF-8
@@ -36,15 +36,14 @@ def read_lines(path: Path, max_bytes: int) -> list[str]:
     return re.split(r"\r*\n|\r", text.replace("\ufeff", "").rstrip("\x1a"))  # DOS's end of file
 
 
-def included(path: Path, name: str, root: str | None, place: str) -> Path:
+def included(path: Path, name: str, root: str | Path | None, place: str, kind: str) -> Path:
     """Resolve the name of an included file, which must lie in the folder of `path` or in `root`."""
     found = (path.parent / name.replace("\\", "/")).resolve()
     if not any(found.is_relative_to(Path(f).resolve()) for f in (path.parent, root) if f):
         raise PcdlError(
-            f"{place}: {name} is outside the deck's folder, so it is not opened. To allow it, give "
-            "--include_root=FOLDER with a folder that holds it"
+            f"{place}: {name} is outside the {kind}'s folder, so it is not opened. To allow it, "
+            "give --include_root=FOLDER with a folder that holds it"
         )
-    check_readable(found)
     return found
 
 

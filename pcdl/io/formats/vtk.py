@@ -64,9 +64,10 @@ def sort_arrays(arrays: Arrays, grid: "Grid", layered: bool = False) -> tuple[Ar
     on_grid, off_grid, rank = {}, {}, 2 if layered else grid.ndim
     turned = [a for a, x in zip(grid.axes[:rank], coordinates(grid), strict=False) if x[0] > x[-1]]
     for name, array in following_map(arrays, grid.georeference).items():
-        if array.dtype.kind not in "biuf":
+        if array.dtype.kind not in "biufU":
             continue
-        if array.shape[-rank:] != grid.shape[-rank:] or name.startswith("well_"):
+        is_text = array.dtype.kind == "U"
+        if is_text or array.shape[-rank:] != grid.shape[-rank:] or name.startswith("well_"):
             off_grid[name] = array
             continue
         if grid.active is not None:
@@ -92,6 +93,13 @@ def write_xml(file: BinaryIO, arrays: Arrays, grid: "Grid", kind: str) -> None:
     def write_section(tag: str, section: Arrays) -> None:
         file.write(f"<{tag}>\n".encode())
         for name, array in section.items():
+            if array.dtype.kind == "U":  # as the codes of its bytes, with 0 after each text
+                codes = " ".join(str(byte) for x in array.flat for byte in f"{x}\0".encode())
+                file.write(
+                    f'<Array type="String" Name={quoteattr(name)} NumberOfTuples="{array.size}" '
+                    f'format="ascii">{codes}</Array>\n'.encode()
+                )
+                continue
             raw = array.astype("<f8").tobytes()
             encoded = base64.b64encode(len(raw).to_bytes(8, "little") + raw).decode()
             file.write(
@@ -118,6 +126,12 @@ def write_legacy(file: BinaryIO, arrays: Arrays, grid: "Grid") -> None:
     (on_grid, off_grid), steps = sort_arrays(arrays, grid), spacing(grid)
 
     def write_values(heading: str, array: np.ndarray) -> None:
+        if array.dtype.kind == "U":  # each follows its length, whose first bits give its own size
+            file.write(f"{heading} {array.size} string\n".encode())
+            for raw in map(str.encode, array.flat):
+                file.write((2**30 + len(raw)).to_bytes(4, "big") + raw)
+            file.write(b"\n")
+            return
         file.write(f"{heading} {array.size} double\n".encode())
         file.write(array.astype(">f8").tobytes() + b"\n")
 

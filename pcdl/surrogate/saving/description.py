@@ -114,6 +114,9 @@ def _decoded(x: Any, own: Mapping[str, Any], problem: System | None = None) -> A
     if not isinstance(x, dict):
         return x
     parts = {name: _decoded(item, own, problem) for name, item in x.get("fields", {}).items()}
+    if x.get("class") == "Grid":  # earlier releases took the extent of an axis that it lacks
+        lacking = {"depth": parts.get("layers") is None, "height": parts["rows"] is None}
+        parts = {name: value for name, value in parts.items() if not lacking.get(name)}
     if "problem" in x:
         return problem
     if "array" in x:

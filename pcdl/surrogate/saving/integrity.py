@@ -15,7 +15,7 @@ from pcdl.io.storage import check_writable, reporting_write_errors
 FORMAT_VERSION = 4
 CONFIG, WEIGHTS, MODEL = "config.json", "weights.npz", "model.json"
 SURROGATE = "surrogate"  # what config.json holds in place of a config, if `save` wrote it
-MAY_DIFFER = ("training.checkpoint_seconds",)  # it changes no result
+MAY_DIFFER = ("training.checkpoint_seconds", "inputs.read.simplify")  # they change no result
 FOREIGN = "it is damaged, or belongs to another run"
 # The sections within a config's sections. Stored checksums depend on this list.
 SUBSECTIONS = ("inputs.read", "model.unet", "model.fno", "model.dense", "model.mlp", "model.glow")

@@ -24,6 +24,7 @@ import jax
 import numpy as np
 
 from pcdl.backend import devices
+from pcdl.backend.digest import traced_digest
 from pcdl.errors import PcdlError, PcdlWarning, UntrustedResultWarning, reporting_errors
 from pcdl.grid.boundary import Dirichlet
 from pcdl.grid.grid import Grid
@@ -116,6 +117,16 @@ def probe(problem: System) -> Probe:
     }
 
 
+def traced(problem: System) -> str:
+    """Return a digest of what the equations compute now, if they hold the user's own code."""
+    if problem.energy is None or not problem.traits.own:
+        return ""
+    with jax.enable_x64(False), jax.default_matmul_precision(None):
+        values = jax.ShapeDtypeStruct(problem.values_shape, np.float32)
+        inputs = problem.units.typical_inputs(problem.input_shapes)
+        return traced_digest(lambda *x: (problem.residual(*x), problem.outputs(*x)), values, inputs)
+
+
 def probes_agree(stored: Probe, current: Probe) -> bool:
     """Compare the quantities that both hold, since some code may not have been imported."""
     return all(
@@ -156,24 +167,34 @@ def needs_rate(grid: Grid, built_in: bool) -> bool:
     return built_in or not all(any(grid.conditions(name, Dirichlet)) for name in grid.boundaries)
 
 
-def drop_stale_calibration(
-    trained: Any, records: Mapping[str, CodeRecord], own: Mapping[str, Any], stored: Probe
+def check_unchanged(
+    trained: Any,
+    records: Mapping[str, CodeRecord],
+    own: Mapping[str, Any],
+    stored: Probe,
+    simplify: bool,
 ) -> None:
-    """Take the calibration and the scores from a loaded model whose own code has changed."""
+    """Refuse a loaded model whose own code has changed, or take its calibration and scores."""
     changed = [name for name, code in own.items() if not matches(records[name], code)]
     if "prior" in changed:  # it is used only to draw inputs
         changed.remove("prior")
         warnings.warn("the prior has changed since the run began", PcdlWarning, stacklevel=4)
     if not changed and stored and not probes_agree(stored, probe(trained.model.problem)):
         changed = ["equation"]
-    if changed:
-        trained.calibration = trained.metrics = None
-        message = (
-            f"this model's {' and '.join(changed)}, or a value used there, has changed since it "
-            "was trained. It predicts for the old one, and its calibration is dropped, so it gives "
-            "no intervals: restore the code, or finetune or train again"
+    if not changed:
+        return
+    found = (
+        f"this model's {' and '.join(changed)}, or a value used there, has changed since it was "
+        "trained, and it predicts for the old one"
+    )
+    if not simplify:
+        raise PcdlError(
+            f"{found}: restore the code, or finetune or train again. To open it without its "
+            "calibration, give --simplify (in Python, simplify=True)"
         )
-        warnings.warn(message, UntrustedResultWarning, stacklevel=4)
+    trained.calibration = trained.metrics = None
+    message = f"{found}. Its calibration is dropped, so it gives no intervals"
+    warnings.warn(message, UntrustedResultWarning, stacklevel=4)
 
 
 def import_file(path: Path) -> SimpleNamespace:

@@ -136,9 +136,12 @@ def test_a_run_predicts_rates_with_intervals_and_true_bounds(run):
     scores = surrogate.evaluate(k, exact)
     assert scores["centred_l2"]["pressure"] < 0.1 and scores["relative_l2"]["well_rates"] < 0.15
     np.testing.assert_array_equal(np.isnan(result["pressure_std"][0]), ~ACTIVE)
+    many = rough(400, *SHAPE, seed=2)
+    wide, solved = surrogate.predict(many, level=0.9), pcdl.simulate(many, config())
     for name, counted in [("pressure", ACTIVE), ("well_rates", slice(None))]:
-        within = (result[f"{name}_lower"] <= exact[name]) & (exact[name] <= result[f"{name}_upper"])
-        assert 0.75 < within[:, counted].mean() < 1
+        within = (wide[f"{name}_lower"] <= solved[name]) & (solved[name] <= wide[f"{name}_upper"])
+        # A calibration on 96 inputs leaves the coverage uncertain by about 0.03.
+        assert 0.84 < within[:, counted].mean() < 0.96
 
     # The energy's excess over its minimum is half the square of the error.
     problem = pcdl.Problem(surrogate.grid, pcdl.physics.Darcy(anisotropy=(1, 1, 0.1), wells=WELLS))
