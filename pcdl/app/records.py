@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,8 @@ from pcdl.arrays.checks import as_stack, has_mask
 from pcdl.arrays.stacks import LONE_K, format_shape
 from pcdl.grid.grid import Grid
 from pcdl.io.fields.stack import FieldStack
-from pcdl.io.files import read_mask
+from pcdl.io.files import list_arrays, read_mask
+from pcdl.io.formats.options import ReadOptions
 from pcdl.io.record import DEGREES, EXTENTS, Facts, Record, leave_out, plane_of
 
 
@@ -109,6 +111,22 @@ def check_domain(source: FieldStack | Record, grid: Grid, simplify: bool = False
         left_out.append("the sizes of its cells, which are not the model's")
     leave_out(origin, left_out, simplify)
     return left_out
+
+
+def check_several(
+    path: Any, options: ReadOptions, shapes: Mapping[str, Any], grid: Grid
+) -> list[str]:
+    """Check the domain of a file of several inputs with these `shapes`, as for one of K."""
+    if LONE_K in shapes:
+        return []
+    path = Path(path)
+    arrays = list_arrays(path, options)
+    for name, shape in shapes.items():
+        if shape == grid.shape and name in arrays:
+            facts = vars(arrays[name].facts(path, None))
+            record = Record(**facts, origin=str(path), values=np.empty((0, *shape)))
+            return check_domain(record, grid, options.simplify)
+    return []
 
 
 def left_out_of(inputs: Any) -> list[str]:

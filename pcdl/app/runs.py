@@ -16,6 +16,7 @@ from pcdl.app.config.functions import FUNCTIONS, InputArrays, code_records, key_
 from pcdl.app.config.keys import SOBEL_LOSSES
 from pcdl.app.experiment import Experiment
 from pcdl.app.model_files import Trained, open_model, read_run_model
+from pcdl.app.records import check_several
 from pcdl.arrays.stacks import LONE_K
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.grid import Grid
@@ -200,7 +201,9 @@ def finetune(
     shapes = need_surrogate(start, "finetune").model.problem.input_shapes
     is_file = isinstance(inputs, str | os.PathLike)
     if is_file and LONE_K not in shapes:
-        inputs, is_file = read_several(inputs, ReadOptions(), shapes), False
+        options = ReadOptions(simplify=(overrides or {}).get(SIMPLIFY, simplify))
+        check_several(inputs, options, shapes, start.model.problem.physical_grid)
+        inputs, is_file = read_several(inputs, options, shapes), False
     changes = {
         "inputs.file": inputs if is_file else "",
         "inputs.kind": config.inputs.kind if isinstance(config.inputs.kind, str) else "kle",

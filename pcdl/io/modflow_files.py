@@ -18,6 +18,7 @@ WORD = re.compile(r"""'[^']*'|"[^"]*"|[^\s,]+""")
 COMMENT = ("#", "!", "//")
 NAMING_BLOCKS = ("timing", "models", "exchanges", "solutiongroup", "packages")
 BEFORE_NAME = re.compile("(?i)open/close|filein")
+BINARY = {"(binary)", "binary"}
 MAX_DEPTH = 8  # of files that name files
 
 
@@ -89,7 +90,8 @@ class Copies:
             given = words[i].strip("'\"")
             source = text.included(self.path, given, self.include_root, place, "model")
             within = block if keys[i - 1] == "open/close" else ""
-            name = self.copy(source, within, depth + 1, "(binary)" in keys or "binary" in keys)
+            is_binary = within in ("griddata", "period") and not BINARY.isdisjoint(keys[i + 1 :])
+            name = self.copy(source, within, depth + 1, is_binary)
             if name is None and is_list:
                 return ""
             if name is None:

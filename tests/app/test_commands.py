@@ -56,7 +56,7 @@ LAYER = "spe10_model2_layer36.csv.gz --column=0 --shape=220,60 --centring=cell -
         (f"{SPE10} --flow=x", "effective_permeability", [119.6456]),
         (f"{SPE10} --flow=y", "effective_permeability", [2.85001]),
         (f"{LAYER} --flow=y --refinement=1", "total_flow", [0.13818243]),
-        ("SPE1CASE1.DATA --key=PERMX", "effective_permeability", [500, 50, 200]),
+        ("SPE1CASE1.DATA --key=PERMX --simplify", "effective_permeability", [500, 50, 200]),
     ],
 )
 def test_reservoir_files_give_their_known_flows(shared, command, tmp_path, flags, key, expected):

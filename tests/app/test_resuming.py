@@ -25,7 +25,7 @@ def settled(monkeypatch):
     class Stages:
         scales, probe = Scales(), None
 
-        def __init__(self, experiment, version, callback):
+        def __init__(self, experiment, *_):
             self.run = lambda _: found.append(experiment.config) or experiment.config
 
     monkeypatch.setattr("pcdl.app.stages.Stages", Stages)

@@ -13,7 +13,7 @@ import pcdl
 from pcdl.app import records
 from pcdl.app.simulation import of_record
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.io.files import open_inputs
+from pcdl.io.files import ReadOptions, open_inputs
 from pcdl.io.reservoir import Domain
 
 TEN_METRES = 0.980665  # of water, in bar
@@ -181,6 +181,15 @@ def test_a_model_that_is_active_in_a_files_inactive_cells_refuses_it(deck):
     assert not records.check_domain(stack, grid)
     with pytest.raises(PcdlError, match="ACTNUM"):
         stack[:]
+
+
+def test_a_file_of_several_inputs_has_a_domain_too(tmp_path):
+    centres = 5 + 10 * np.arange(4)
+    np.savez(tmp_path / "in.npz", k=np.ones((2, 4, 4)), rate=[1, 2], x=centres, y=centres)
+    arguments = tmp_path / "in.npz", ReadOptions(), {"rate": (), "k": (4, 4)}
+    assert not records.check_several(*arguments, pcdl.Grid(4, 4, 40.0, 40.0, "cell"))
+    with pytest.raises(PcdlError, match="40 x 40"):
+        records.check_several(*arguments, pcdl.Grid(4, 4, centring="cell"))
 
 
 def test_a_run_records_what_it_left_out(tiny, tmp_path, monkeypatch):

@@ -51,13 +51,13 @@ def train(flags: Namespace) -> None:
 
 def predict(flags: Namespace) -> None:
     surrogate = _load(flags)
-    inputs = open_inputs(flags.input, _read_options(flags), surrogate.model.problem)
+    inputs, left_out = _open(flags, surrogate)
     writers.check_output(flags.output, surrogate.grid)
     options = ("level", "simultaneous", "tolerance", "spread", "resample")
     result = surrogate.predict(
         take(inputs, slice(None)), **{name: getattr(flags, name) for name in options}
     )
-    arrays = result | as_output(records.left_out_of(inputs))
+    arrays = result | as_output(left_out)
     on_first_process(writers.write_arrays, flags.output, arrays, surrogate.grid)
     if "repaired" in result:
         _print({"repaired": np.flatnonzero(result["repaired"]).tolist()})
@@ -65,7 +65,9 @@ def predict(flags: Namespace) -> None:
 
 def evaluate(flags: Namespace) -> None:
     surrogate = _load(flags)
-    inputs, solutions = read_solved(flags.input, _read_options(flags), surrogate.model.problem)
+    options, problem = _read_options(flags), surrogate.model.problem
+    records.check_several(flags.input, options, problem.input_shapes, surrogate.grid)
+    inputs, solutions = read_solved(flags.input, options, problem)
     workdir = folder.locate(flags.workdir)
     if not is_saved_surrogate(workdir):
         Experiment(folder.read_config(workdir)).warn_if_seen(flags.input)
@@ -147,11 +149,7 @@ def propagate(flags: Namespace) -> None:
     for figure in (*propagation.MOMENTS, "densities"):
         storage.check_writable(Path(f"{stem}_{figure}.png"))
     surrogate, count = _load(flags), PROPAGATED if flags.count is None else flags.count
-    inputs = (
-        open_inputs(flags.input, _read_options(flags), surrogate.model.problem)
-        if flags.input
-        else count
-    )
+    inputs, left_out = _open(flags, surrogate) if flags.input else (count, [])
     grid, fields = surrogate.grid, surrogate.fields
     writers.check_output(flags.output, grid)
     points = [_active_point(grid, (x, y, 0.5)) for x, y in propagation.PAPER_POINTS]
@@ -164,7 +162,7 @@ def propagate(flags: Namespace) -> None:
         reference = run(solver=Experiment(runs.runnable_config(flags.workdir, flags.trust)).solve)
     repeats = [run(noise_seed=repeat, spread=flags.spread) for repeat in range(flags.repeats)]
     arrays, distances = propagation.summarise(repeats, reference, fields)
-    noted = arrays | as_output(records.left_out_of(inputs))
+    noted = arrays | as_output(left_out)
     on_first_process(writers.write_arrays, flags.output, noted, grid)
     on_first_process(propagation.draw, arrays, fields, points, grid, stem)
     if distances:
@@ -246,6 +244,14 @@ def _active_point(grid: Grid, fractions: Sequence[float]) -> tuple[float, ...]:
         return tuple(point)
     centres = np.stack([grid.coordinate(axis)[grid.active] for axis in grid.axes], 1)
     return tuple(centres[np.linalg.norm(centres - point, axis=1).argmin()].tolist())
+
+
+def _open(flags: Namespace, surrogate: Surrogate) -> tuple[Any, list[str]]:
+    """Open --input for a model. The list of what is left out may grow as its fields are read."""
+    options, problem = _read_options(flags), surrogate.model.problem
+    left_out = records.check_several(flags.input, options, problem.input_shapes, surrogate.grid)
+    inputs = open_inputs(flags.input, options, problem)
+    return inputs, left_out or records.left_out_of(inputs)
 
 
 def _load(flags: Namespace) -> Surrogate:

@@ -69,7 +69,7 @@ def join_cluster() -> None:
         _initialize(env.get("JAX_COORDINATOR_ADDRESS") or _slurm_address())
 
 
-def _initialize(address: str, *arguments: int) -> None:
+def _initialize(address: str, count: int | None = None, rank: int | None = None) -> None:
     host, _, port = address.rpartition(":")
     if not (host and port.isdecimal() and 0 < int(port) < 2**16):
         raise PcdlError(f"JAX_COORDINATOR_ADDRESS must be host:port, not {address!r}")
@@ -77,7 +77,7 @@ def _initialize(address: str, *arguments: int) -> None:
     jax.config.update("jax_enable_preemption_service", False)
     # The coordinator has no authentication, and by default it would listen on every interface.
     own = os.environ.get("JAX_COORDINATOR_BIND_ADDRESS") or address
-    jax.distributed.initialize(address, *arguments, coordinator_bind_address=own)
+    jax.distributed.initialize(address, count, rank, coordinator_bind_address=own)
 
 
 def _slurm_address() -> str:

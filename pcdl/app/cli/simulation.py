@@ -17,6 +17,7 @@ from pcdl.app.config.configs import get_config
 from pcdl.app.config.keys import BUILT_IN
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
+from pcdl.app.records import check_several
 from pcdl.arrays.checks import shapes_in
 from pcdl.arrays.stacks import LONE_K
 from pcdl.equations.darcy.well import Well
@@ -72,7 +73,10 @@ def _read(
             if flags.flow:
                 config.physics.boundary = simulation.pressure_drop(flags.flow)
             inputs = files.read_several(flags.input, options, shapes)
-            return None, simulation.of_arrays(inputs, config)
+            job = simulation.of_arrays(inputs, config)
+            grid = job.problem.grid
+            shapes = {name: x.shape[1:] for name, x in inputs.items()}
+            return None, job._replace(left_out=check_several(flags.input, options, shapes, grid))
     volume = len(size) == 3 or bool(config.grid.layers) or "d" in (options.axes or "")
     volume = volume and (options.layer is None or len(size) == 3)
     active = None if config.grid.active is None else resolve(config).grid.active
