@@ -13,6 +13,7 @@ NAMES = (
     "networks",
     "solvers",
     "bare_multigrid",
+    "compilation",
     "race",
     "egg",
     "egg_learned",

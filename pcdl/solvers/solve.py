@@ -1,5 +1,6 @@
 """The front end of the solvers: `solve`, and the batched program behind it."""
 
+import math
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -13,11 +14,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from pcdl.arrays.stacks import Inputs, each, per_input, wrap
+from pcdl.arrays.stacks import Inputs, count, each, per_input, take, wrap
+from pcdl.backend import devices
 from pcdl.backend.batching import vectorise
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.space import Values
 from pcdl.problems import constant_mode
+from pcdl.problems.cross_terms import check_cross_terms
 from pcdl.problems.rescaling import shifted
 from pcdl.problems.semidiscrete import Semidiscrete
 from pcdl.problems.system import System
@@ -29,6 +32,7 @@ from pcdl.solvers.roots import find_root
 from pcdl.solvers.status import CONVERGED, SINGULAR, Iterate, Status
 
 STEP_TOLERANCE = 1e-3  # a step's error is of higher order than its estimate, so it is far less
+SMALL = 256  # points in a whole stack: so small a steady solve does not repay optimising its code
 
 # Inside `with quiet_failures(True)`, the NaN of a failed solve comes with no warning or error.
 quiet_failures = jax.make_user_context(False)
@@ -100,8 +104,9 @@ def solve(
     stack, single = problem.checked(k, values=concrete)
     guess = None if guess is None else _checked_guess(problem.reference, guess)
     stack = each(lambda x: jnp.asarray(x, float), stack)
+    optimise = bool(problem.time_shape) or count(stack) * math.prod(problem.grid.shape) > SMALL
     solution = program(_in_users_units, problem, stack)(
-        stack, guess, tolerance, max_iterations, last_iterate
+        stack, guess, tolerance, max_iterations, last_iterate, optimise=optimise
     )
     is_traced = isinstance(solution.converged, jax.core.Tracer)
     if not (is_traced or quiet_failures.value or solution.converged.all()):
@@ -128,6 +133,7 @@ def solve_batch(
     problem: System, inputs: Inputs, guess: Fields | None, tolerance: Any, max_iterations: Any
 ) -> Solution:
     """Solve for a batch of inputs, in the problem's own scales."""
+    check_cross_terms(problem, take(inputs, 0))
 
     def one(inputs: Inputs, guess: Fields | None) -> Solution:
         values, error, iterations, cause = _iterate(
@@ -157,6 +163,7 @@ def _iterate(
         )
     limit = MAX_ITERATIONS if limit is None else limit
     space, start = problem.space, _start(problem, inputs, guess)
+    inputs = constant_mode.with_weights(problem, inputs)
     if problem.traits.has_rate:
         residual = partial(problem.residual, inputs=inputs)
         found = find_root(residual, start, problem.grid, space.free, tolerance, limit)
@@ -199,4 +206,4 @@ def _in_users_units(problem: System) -> Any:
         factors = jnp.where(solution.converged | last_iterate, 1.0, jnp.nan)  # gradients too
         return replace(solution, fields=each(lambda x: x * per_input(factors, x), fields))
 
-    return jax.jit(run)
+    return devices.jit_anywhere(run)
