@@ -3,7 +3,6 @@
 import copy
 import functools
 import math
-import warnings
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Integral
@@ -14,7 +13,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from pcdl.backend.precision import copied
-from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.errors import PcdlError
 from pcdl.grid.boundary import (
     ENDS,
     LETTERS,
@@ -54,8 +53,8 @@ class Grid(Operators):
             A value is a number, an array over that boundary, a function of the coordinates along
             it, the name of one of several inputs, or a `Schedule`.
         layers: The number of points along z.
-        depth: The extent in z, in the same forms. A plane has unit thickness, so its K is a
-            transmissivity.
+        depth: The extent in z, in the same forms. It needs `layers`: a plane has unit thickness,
+            so its K is a transmissivity.
         active: Which cells exist, as a boolean field. Nothing flows to the others, inputs are not
             read there, and outputs are NaN.
         periodic: The axes that wrap around, as ("x", "y"). They take no boundary conditions. The
@@ -87,13 +86,6 @@ class Grid(Operators):
         if self.columns is None:
             vars(self).update(rows=None, columns=self.rows)
         self._check()
-        if self.layers is None and not np.array_equal(self.depth, 1):
-            message = (
-                "a grid with no layers has unit thickness, so its depth is ignored: give layers=1, "
-                "or multiply K, sources and storage by the thickness. K is then a transmissivity"
-            )
-            warnings.warn(message, PcdlWarning, stacklevel=3)
-            vars(self).update(depth=1.0)
         vars(self).update(periodic=self._periodic_axes())
         vars(self).update({EXTENTS[axis]: self._sizes(axis) for axis in self.axes})
         vars(self).update(active=self._mask())
@@ -227,6 +219,13 @@ class Grid(Operators):
             raise PcdlError(
                 f"a grid needs whole numbers of {self.centring}s from {least}, not {self.shape}"
             )
+        for count, extent in (("layers", "depth"), ("rows", "height")):
+            if getattr(self, count) is None and not np.array_equal(getattr(self, extent), 1):
+                raise PcdlError(
+                    f"a grid with no {count} has a {extent} of 1, and takes no other: give "
+                    f"{count}=1 on cells, or multiply K, sources and storage by the {extent}. In a "
+                    "plane, K is then a transmissivity"
+                )
 
     def _sizes(self, axis: int) -> float | tuple[float, ...]:
         name, count = EXTENTS[axis], self.shape[axis]

@@ -201,8 +201,8 @@ def test_training_keeps_a_files_place_and_the_shape_of_its_pixels(models):
     assert training_grid(image, config) == {"grid.centring": "cell", "grid.height": 0.6}
 
 
-def test_a_plane_warns_of_a_depth():
-    with pytest.warns(PcdlWarning, match="depth is ignored.*transmissivity"):
+def test_a_plane_refuses_a_depth():
+    with pytest.raises(PcdlError, match=r"has a depth of 1.*transmissivity"):
         resolve(pcdl.get_config(None, {"grid.depth": 20.0}))
 
 

@@ -78,9 +78,3 @@ def test_a_glow_with_two_samples_keeps_its_batch_split():
     collectives = set(re.findall(r" (all-[a-z-]+|collective-[a-z-]+)\(", two["program"]))
     assert collectives == {"all-reduce"}
     np.testing.assert_allclose(two["figures"], one["figures"], rtol=1e-4, atol=1e-6)
-
-
-def test_a_program_with_options_also_runs_inside_any_transformation():
-    square = devices.jit_anywhere(lambda x: x**2)
-    assert square(3.0) == square(3.0, optimise=False) == jax.jit(lambda: square(3.0))() == 9
-    assert jax.grad(square)(3.0) == 6

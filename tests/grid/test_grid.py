@@ -31,9 +31,8 @@ def dense_laplacian(grid):
 def box(shape, centring, sides):
     sizes = dict(zip(("columns", "rows", "layers"), shape[::-1], strict=False))
     sides = {side: sides[side] for side in SIDES[: 2 * len(shape)] if side in sides}
-    return Grid(
-        **sizes, width=1.5, height=0.7, depth=0.9, centring=centring, boundaries={"u": sides}
-    )
+    extents = dict([("width", 1.5), ("height", 0.7), ("depth", 0.9)][: len(shape)])
+    return Grid(**sizes, **extents, centring=centring, boundaries={"u": sides})
 
 
 @pytest.mark.parametrize("ndim", [1, 2, 3])
