@@ -23,7 +23,8 @@ def run() -> Iterator[dict[str, Any]]:
     pcdl.solve(darcy(2), np.ones((2, 2)))  # so that imports do not count
 
     sides = {"displacement_x": {"left": 0.0, "right": {"flux": 1.0}}, "displacement_y": {"top": 0}}
-    bar, modulus = pcdl.Problem(pcdl.Grid(4, 4, boundaries=sides), strain_energy), np.ones((4, 4))
+    energy: Any = strain_energy
+    bar, modulus = pcdl.Problem(pcdl.Grid(4, 4, boundaries=sides), energy), np.ones((4, 4))
     ours = cpu_seconds(lambda: pcdl.solve(bar, modulus))
     theirs = cpu_seconds(lambda: jax.jit(lambda x: pcdl.solve(bar, x))(modulus))
     yield row("Your own energy of two fields, on 4 x 4 nodes", ours, "The same under `jit`", theirs)
