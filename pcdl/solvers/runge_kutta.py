@@ -127,21 +127,25 @@ class Step:
             weights, shares = np.vstack([weights, lower, weights[-1]]), np.r_[shares, 1, 1]
 
         def stage(carry: tuple, row: tuple) -> tuple[tuple, Values]:
-            (x, gains, unsolved), (number, weights, share) = carry, row
+            (x, gains, unsolved), (number, weights, share, stretch) = carry, row
             base = remainder + jnp.tensordot(weights, gains, 1, precision="highest")
             is_nudged = number > count
             base += jnp.where(is_nudged, nudge, 0)
             # One stage that fails condemns the step.
             is_wanted = (unsolved <= 100 * aim(x)).all() & (~is_nudged | nudge.any())
             equations = partial(self.equations, base=base, share=share)
-            x, left = self._newton(equations, x, aim, limit * is_wanted)
+            guess = jnp.where(self.stored, stretch * x, x)  # as if it moved at a steady pace
+            x, left = self._newton(equations, guess, aim, limit * is_wanted)
             gains = gains.at[number].set(x - base, mode="drop")
             return (x, gains, jnp.where(is_wanted & ~is_nudged, unsolved + left, unsolved)), x
 
         first = remainder, jnp.stack([0 * self.state] * count), 0 * rms(self.state)
         rows = (
             np.arange(len(shares)),
-            *(jnp.asarray(x, self.state.dtype) for x in (weights, shares)),
+            *(
+                jnp.asarray(x, self.state.dtype)
+                for x in (weights, shares, np.r_[1, shares[1:] / shares[:-1]])
+            ),
         )
         (*_, unsolved), stages = lax.scan(stage, first, rows)
         return stages, unsolved
