@@ -20,6 +20,7 @@ NAMES = (
     "spe10",
     "transient",
     "transient_race",
+    "adjoint",
     "memory",
     "bounds",
     "finetuning",

@@ -134,7 +134,7 @@ class Transient(System):
         history = jnp.concatenate([start[None], values])
         states = time_levels.interpolate(self.time_levels, times, history)
         intervals = np.searchsorted(ode.knots[1:-1], times)  # which the times end
-        return jax.vmap(at_one_time)(states, just_before(times), intervals)
+        return jax.vmap(at_one_time)(states, just_before(times), jnp.asarray(intervals))
 
     def measure(self, examples: Inputs, relative: bool) -> Scales:
         return measurement.transient_scales(self.reference, examples, self.limits)

@@ -46,9 +46,10 @@ def _integrate(sweeps: "_Sweeps", parameters: Parameters, settings: tuple) -> It
 
 @_integrate.defjvp
 def _derivative(sweeps: "_Sweeps", primals: tuple, tangents: tuple) -> tuple[Iterate, Iterate]:
-    found, end, checkpoints = sweeps.march(*primals, checkpointing=True)
-    forward = partial(sweeps.tangent, *primals, end)
-    backward = partial(sweeps.adjoint, *primals, end, checkpoints)
+    parameters, settings = primals
+    found, end, checkpoints = sweeps.march(parameters, settings, checkpointing=True)
+    forward = partial(sweeps.tangent, parameters, settings, end)
+    backward = partial(sweeps.adjoint, parameters, settings, end, checkpoints)
     moved = _linear_map(forward, backward, tangents[0], found.values)
     return found, Iterate(moved, *map(jnp.zeros_like, found[1:]))
 
@@ -131,8 +132,8 @@ class _Sweeps:
             earliest = jnp.maximum(begun.taken, now.taken - self.kept)
             adjoint = jnp.where(is_before(now.next, stop), jnp.nan, adjoint)
             back = now.taken, begun.next, adjoint, gradient
-            _, *back = lax.while_loop(lambda c: c[0] > earliest, partial(step_back, steps), back)
-            return *back, steps
+            back = lax.while_loop(lambda c: c[0] > earliest, partial(step_back, steps), back)
+            return *back[1:], steps
 
         first = jax.tree.map(lambda x: x[0], checkpoints)
         blank = jax.eval_shape(self.attempt, parameters, settings, first, end)[1]

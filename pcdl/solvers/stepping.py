@@ -70,7 +70,7 @@ def method_of(ode: Semidiscrete) -> Tableau:
 
 
 def begin(ode: Semidiscrete, start: Values) -> Progress:
-    zero = zero_like_batch(sum(jnp.sum(x) for x in (start, *ode.inputs.values())))
+    zero = zero_like_batch(sum(map(jnp.sum, ode.inputs.values()), start.sum()))
     count, state, sizes = zero.astype(jnp.int32), zero + start, zero + 0 * rms(start)
     return Progress(
         next=Span(count, zero, zero + float(ode.knots[1])),
