@@ -95,9 +95,10 @@ def write_xml(file: BinaryIO, arrays: Arrays, grid: "Grid", kind: str) -> None:
         for name, array in section.items():
             if array.dtype.kind == "U":  # as the codes of its bytes, with 0 after each text
                 codes = " ".join(str(byte) for x in array.flat for byte in f"{x}\0".encode())
+                readable = quoteattr("; ".join(array.flat))  # for people; VTK ignores it
                 file.write(
                     f'<Array type="String" Name={quoteattr(name)} NumberOfTuples="{array.size}" '
-                    f'format="ascii">{codes}</Array>\n'.encode()
+                    f'Text={readable} format="ascii">{codes}</Array>\n'.encode()
                 )
                 continue
             raw = array.astype("<f8").tobytes()
