@@ -193,6 +193,15 @@ def test_a_models_files_lie_in_its_folder_or_in_the_root(way, tmp_path):
     assert pcdl.read_modflow(path, include_root=tmp_path).periods[0].wells[0][-1] == -162
 
 
+def test_the_command_takes_the_root(simulate, tmp_path):
+    path = with_list(tmp_path, "../w.txt", "1 2 5 -1\n")
+    wells = path.parent / "m.wel"
+    wells.write_text(wells.read_text().replace("-162", "-1"))  # which leaves no cell dry
+    assert "outside the model's folder" in simulate(path)[2]
+    status, _, error = simulate(path, f"--include_root={tmp_path}")
+    assert status == 0, error
+
+
 def test_a_file_that_is_cut_short_or_names_itself_is_refused(tmp_path):
     path = with_list(tmp_path, "w.txt", "OPEN/CLOSE w.txt\n")
     with pytest.raises(pcdl.PcdlError, match="names itself"):

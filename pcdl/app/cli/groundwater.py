@@ -31,8 +31,9 @@ def _drying(aquifer: Aquifer, heads: np.ndarray) -> str:
 
 def simulate(flags: Namespace, options: ReadOptions) -> tuple[dict[str, Any], Grid, dict[str, Any]]:
     """Return the arrays to write, their grid, and the summary."""
-    aquifer = read_modflow(flags.input)
-    reading = [name for name, x in vars(options).items() if x != vars(ReadOptions())[name]]
+    aquifer = read_modflow(flags.input, options.include_root)
+    allowed = vars(ReadOptions(include_root=options.include_root, simplify=options.simplify))
+    reading = [name for name, x in vars(options).items() if x != allowed[name]]
     for name in [name for name in OTHER_FLAGS if getattr(flags, name)] + reading:
         flag = "config.KEY" if name == "overrides" else name
         raise PcdlError(
