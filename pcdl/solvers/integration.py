@@ -21,9 +21,9 @@ from pcdl.errors import PcdlError
 from pcdl.grid.space import Values
 from pcdl.problems.semidiscrete import History, Semidiscrete
 from pcdl.solvers import status, stepping
-from pcdl.solvers.runge_kutta import Span, Step
+from pcdl.solvers.runge_kutta import Span, TimeStep
 from pcdl.solvers.status import Iterate
-from pcdl.solvers.stepping import Progress, Taken, is_before
+from pcdl.solvers.stepping import Checkpoint, Taken, is_before
 
 MAX_STEPS = 100_000  # in one interval
 # Up to the number of steps that is planned for, the adjoint takes each of them again only once.
@@ -144,23 +144,23 @@ class _Sweeps:
         )
         return gradient, adjoint
 
-    def _begin(self, parameters: Parameters, settings: tuple) -> Progress:
+    def _begin(self, parameters: Parameters, settings: tuple) -> Checkpoint:
         return stepping.begin(self.ode.with_inputs(parameters[0] | settings[0]), parameters[1])
 
-    def _attempt(self, parameters: Parameters, settings: tuple, now: Progress, stop: Span) -> Any:
+    def _attempt(self, parameters: Parameters, settings: tuple, now: Checkpoint, stop: Span) -> Any:
         ode = self.ode.with_inputs(parameters[0] | settings[0])
         return stepping.attempt(ode, now, stop, settings[1])
 
     def _replay(self, settings: tuple, taken: Taken, inputs: Inputs, state: Values) -> Values:
-        step = Step(self.ode.with_inputs(inputs | settings[0]), self.method, taken.span, state)
+        step = TimeStep(self.ode.with_inputs(inputs | settings[0]), self.method, taken.span, state)
         rtol = jnp.maximum(settings[1] / 100, 100 * jnp.finfo(state.dtype).eps)
         return step.replay(taken.stages, rtol)
 
-    def _goes_on(self, stop: Span, max_steps: Any, now: Progress) -> Array:
+    def _goes_on(self, stop: Span, max_steps: Any, now: Checkpoint) -> Array:
         is_stuck = stepping.is_stalled(self.ode, now.next) | (now.tries >= max_steps)
         return is_before(now.next, stop) & ~is_stuck
 
-    def _checkpoint(self, checkpoints: Any, now: Progress, stands: Array) -> Any:
+    def _checkpoint(self, checkpoints: Any, now: Checkpoint, stands: Array) -> Any:
         """Keep `now` if it is due, at a spacing that doubles whenever the slots are full.
 
         Modulo an odd number of slots, the new ones fall on just those that are no longer needed.

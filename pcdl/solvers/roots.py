@@ -63,7 +63,7 @@ def find_root(
     return Iterate(values, *convergence)
 
 
-class _State(NamedTuple):
+class _Search(NamedTuple):
     found: Iterate
     steps: Scalar
     stalls: Scalar
@@ -85,7 +85,7 @@ def _newton(
         varying = jnp.where(active, x - x.mean(points, where=active), 0)
         return rms(varying) + ROUNDING * eps / jnp.maximum(tolerance, eps**0.5) * rms(x)
 
-    def advance(state: _State) -> _State:
+    def advance(state: _Search) -> _Search:
         values, before, count, _ = state.found
         load, jacobian = jax.linearize(residual, values)
         stencils = probe_stencils(grid, lambda x: jacobian(x) * free, values.dtype, definite=False)
@@ -135,10 +135,10 @@ def _newton(
         cause = jnp.where(singular, status.SINGULAR, failure_cause(error, exhausted))
         cause = jnp.where(jnp.isfinite(load).all(), cause, status.NOT_FINITE)
         found = Iterate(moved, error.astype(start.dtype), count, cause.astype(start.dtype))
-        return _State(found, state.steps + 1, stalls, done)
+        return _Search(found, state.steps + 1, stalls, done)
 
     zero = zero_like_batch(residual(start))
-    first = _State(Iterate(zero + start, zero + jnp.inf, zero, zero), zero, zero, zero > 0)
+    first = _Search(Iterate(zero + start, zero + jnp.inf, zero, zero), zero, zero, zero > 0)
     return lax.while_loop(lambda state: ~state.done, advance, first).found
 
 

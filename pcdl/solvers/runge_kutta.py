@@ -68,7 +68,7 @@ def rms(values: Values) -> ByField:
     return unit * jnp.sqrt(jnp.mean((values / unit) ** 2, 0))
 
 
-class Step:
+class TimeStep:
     """The equations of one step from `state`, with a preconditioner that serves all its stages.
 
     Attributes:

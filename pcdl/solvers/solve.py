@@ -92,7 +92,7 @@ def solve(
         guess: Where a steady solve starts: the unknown fields by name, or the only one.
         tolerance: The relative error allowed in each field, in the energy norm. By default the
             solve goes on to rounding, and has converged if it reaches half the digits. In time it
-            is each step's error, relative to the field's change from the start, and is 1e-3 by
+            is each step's error, relative to the most that the field has moved, and is 1e-3 by
             default. A steady problem with a rate measures each field's RMS error against its
             standard deviation.
         max_iterations: The limit on multigrid cycles over all Newton steps, 2,000 by default; or
@@ -140,7 +140,7 @@ def solve_batch(
             problem, inputs, guess, tolerance, max_iterations
         )
         accepted = jnp.finfo(error.dtype).eps ** 0.5 if tolerance is None else tolerance
-        found = code = jnp.where(error <= accepted, CONVERGED, cause).astype(int)
+        found = code = jnp.where(error <= accepted, CONVERGED, cause).astype(jnp.int32)
         fields = problem.space.named(values)
         if problem.time_shape:  # whose terms see the user's units
             fields = problem.units.dimensionalise(fields)
@@ -148,7 +148,9 @@ def solve_batch(
             code = term.diagnose(fields, code)
         error = jnp.where(code == found, error, jnp.inf)
         outputs = problem.outputs(values, inputs)
-        return Solution(outputs, error <= accepted, error, iterations.astype(int), Status(code))
+        return Solution(
+            outputs, error <= accepted, error, iterations.astype(jnp.int32), Status(code)
+        )
 
     return vectorise(one)(inputs, guess)
 

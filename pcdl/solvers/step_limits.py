@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float
 
 from pcdl.grid.space import Values
 from pcdl.problems.semidiscrete import Semidiscrete
-from pcdl.solvers.runge_kutta import Step, rms
+from pcdl.solvers.runge_kutta import TimeStep, rms
 
 SCANS = 2000  # panels over the whole run, each of which samples the forcing twice
 GAUSS = 0.5 / 3**0.5  # the distance of a panel's two points from its middle
@@ -16,7 +16,7 @@ GAUSS = 0.5 / 3**0.5  # the distance of a panel's two points from its middle
 ByQuantity = Float[Array, "2 field"]  # of the outflow, and of its derivative by the inputs
 
 
-def may_grow(step: Step) -> Bool[Array, ""]:
+def may_grow(step: TimeStep) -> Bool[Array, ""]:
     """Return whether reactions among the fields could grow by more than e within the step.
 
     An L-stable method would damp such a mode, and its error estimate with it. Advection and
@@ -53,7 +53,7 @@ def reads_time(ode: Semidiscrete, state: Values) -> bool:
     return any(x is jaxpr.invars[0] for equation in jaxpr.eqns for x in equation.invars)
 
 
-def scan_forcing(step: Step) -> tuple[ByQuantity, ByQuantity]:
+def scan_forcing(step: TimeStep) -> tuple[ByQuantity, ByQuantity]:
     """Sample the outflow of the step's first state closely in time.
 
     Returns what the stages miss of its mean, and how far it varies. Its derivative by the inputs is

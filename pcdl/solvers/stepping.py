@@ -20,7 +20,7 @@ from pcdl.problems.semidiscrete import Semidiscrete
 from pcdl.problems.terms import Scalar
 from pcdl.solvers import status, step_limits
 from pcdl.solvers.linear import ByField
-from pcdl.solvers.runge_kutta import BACKWARD_EULER, SDIRK4, Span, Stages, Step, Tableau, rms
+from pcdl.solvers.runge_kutta import BACKWARD_EULER, SDIRK4, Span, Stages, Tableau, TimeStep, rms
 
 NEWTON_SHARE = 0.01  # of the tolerance: the later stages amplify what Newton's method leaves
 NEWTON_STEPS, PATIENT_NEWTON_STEPS = 8, 40  # the second, where a shorter step would not help
@@ -30,8 +30,8 @@ FIRST_SHARE, RESTING_SHARE = 1 / 16, 1 / 32
 LEAST_SHARE = 1e-15  # of an interval
 
 
-class Progress(NamedTuple):
-    """All that decides the steps from here on, so that it serves as a checkpoint."""
+class Checkpoint(NamedTuple):
+    """All that decides the steps from here on."""
 
     next: Span
     state: Values
@@ -69,10 +69,10 @@ def method_of(ode: Semidiscrete) -> Tableau:
     return BACKWARD_EULER if ode.problem.steps else SDIRK4
 
 
-def begin(ode: Semidiscrete, start: Values) -> Progress:
+def begin(ode: Semidiscrete, start: Values) -> Checkpoint:
     zero = zero_like_batch(sum(map(jnp.sum, ode.inputs.values()), start.sum()))
     count, state, sizes = zero.astype(jnp.int32), zero + start, zero + 0 * rms(start)
-    return Progress(
+    return Checkpoint(
         next=Span(count, zero, zero + float(ode.knots[1])),
         state=state,
         remainder=0 * state,
@@ -99,11 +99,11 @@ def is_stalled(ode: Semidiscrete, span: Span) -> Bool[Array, ""]:
 
 
 def attempt(
-    ode: Semidiscrete, now: Progress, stop: Span, tolerance: Any
-) -> tuple[Progress, Taken, Bool[Array, ""]]:
+    ode: Semidiscrete, now: Checkpoint, stop: Span, tolerance: Any
+) -> tuple[Checkpoint, Taken, Bool[Array, ""]]:
     """Try one step, but not beyond `stop`. Return the progress, the step, and whether it stands."""
     span, following = _next_span(ode, now, stop)
-    step = Step(ode, method_of(ode), span, now.state)
+    step = TimeStep(ode, method_of(ode), span, now.state)
     trial = (_adaptive if step.method is SDIRK4 else _given)(step, now, tolerance)
     change, arrives = trial.stages[-1], following.interval > span.interval
     state = now.state + change
@@ -146,7 +146,7 @@ def attempt(
     return progress, Taken(span, now.state, trial.stages, slot), stands
 
 
-def _next_span(ode: Semidiscrete, now: Progress, stop: Span) -> tuple[Span, Span]:
+def _next_span(ode: Semidiscrete, now: Checkpoint, stop: Span) -> tuple[Span, Span]:
     """Return the step to try, and the next, which keeps the length wanted if this is cut short."""
     interval, offset, length = now.next
     duration = ode.duration(interval)
@@ -161,7 +161,7 @@ def _next_span(ode: Semidiscrete, now: Progress, stop: Span) -> tuple[Span, Span
     return Span(interval, offset, jnp.where(reaches, end - offset, length)), following
 
 
-def _given(step: Step, now: Progress, tolerance: Any) -> _Trial:
+def _given(step: TimeStep, now: Checkpoint, tolerance: Any) -> _Trial:
     """Solve a step that has no error but Newton's, and cannot be tried again."""
     aim = partial(_allowed, step, now, NEWTON_SHARE * tolerance, last_places=2)
     stages, unsolved = step.solve(now.remainder, aim, PATIENT_NEWTON_STEPS, 0 * now.state)
@@ -170,7 +170,7 @@ def _given(step: Step, now: Progress, tolerance: Any) -> _Trial:
     return _Trial(stages, unsolved, error, length, jnp.array(False), now.forcing)
 
 
-def _adaptive(step: Step, now: Progress, tolerance: Any) -> _Trial:
+def _adaptive(step: TimeStep, now: Checkpoint, tolerance: Any) -> _Trial:
     ode, forcing, missed = step.ode, now.forcing, jnp.zeros(())
     if step_limits.reads_time(ode, now.state):
         _check_digits(ode, now.state.dtype)
@@ -201,7 +201,7 @@ def _adaptive(step: Step, now: Progress, tolerance: Any) -> _Trial:
 
 
 def _allowed(
-    step: Step, now: Progress, tolerance: Any, change: Values, last_places: int = 10
+    step: TimeStep, now: Checkpoint, tolerance: Any, change: Values, last_places: int = 10
 ) -> ByField:
     """Return the error allowed in each field: a share of how far it has moved, and its rounding.
 
@@ -218,7 +218,7 @@ def _any_by_field(marks: Array) -> Bool[Array, " field"]:
     return marks.reshape(-1, marks.shape[-1]).any(0)
 
 
-def _cause(step: Step, unsolved: Scalar) -> Int[Array, ""]:
+def _cause(step: TimeStep, unsolved: Scalar) -> Int[Array, ""]:
     """Return why a step has failed, given Newton's error over what was allowed."""
     is_rigid = (step.free & ~step.stored).any() | (step.method is BACKWARD_EULER)
     stuck = jnp.where(unsolved < 100, status.ROUNDING, status.SINGULAR)

@@ -18,7 +18,7 @@ from pcdl.io.formats.eclipse_deck import (
     Deck,
     check_count,
 )
-from pcdl.io.formats.eclipse_wells import Rock, Schedule
+from pcdl.io.formats.eclipse_wells import Rock, WellSchedule
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored
 from pcdl.io.record import Facts, Units
@@ -122,7 +122,7 @@ def unapplied(deck: Deck, inactive: Bool[np.ndarray, "*cell"]) -> tuple[str, ...
     )
 
 
-def pressure_gradient(deck: Deck, schedule: Schedule, units: Units) -> float:
+def pressure_gradient(deck: Deck, schedule: WellSchedule, units: Units) -> float:
     """Return the water's weight in the deck's pressure for each unit of depth, or else NaN."""
     if "NOGRAV" in deck.seen:
         return 0.0
@@ -136,7 +136,7 @@ def pressure_gradient(deck: Deck, schedule: Schedule, units: Units) -> float:
 def describe(
     path: Path, options: ReadOptions, rock: Rock, multipliers: dict[str, np.ndarray]
 ) -> Facts:
-    schedule, active = Schedule(), rock.active
+    schedule, active = WellSchedule(), rock.active
     deck = Deck(path, options, (), eclipse_grid.KEYWORDS * (active.ndim == 3), schedule.read)
     harmless = {*CONNECTIONS, (options.key or "").upper()}
     harmless |= {"PVTNUM"} if deck.records.get("TABDIMS", [])[1:2] in ([], [""], ["1"]) else set()

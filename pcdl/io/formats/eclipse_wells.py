@@ -89,7 +89,7 @@ class Wellbore:
         return next(x for x in cells if is_inside(x, active.shape) and active[x])
 
 
-class Schedule:
+class WellSchedule:
     def __init__(self) -> None:
         self.bores: dict[str, Wellbore] = {}
         self.viscosity: float | None = None
