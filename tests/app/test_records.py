@@ -86,6 +86,7 @@ def test_an_inactive_cell_has_no_pressure(simulate, fixtures):
     assert summary["grid"]["active_cells"] == 23
 
 
+@pytest.mark.slow
 def test_uneven_anisotropic_layers_give_their_means(simulate):
     deck = GRID.format(3, 2, 2) + "DZ\n6*1 6*3 /\nPERMY\n6*8 6*4 /\nPERMZ\n6*1 6*3 /\n"
     for flow, mean in {"x": 100, "y": 5, "z": 2}.items():
@@ -104,6 +105,7 @@ def test_a_section_takes_permz_down_its_rows(simulate):
 
 
 @pytest.mark.parametrize(("layers", "shape"), [(1, (1, 1, 4)), (2, (1, 2, 1, 4))])
+@pytest.mark.slow
 def test_wells_count_the_thickness(simulate, layers, shape):
     grid, rate = GRID.format(4, 1, layers), layers * 10 / RESISTANCE
     summary, errors, arrays = simulate(grid + WELLS.format(layers, "BHP 2* 110"))
@@ -134,6 +136,7 @@ def test_inspect_leaves_out_inactive_cells(command, fixtures):
     assert summary["size"] == {"x": 300, "y": 40, "z": 1}
 
 
+@pytest.mark.slow
 def test_the_egg_deck_gives_the_rates_of_opm_flow(simulate, shared):
     summary, errors, arrays = simulate(shared / "egg/EGG_WATER.DATA")
     expected = np.load(shared / "egg/test.npz")

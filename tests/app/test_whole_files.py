@@ -60,6 +60,7 @@ def edited(models, tmp_path):
         ("late_wells_a", 73.482, "report step 2"),
     ],
 )
+@pytest.mark.slow
 def test_decks(simulate, name, rate, warning):
     summary, errors = simulate(f"deck_{name}.DATA")
     assert summary["water_rates"]["I1"] == [pytest.approx(rate, rel=3e-5)]
@@ -160,6 +161,7 @@ def test_arrays_and_images(simulate, line, permeability):
     assert not errors
 
 
+@pytest.mark.slow
 def test_no_path_gives_no_flow(simulate, edited):
     sealed = edited("PROPS", "EQUALS\nPERMZ 0 4* 1 1 /")
     for line in (

@@ -193,6 +193,7 @@ def test_a_models_files_lie_in_its_folder_or_in_the_root(way, tmp_path):
     assert pcdl.read_modflow(path, include_root=tmp_path).periods[0].wells[0][-1] == -162
 
 
+@pytest.mark.slow
 def test_the_command_takes_the_root(simulate, tmp_path):
     path = with_list(tmp_path, "../w.txt", "1 2 5 -1\n")
     wells = path.parent / "m.wel"

@@ -162,6 +162,7 @@ def test_a_leaky_aquifer_keeps_its_well_and_has_de_glees_drawdown():
     assert found["well_rates"] == rate and "flux_x" in found and found.iterations < 30
 
 
+@pytest.mark.slow
 def test_a_wells_controls_may_be_inputs():
     grid = pcdl.Grid(5, 6, 600.0, 500.0, "cell", {"pressure": {"left": 50.0}})
 

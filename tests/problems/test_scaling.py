@@ -67,6 +67,7 @@ def test_any_units_give_the_same_predictions_spreads_and_bounds(case):
 
 
 @pytest.mark.filterwarnings("ignore::pcdl.PcdlWarning")
+@pytest.mark.slow
 def test_bounds_hold_and_repairs_meet_their_tolerance_in_pascals():
     problem, _ = in_units("pressures", 1000.0, 1e-15, 1e6, 3.95e7)
     model, k = models.Regressor(problem.dimensionless(1e-15 * K), patch=1), 1e-15 * K

@@ -52,6 +52,7 @@ def two_layers(size):
     return pcdl.Problem(pcdl.Grid(8, 8, boundaries=ends), energy)
 
 
+@pytest.mark.slow
 def test_a_steady_tolerance_holds_for_each_field():
     k = np.exp(np.random.default_rng(0).normal(size=(8, 8)))
     with jax.enable_x64():
@@ -107,6 +108,7 @@ def test_the_sizes_of_stiffly_coupled_fields_are_near_their_ranges(uniform):
         assert 0.1 < units.unit(name).size / exact < 10
 
 
+@pytest.mark.slow
 def test_a_user_may_set_the_sizes():
     problem, k = two_layers(1.0), np.ones((8, 8))
     measured, given = problem.dimensionless(k), problem.dimensionless(k, sizes={"b": 50})

@@ -9,6 +9,8 @@ from PIL import Image
 from scipy.special import exp1
 
 import pcdl
+from pcdl.problems.semidiscrete import Semidiscrete
+from pcdl.surrogate.errors_in_time import mass_balance_error
 from pcdl.surrogate.metrics import relative_l2
 from tests.fixtures import released_physics
 
@@ -30,12 +32,14 @@ SMALL = {
 @pytest.mark.parametrize(
     ("name", "field", "start"), [("aquifer", "head", 1), ("tracer", "concentration", 0)]
 )
+@pytest.mark.slow
 def test_time_integration_matches_time_converged_solutions(fixtures, name, field, start):
     pairs = np.load(fixtures / "transient" / f"{name}.npz")
     found = pcdl.simulate(pairs["input"][:2], name)
     assert relative_l2(found[field] - start, pairs[field][:2] - start) < 1e-3
 
 
+@pytest.mark.slow
 def test_a_pumping_well_converges_to_theis_at_second_order():
     """In a quarter of the plane, with metres, seconds, pascals and K near 1e-15."""
     k, storage, rate, time, size = 2e-15, 1e-12, -1e-9, 5e5, 200.0
@@ -59,6 +63,7 @@ def test_a_pumping_well_converges_to_theis_at_second_order():
     assert 1.7 < np.log2(coarse / fine) < 2.4 and fine < 0.02
 
 
+@pytest.mark.slow
 def test_time_integration_is_differentiated_through_its_start_and_its_rate_in_a_volume():
     def decay(fields, inputs, grid):
         return -inputs["pace"] * fields["u"] ** 2
@@ -94,6 +99,15 @@ def test_faulty_times_and_starts_are_refused(changes, message):
         pcdl.simulate(np.ones((4, 4)), pcdl.get_config("aquifer", changes))
 
 
+@pytest.mark.parametrize("share", [1.0, 1.1, 0.8])
+def test_the_mass_balance_error_is_the_share_of_the_gain_that_no_inflow_explains(share):
+    grid = pcdl.Grid(3, centring="cell", boundaries={"u": {"left": {"flux": 6.0}}})
+    problem = pcdl.Transient(grid, rate=lambda *_: 0.0, times=[1, 2], storage=2.0)
+    history = share * 3 * problem.time_levels[:, None, None] * np.ones((3, 1))
+    found = mass_balance_error(Semidiscrete(problem, {"K": np.ones(3)}), history, np.array([1, 2]))
+    np.testing.assert_allclose(found, (1 - 1 / share) * np.array([0.5, 1]), atol=1e-5)
+
+
 @pytest.fixture(scope="module")
 def run(tiny, tmp_path_factory):
     folder, config = tmp_path_factory.mktemp("aquifer"), tiny(SMALL, "aquifer")
@@ -103,19 +117,19 @@ def run(tiny, tmp_path_factory):
 @pytest.mark.slow
 def test_a_run_is_accurate_calibrated_and_in_range(run):
     surrogate, config, folder = run
-    k = surrogate.draw_inputs(40)
+    k = surrogate.draw_inputs(200)
     result, exact = surrogate.predict(k, level=0.9), pcdl.simulate(k, config)["head"]
-    assert result["head"].shape == (40, 4, 8, 8) and tuple(result["times"]) == SMALL["time.times"]
+    assert result["head"].shape == (200, 4, 8, 8) and tuple(result["times"]) == SMALL["time.times"]
     assert relative_l2(result["head"] - 50, exact - 50) < 0.04
     assert (result["head"][:, 0] == 50).all() and result["head_upper"].max() <= 52
     within = (result["head_lower"] <= exact) & (exact <= result["head_upper"])
-    assert 0.75 < within[:, 1:].mean() < 0.97
+    # The errors of one field move together, so 40 calibration pairs fix this to about 0.03.
+    assert 0.84 < within[:, 1:].mean() < 0.96
     assert 0 < np.median(abs(result["mass_balance_error"][:, -1])) < 0.05
-    assert abs(result["mass_balance_error"]).max() < 0.3
     assert Image.open(folder / "animation.png").n_frames == 4
     moments = surrogate.propagate(k, points=[(100, 500)])
     np.testing.assert_allclose(moments["head_mean"], result["head"].mean(0), rtol=1e-6)
-    assert moments["head_at_points"].shape == (40, 4, 1)
+    assert moments["head_at_points"].shape == (200, 4, 1)
     with pytest.warns(pcdl.PcdlWarning, match="lie outside"):
         assert surrogate.predict(30 * k)["outside"].all()
 

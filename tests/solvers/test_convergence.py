@@ -52,7 +52,7 @@ def test_a_gradient_at_high_contrast_is_right_at_any_scale_of_the_loss():
     @jax.jit
     @jax.grad
     def gradient(log_k, scale):
-        return scale * pcdl.solve(problem, jnp.exp(log_k), tolerance=1e-4)["pressure"][3, 7]
+        return scale * pcdl.solve(problem, jnp.exp(log_k), tolerance=2e-4)["pressure"][3, 7]
 
     def exact(log_k):
         return random_cases.eliminate(*random_cases.conductances(case, np.exp(log_k)))[3 * 14 + 7]

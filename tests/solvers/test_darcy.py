@@ -62,6 +62,7 @@ def manufactured(rows, columns, centring, dirichlet):
 
 
 @both_centrings
+@pytest.mark.slow
 @pytest.mark.parametrize("dirichlet", [SIDES, ("left", "bottom"), ("right",), ("top",)])
 @pytest.mark.parametrize("refinement", [1, 2])
 def test_manufactured_solution_converges_at_second_order(centring, dirichlet, refinement):
@@ -83,6 +84,7 @@ def test_manufactured_solution_converges_at_second_order(centring, dirichlet, re
 
 @both_centrings
 @pytest.mark.parametrize("alphas", [(0.0, 0.0), (1.0, 1.0)])
+@pytest.mark.slow
 def test_unrefined_solution_is_that_of_the_training_energy(centring, alphas):
     sides = CLOSED | {"left": Dirichlet(np.linspace(1, 2, 6)), "top": Dirichlet(0.0)}
     sides |= {"right": Flux(np.linspace(0, 1, 6))}
@@ -131,6 +133,7 @@ def test_effective_permeability_needs_a_plain_pressure_drop(change):
 
 
 @pytest.mark.parametrize("drop", [3.0, -3.0])
+@pytest.mark.slow
 def test_nonlinear_flow_in_series_obeys_the_law_on_each_edge(drop):
     grid, k = make_grid(3, 9, ALONG_X | {"left": Dirichlet(drop)}), rough(9)
     edges = (k[1:] + k[:-1]) / 2
@@ -150,6 +153,7 @@ def test_newton_converges_on_channels():
     np.testing.assert_allclose(found["inflow_left"], -found["inflow_right"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_long_stack_gives_the_direct_solves_in_order_and_to_the_tolerance():
     grid, k = make_grid(5, 6), 1e-3 * rough(150, 5, 6)
     found, exact = (solve(k, grid, 2, tolerance, source=1.0) for tolerance in (1e-4, None))

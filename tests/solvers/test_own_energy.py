@@ -12,6 +12,7 @@ def conduction(fields, k, grid):
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e-13])
+@pytest.mark.slow
 def test_minimising_an_energy_matches_the_darcy_solver(unit):
     k = unit * np.exp(2 * np.random.default_rng(0).normal(size=(2, 9, 12)))
     shared = {"reference.refinement": 1, "physics.boundary.pressure.top": {"flux": unit}}

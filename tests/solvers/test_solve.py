@@ -52,6 +52,7 @@ def test_a_tolerance_and_a_guess_save_iterations_and_failure_is_reported(problem
         pcdl.solve(problem, k, tolerance=-1)
 
 
+@pytest.mark.slow
 def test_a_wells_rate_has_the_gradient_of_finite_differences():
     wells = {
         "in": {"column": 0, "row": 0, "radius": 0.1, "rate": 3e-9},

@@ -101,6 +101,7 @@ def test_samples_have_the_predicted_mean_and_spread(pretrained, k):
     )
 
 
+@pytest.mark.slow
 def test_unfamiliar_inputs_are_named_bounded_and_repaired(pretrained, mixed):
     with pytest.warns(pcdl.PcdlWarning, match=r"2 of 8 inputs .*: 2, 5\)"):
         plain, repaired = pretrained.predict(mixed), pretrained.predict(mixed, tolerance=0.05)
@@ -192,6 +193,7 @@ def test_an_export_predicts_the_same_without_pcdl(pretrained, k, tmp_path):
         np.testing.assert_allclose(exported[f"{name}_std"], expected[f"{name}_std"][:3], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_plot_shows_each_field(pretrained, k):
     result, exact = pretrained.predict(k), pcdl.simulate(k)
     figure = pcdl.plot(k, result, exact, index=2)

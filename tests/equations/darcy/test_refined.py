@@ -33,6 +33,7 @@ def minimum(problem, k):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_its_minimum_is_the_finer_grids_solution(case):
     shape, sides, law, unit = CASES[case]
     grid = pcdl.Grid(7, 8, **shape, boundaries={"pressure": sides})

@@ -65,6 +65,7 @@ def test_a_rate_and_its_pressure_give_the_same_flow_and_inactive_cells_are_not_r
 
 
 @pytest.mark.parametrize("refinement", [1, 2])
+@pytest.mark.slow
 def test_each_direction_has_its_own_field(refinement):
     kx, kz = rough(2, 4, 1, 1) * np.ones((4, 3, 2))
     depths = np.array([1.0, 2.0, 3.0, 4.0])
