@@ -114,7 +114,8 @@ def test_finetune_improves_on_new_inputs_without_labels(command, fixtures, tmp_p
     k = np.exp(1.5 * np.random.default_rng(0).normal(size=(208, 8, 8)))
     np.save(tmp_path / "new.npy", k[8:])
     flags = f"--workdir={source}", f"--input={tmp_path / 'new.npy'}", f"--output={tmp_path / 'run'}"
-    assert command("finetune", *flags, "--config.training.steps=400")[0] == 0
+    settings = "--config.training.steps=400", "--config.inputs.augment=mirror"
+    assert command("finetune", *flags, *settings)[0] == 0
     with pytest.warns(pcdl.PcdlWarning, match="outside"):
         before = pcdl.load(source).predict(k[:8])["relative_error_bound"]
     after = pcdl.load(tmp_path / "run").predict(k[:8])["relative_error_bound"]

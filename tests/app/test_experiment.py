@@ -69,7 +69,7 @@ def test_no_solution_is_made_while_training_from_a_file(staged, tmp_path, monkey
     write_arrays(tmp_path / "k.h5", {"input": 1e-13 * k})
     with monkeypatch.context() as patch:
         patch.setattr(stacks, "program", None)  # any solve would now fail
-        patch.setattr(pcdl.Problem, "solve", None)
+        patch.setattr("pcdl.solvers.solve.program", None)
         stages = staged({"inputs.file": tmp_path / "k.h5"})
         stages.train(tmp_path)
     assert error(stages) < 0.03

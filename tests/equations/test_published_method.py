@@ -59,7 +59,7 @@ def test_the_shipped_glow_is_accurate_and_has_no_checkerboard(fixtures):
     surrogate = pcdl.load("cglow_kle100:glow")
     with h5py.File(fixtures / "fenics" / "kle100_32_all.h5") as file:
         k, exact = file["input"][:, 0], np.moveaxis(file["output"], 1, -1)
-    stacked = surrogate.model.problem.stacked
+    stacked = surrogate.model.problem.space.stacked
     samples = np.asarray(stacked(surrogate.sample(k, 0, 2, spread="raw")))
     errors = np.linalg.norm(stacked(surrogate.predict(k, mean_only=True)) - exact, axis=(1, 2))
     assert ((errors / np.linalg.norm(exact, axis=(1, 2))).mean(0)[:2] < (0.004, 0.025)).all()

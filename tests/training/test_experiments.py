@@ -151,9 +151,9 @@ def test_own_network_on_an_array_in_square_metres(tiny, tmp_path, monkeypatch):
     assert all(np.isfinite(x).all() for x in expected.values())
     np.testing.assert_equal(pcdl.load(tmp_path, network=Net).predict(k[:8], level=0.8), expected)
     for message, attempt in [
-        ("has its own network", lambda: pcdl.load(tmp_path)),
+        ("needs its own network", lambda: pcdl.load(tmp_path)),
         ("not this network's", lambda: pcdl.load(tmp_path, network=models.UNet)),
-        ("inputs.kind: .* there", lambda: pcdl.train(config, tmp_path, inputs=k[:200])),
+        ("inputs.kind: the arrays' values differ", lambda: pcdl.train(config, tmp_path, inputs=k[:200])),
         ("came from an array", lambda: trained.draw_inputs(1)),
         ("holds 4 x 8 fields", lambda: pcdl.train(config, tmp_path, inputs=k[:, :4])),
     ]:
