@@ -153,7 +153,10 @@ def test_own_network_on_an_array_in_square_metres(tiny, tmp_path, monkeypatch):
     for message, attempt in [
         ("needs its own network", lambda: pcdl.load(tmp_path)),
         ("not this network's", lambda: pcdl.load(tmp_path, network=models.UNet)),
-        ("inputs.kind: the arrays' values differ", lambda: pcdl.train(config, tmp_path, inputs=k[:200])),
+        (
+            "inputs.kind: the arrays' values differ",
+            lambda: pcdl.train(config, tmp_path, inputs=k[:200]),
+        ),
         ("came from an array", lambda: trained.draw_inputs(1)),
         ("holds 4 x 8 fields", lambda: pcdl.train(config, tmp_path, inputs=k[:, :4])),
     ]:
