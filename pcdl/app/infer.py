@@ -1,7 +1,7 @@
 """`infer`: the route to a posterior, with its progress shown and its state saved."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +29,7 @@ def infer(
     samples: int = 1000,
     seed: int = 0,
     *,
+    labels: Sequence[str] | None = None,
     checkpoint: str | Path | None = None,
     progress: bool = True,
     chains: int = CHAINS,
@@ -54,6 +55,7 @@ def infer(
         samples: How many samples to return. A given ensemble gives at most its own number. With
             "level_set", 1 gives the mode.
         seed: The seed of all the random numbers.
+        labels: What to call each observed value, in order, if a check finds it to be an outlier.
         checkpoint: An `.npz` file to save progress in. The same call resumes from it.
         progress: Whether to print the chosen method, and show progress bars for long stages.
         chains: The number of Markov chains, for "nuts" and "flow".
@@ -65,7 +67,10 @@ def infer(
     """
     if not callable(forward):
         raise PcdlError(f"forward must be a function of one input, not {type(forward).__name__}")
-    problem = InverseProblem(_prior(prior), forward, Gaussian.of(observed, noise))
+    data = Gaussian.of(observed, noise)
+    if labels is not None and len(labels) != len(data.values):
+        raise PcdlError(f"there are {len(labels)} labels for {len(data.values)} observed values")
+    problem = InverseProblem(_prior(prior), forward, data, labels=labels)
     options: dict[str, Any] = {
         "chains": chains,
         "max_gradients": max_gradients,

@@ -13,13 +13,14 @@ from pcdl.app.infer import infer
 from pcdl.app.observed import sensors_of
 from pcdl.app.progress import SavedProgress
 from pcdl.arrays.resample import resample
-from pcdl.arrays.stacks import Inputs, each, masked, take, unwrap, wrap
+from pcdl.arrays.stacks import Inputs, count, each, masked, take, unwrap, wrap
 from pcdl.grid.georeference import sign_on_map
 from pcdl.grid.grid import Grid
-from pcdl.inference.forecasts import PERCENTILES, Forecaster, is_field, percentiles
+from pcdl.inference.forecasts import PERCENTILES, Forecaster, failure_counts, is_field, percentiles
 from pcdl.inference.pipeline import check_settings
 from pcdl.inference.sensors import Sensor, forward_function, label, observables
 from pcdl.io.observations import Observations
+from pcdl.priors.prior import generator
 from pcdl.report.inversion import Inversion
 from pcdl.surrogate.results import own_name
 from pcdl.surrogate.saving.own_code import import_function
@@ -45,7 +46,7 @@ def invert(experiment: Experiment, table: Observations, checkpoint: Path | None)
     forward = forward_function(problem, wells, sensors, tolerance)
     if table.on_map:
         forward = _on_map(forward, sensors, grid)
-    options |= {"seed": config.seed, "checkpoint": checkpoint}
+    options |= {"seed": config.seed, "checkpoint": checkpoint, "labels": _labels(table)}
     posterior = infer(forward, prior, table.values, table.noise, **options)
     return Inversion(
         config.to_dict(),
@@ -58,6 +59,11 @@ def invert(experiment: Experiment, table: Observations, checkpoint: Path | None)
         forecaster.over(wrap(posterior.samples), "forecasts"),
         forecaster.over(take(draws, slice(samples)), "the prior's forecasts", fields=False),
     )
+
+
+def _labels(table: Observations) -> list[str]:
+    places = zip(table.lines, table.wells, strict=True)
+    return [f"line {line} (well {well})" if well else f"line {line}" for line, well in places]
 
 
 def _on_map(forward: Callable, sensors: list[Sensor], grid: Grid) -> Callable:
@@ -101,6 +107,7 @@ def _entries(result: Inversion, stems: dict[str, str]) -> Iterator[tuple[str, An
         "observed": posterior.observed,
         "noise": posterior.noise,
         "method": [posterior.method],
+        "exact": posterior.exact,
         "converged": posterior.converged,
         "chains": posterior.chains,
         **{f"diagnostic_{name}": x for name, x in posterior.diagnostics.items()},
@@ -113,6 +120,8 @@ def _entries(result: Inversion, stems: dict[str, str]) -> Iterator[tuple[str, An
             yield stems[name], stack
         for level, values in zip(PERCENTILES, percentiles(stack), strict=True):
             yield f"{stems[name]}_p{level}", values
+    for name, failed in failure_counts(result.forecasts).items():
+        yield f"{stems[name]}_failed", failed
     changed = {name: stem for name, stem in stems.items() if stem != name}
     if changed:
         yield "given_names", list(changed)
@@ -126,4 +135,5 @@ def _prior(experiment: Experiment) -> tuple[Any, Inputs]:
         return experiment.prior("test"), data.take("test", PRIOR_DRAWS)
     members = each(lambda k: resample(k, grid.shape, grid.centring), take(data.stored, slice(None)))
     members = masked(members, grid.active, 1)
-    return unwrap(members), take(members, slice(PRIOR_DRAWS))
+    order = generator(experiment.config.seed, "order").permutation(count(members))
+    return unwrap(members), take(members, order[:PRIOR_DRAWS])

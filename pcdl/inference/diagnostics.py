@@ -1,16 +1,17 @@
 """The checks that the samplers share. Each that fails gives a sentence with its cause."""
 
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
-from scipy.special import chdtri
+from scipy.special import chdtri, ndtri
 
 from pcdl.errors import UntrustedResultWarning
 
 MAX_FAILED_SHARE = 0.01  # of transitions or of solves
 FALSE_ALARM = 1e-4  # the chance that a right model fails a test of its fit
 MIN_MISFIT_LIMIT = 1.2  # with very many observations, a slightly wrong noise should not fail
+MAX_NAMED = 3  # of the outlying observations
 MAX_PRIOR_DISTANCE, MAX_SHIFT = 3.0, 5.0  # in prior deviations
 
 
@@ -21,6 +22,18 @@ def check_fit(misfit: float, observations: int) -> Iterator[str]:
             f"The samples miss the observations by {misfit:.3g} times the noise (RMS; at most "
             f"{limit:.2g} is expected). The prior and the model cannot explain the data, the noise "
             "is larger than stated, or the problem is too nonlinear for this method."
+        )
+
+
+def check_outliers(residuals: np.ndarray, label: Callable[[int], str]) -> Iterator[str]:
+    """Name the observations whose mean residual is more than noise would give any of them."""
+    limit, sizes = -ndtri(FALSE_ALARM / (2 * len(residuals))), np.abs(residuals)
+    outliers = np.argsort(-sizes)[: np.sum(sizes > limit)]
+    if len(outliers):
+        named = "; ".join(f"{label(i)} by {sizes[i]:.3g}" for i in outliers[:MAX_NAMED])
+        yield (
+            f"The samples miss {len(outliers):,} of the observations by more than {limit:.2g} "
+            f"times the noise: {named}. Look there for a wrong reading or a fault in the model."
         )
 
 

@@ -86,6 +86,13 @@ def over_stack(function: Callable[[Any], Any], stack: Any, what: str) -> Any:
     return one_by_one(function, what)(stack)
 
 
+def failed_samples(stack: np.ndarray) -> np.ndarray:
+    """Return whether each sample of a forecast holds the NaN of a failed solve."""
+    missing = np.isnan(stack).reshape(len(stack), -1)
+    # An entry that is NaN in every sample, beside others that are not, is an inactive cell.
+    return (missing & (missing.all() | ~missing.all(0))).any(1)
+
+
 def _must_run_alone(jaxpr: Jaxpr) -> bool:
     names = {equation.primitive.name for equation in jaxpr.eqns}
     return bool(names & SERIAL) or any(map(_must_run_alone, subjaxprs(jaxpr)))

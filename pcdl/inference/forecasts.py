@@ -11,10 +11,11 @@ from jaxtyping import Float
 from pcdl.arrays.stacks import Inputs, Stacks, count, masked, take, unwrap
 from pcdl.errors import PcdlError, UntrustedResultWarning, reporting_errors
 from pcdl.grid.grid import Grid
+from pcdl.inference.evaluation import failed_samples
 from pcdl.inference.problem import Progress
 from pcdl.inference.sensors import WELL_OUTPUTS
 from pcdl.problems.system import System
-from pcdl.solvers.solve import solve
+from pcdl.solvers.solve import quiet_failures, solve
 
 PERCENTILES = (10, 50, 90)
 MAX_VALUES = 2**26  # that are held of one forecast; a larger one takes fewer samples
@@ -38,7 +39,7 @@ class Forecaster:
             solution = self._solve(inputs)
         outputs, own = jax.device_get(solution.fields), {}
         if self._own:
-            with reporting_errors("inference.forecast"):
+            with reporting_errors("inference.forecast"), quiet_failures(True):
                 try:
                     own = self._evaluate(outputs, inputs)
                 except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # it is in NumPy
@@ -48,26 +49,23 @@ class Forecaster:
         return outputs, own, bool(solution.converged)
 
     def over(self, stack: Inputs, title: str, fields: bool = True) -> Stacks:
-        """Forecast for each input whose solve converges, the user's own quantities first."""
+        """Forecast for each input, the user's own quantities first. A failed solve gives NaN."""
         kept: dict[str, list[np.ndarray]] = {}
         total, grid = count(stack), self.problem.grid
 
-        def step(index: int, done: int) -> int:
+        def step(index: int, _: None) -> None:
             outputs, own, converged = self(take(stack, index))
-            if not converged:
-                return done
             for name, x in (own | outputs).items():
                 # Evenly spaced samples would all come from one of the interleaved chains.
                 room = max(MIN_SAMPLES, MAX_VALUES // max(1, x.size))
-                if (done * GOLDEN) % 1 < room / total and (fields or not is_field(name, x, grid)):
-                    kept.setdefault(name, []).append(x)
-            return done + 1
+                if (index * GOLDEN) % 1 < room / total and (fields or not is_field(name, x, grid)):
+                    kept.setdefault(name, []).append(x if converged else x * np.float32("nan"))
 
-        failed = total - self._progress.loop(title, step, 0, total)
-        if fields and failed:
-            message = f"{failed} of {total} solves failed, and are left out of the forecasts"
-            warnings.warn(message, UntrustedResultWarning, stacklevel=2)
-        return {name: np.stack(values) for name, values in kept.items()}
+        self._progress.loop(title, step, None, total)
+        forecasts = {name: np.stack(values) for name, values in kept.items()}
+        if fields and failure_counts(forecasts):
+            warnings.warn(describe_failures(forecasts), UntrustedResultWarning, stacklevel=2)
+        return forecasts
 
     def _call_own(self, outputs: Mapping[str, Any], inputs: Inputs) -> dict[str, Any]:
         grid = self.problem.grid
@@ -83,8 +81,29 @@ class Forecaster:
         return dict(own)
 
 
+def failure_counts(forecasts: Stacks) -> dict[str, int]:
+    """Return the number of samples that failed, for each forecast that has any."""
+    counts = {name: int(failed_samples(stack).sum()) for name, stack in forecasts.items()}
+    return {name: failed for name, failed in counts.items() if failed}
+
+
+def describe_failures(forecasts: Stacks) -> str:
+    counts = failure_counts(forecasts).items()
+    listing = ", ".join(f"{n:,} of {len(forecasts[name]):,} for {name}" for name, n in counts)
+    return (
+        f"Some samples gave no forecast, since a solve failed or the value is NaN: {listing}. The "
+        "percentiles leave them out, and so may miss the worst cases."
+    )
+
+
+def without_failures(stack: Float[np.ndarray, "sample *shape"]) -> Float[np.ndarray, "_ *shape"]:
+    return stack[~failed_samples(stack)] if len(stack) else stack
+
+
 def percentiles(samples: Float[np.ndarray, "sample *shape"]) -> Float[np.ndarray, "3 *shape"]:
-    return np.percentile(samples, PERCENTILES, 0)
+    """Return P10, P50 and P90 of the samples that did not fail, or NaN if all did."""
+    kept = without_failures(samples)
+    return np.percentile(kept if len(kept) else samples, PERCENTILES, 0)
 
 
 def is_field(name: str, values: np.ndarray, grid: Grid) -> bool:

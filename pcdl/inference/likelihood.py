@@ -1,5 +1,6 @@
 """The likelihood: how well simulated values explain the observed ones."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -74,9 +75,18 @@ class Likelihood(struct.PyTreeNode):
         """Return the root mean square of the residuals, which is near 1 for a good fit."""
         return np.sqrt(2 * self.cost(simulated) / self.size)
 
+    def label(self, index: int) -> str:
+        """Return how a user would index one value of the vectors, such as `observed["head"][3]`."""
+        for name, shape in self.shapes:
+            if index < math.prod(shape):
+                key = "" if name == LONE_K else f"[{name!r}]"
+                return f"observed{key}{list(map(int, np.unravel_index(index, shape))) or ''}"
+            index -= math.prod(shape)
+        raise IndexError(index)
+
     def unflatten(self, vectors: Vectors) -> Any:
         """Return vectors in the form of the user's observations."""
-        ends = np.cumsum([np.prod(shape, dtype=int) for _, shape in self.shapes])
+        ends = np.cumsum([math.prod(shape) for _, shape in self.shapes])
         parts = zip(self.shapes, np.split(vectors, ends[:-1], -1), strict=True)
         return unwrap({name: x.reshape((*x.shape[:-1], *shape)) for (name, shape), x in parts})
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from pcdl.arrays.stacks import take, unwrap, wrap
 from pcdl.errors import PcdlError
-from pcdl.inference.diagnostics import check_fit, distrust
+from pcdl.inference.diagnostics import check_fit, check_outliers, distrust
 from pcdl.inference.forward import ForwardModel
-from pcdl.inference.likelihood import Likelihood
 from pcdl.inference.posterior import Posterior
 from pcdl.inference.problem import Draws, InverseProblem, Job, Progress
 from pcdl.inference.samplers import SAMPLERS, level_set
@@ -58,7 +57,7 @@ def sample_posterior(
         job = Job(model, problem.likelihood, samples, seed, progress or Progress())
         job.progress.start(job, method, reason)
         own = {name: x for name, x in options.items() if name in (sample.__kwdefaults__ or ())}
-        posterior = _judged(sample(job, **own), problem.likelihood, method, reason, doubts)
+        posterior = _judged(sample(job, **own), problem, method, reason, doubts)
     distrust(f"the posterior from {method}", posterior.failures)
     return posterior
 
@@ -118,10 +117,11 @@ def _check_forward(model: ForwardModel) -> None:
 
 
 def _judged(
-    draws: Draws, likelihood: Likelihood, method: str, reason: str, doubts: Iterable[str]
+    draws: Draws, problem: InverseProblem, method: str, reason: str, doubts: Iterable[str]
 ) -> Posterior:
     """Leave out the samples whose simulation failed, and check the fit of the rest."""
     samples, simulated, found, own_failures, chains, tolerated = draws
+    likelihood = problem.likelihood
     finite = np.isfinite(simulated).all(1)
     if not finite.any():
         raise PcdlError("forward is not finite, or its solve did not converge, for any sample")
@@ -129,7 +129,11 @@ def _judged(
         samples, simulated, chains = unwrap(take(wrap(samples), finite)), simulated[finite], 1
     failed = found.get("failed_solves", 0) + int((~finite).sum())
     misfit = float(np.sqrt(np.mean(likelihood.misfit(simulated) ** 2)))
+    residuals = likelihood.residuals(simulated).mean(0)
     failures = [*doubts, *own_failures, *check_fit(misfit, likelihood.size)]
+    failures += check_outliers(residuals, problem.label)
+    found |= {"failed_solves": failed, "misfit": misfit}
+    found["largest_residual"] = float(np.abs(residuals).max())
     if failed > tolerated:
         failures.append(
             f"Forward was not finite, or its solve did not converge, for {failed} samples or "
@@ -142,6 +146,6 @@ def _judged(
         method,
         reason,
         chains,
-        found | {"failed_solves": failed, "misfit": misfit},
+        found,
         tuple(failures),
     )

@@ -10,8 +10,10 @@ import numpy as np
 
 from pcdl.arrays.stacks import LONE_K, wrap
 from pcdl.errors import PcdlError, UntrustedResultWarning
-from pcdl.inference.evaluation import over_stack
+from pcdl.inference.evaluation import failed_samples, over_stack
 from pcdl.inference.likelihood import Likelihood
+
+APPROXIMATE = ("laplace", "ensemble", "level_set", "guided")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +55,18 @@ class Posterior:
         """Whether every check passed."""
         return not self.failures
 
+    @property
+    def exact(self) -> bool:
+        """Whether the method targets the true posterior, so that more samples approach it."""
+        return self.method not in APPROXIMATE
+
+    @property
+    def accuracy(self) -> str:
+        """A sentence that says whether the method is exact."""
+        if self.exact:
+            return "The method is exact: it targets the true posterior."
+        return "The method is approximate: it can pass every check and miss the true posterior."
+
     def predict(self, function: Callable[[Any], Any]) -> Any:
         """Return the stack of `function(input)` over the samples: a forecast with its uncertainty.
 
@@ -60,9 +74,7 @@ class Posterior:
         not converge gives NaN for its sample, and a warning.
         """
         forecasts = over_stack(function, self.samples, "the forecast")
-        missing = [np.isnan(x).reshape(len(x), -1) for x in jax.tree.leaves(forecasts)]
-        # An entry that is NaN in every sample, beside others that are not, is an inactive cell.
-        failed = np.any([(x & ~x.all(0)).any(1) | x.all() for x in missing if x.size], 0)
+        failed = np.any([failed_samples(x) for x in jax.tree.leaves(forecasts)], 0)
         if failed.any():
             warnings.warn(
                 f"the forecast is NaN for {failed.sum()} of {len(failed)} samples: a solve did not "

@@ -30,12 +30,17 @@ class InverseProblem:
     Attributes:
         programs: A dict in which to keep the compiled programs, in place of the shared cache.
             `forward` is then a `jax.tree_util.Partial`, and guidance takes its arrays as arguments.
+        labels: What to call each observation in a message, in place of its index.
     """
 
     prior: Prior
     forward: Callable[[Any], Any]
     likelihood: Likelihood
     programs: dict | None = None
+    labels: Sequence[str] | None = None
+
+    def label(self, index: int) -> str:
+        return self.likelihood.label(index) if self.labels is None else self.labels[index]
 
     @functools.cached_property
     def model(self) -> ForwardModel:

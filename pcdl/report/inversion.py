@@ -12,7 +12,14 @@ from matplotlib.figure import Figure
 
 from pcdl.arrays.stacks import Inputs, Stacks
 from pcdl.grid.georeference import sign_on_map
-from pcdl.inference.forecasts import PERCENTILES, is_field, percentiles
+from pcdl.inference.forecasts import (
+    PERCENTILES,
+    describe_failures,
+    failure_counts,
+    is_field,
+    percentiles,
+    without_failures,
+)
 from pcdl.inference.posterior import Posterior
 from pcdl.inference.sensors import WELL_OUTPUTS, Sensor, WellSettings, label, rows_by_kind
 from pcdl.io import storage
@@ -65,7 +72,7 @@ def write_report(path: Path, picture: Path, result: Inversion) -> None:
         sections = [section for part in parts for section in part(result, save)]
         storage.write_bytes(picture, saved[0].read_bytes())
         settings = {name: result.settings[name] for name in SETTINGS}
-        trusted = result.posterior.converged
+        trusted = result.posterior.converged and not failure_counts(result.forecasts)
         write_page(path, f"Inversion: {path.stem}", _verdict(result), sections, settings, trusted)
 
 
@@ -73,11 +80,14 @@ def _verdict(result: Inversion) -> list[str]:
     posterior, misfit = result.posterior, result.posterior.diagnostics["misfit"]
     counts = ", ".join(f"{len(x):,} of {k.label}" for k, x in rows_by_kind(result.sensors).items())
     chains = f" in {posterior.chains} chains" if posterior.chains > 1 else ""
+    lost = [describe_failures(result.forecasts)] if failure_counts(result.forecasts) else []
     return [
         "The posterior passed every check." if posterior.converged else "Do not trust this result.",
         *posterior.failures,
+        *lost,
         f"The method is {posterior.method}, with {len(posterior.simulated):,} samples{chains}. It "
         f"was used because {posterior.reason}.",
+        posterior.accuracy,
         f"The observations are from {result.table.origin}: {counts}.",
         f"The samples miss them by {misfit:#.3g} times their noise (root mean square), where "
         "about 1 is right.",
@@ -195,8 +205,10 @@ def _forecasts(result: Inversion, save: Save) -> Iterator[Section]:
     text = CONVENTION
     for number, (name, stack) in enumerate(result.forecasts.items(), 1):
         sign = sign_on_map(f"{name}_p50", grid.georeference)  # as in a GeoTIFF
-        prior = sign * result.prior_forecasts.get(name, stack[:0])
-        stack, shown = sign * stack, name
+        prior = sign * without_failures(result.prior_forecasts.get(name, stack[:0]))
+        stack, shown = sign * without_failures(stack), name
+        if not len(stack):
+            continue
         if not canvas.can_draw(name):
             shown = f"forecast {number}"
             text += f"\n\nIn the figures, {shown} is {name}."

@@ -185,7 +185,27 @@ def test_a_failed_check_writes_everything_and_fails(site, command):
     status, printed, errors = command(*INVERT, *flags)
     assert status == 1 and "cannot be trusted" in errors
     assert json.loads(printed)["method"] == "ensemble" and not np.load("out.npz")["converged"]
-    assert "Do not trust this result" in Path("out.html").read_text()
+    page = Path("out.html").read_text()
+    assert "Do not trust this result" in page and "The method is approximate" in page
+    assert json.loads(printed)["exact"] is False and not np.load("out.npz")["exact"]
+    assert "line 2 by" in errors
+
+
+@pytest.mark.slow
+def test_failed_forecasts_are_counted_left_out_and_reported(site, command):
+    site("ln_K,50,50,,,5.3,0.2")
+    lost = '{"some": float(k[0, 0]) if k[0, 0] > 180 else np.nan, "none": np.nan} or {"<b>'
+    Path("site.py").write_text(CONFIG.replace('{"<b>', lost))
+    status, printed, errors = command(*INVERT)
+    result = np.load("out.npz")
+    k = result["K"][:, 0, 0]
+    failed = int(np.sum(k <= 180))
+    assert status == 1 and 10 < failed == result["some_failed"]
+    assert json.loads(printed)["failed_forecasts"] == {"some": failed, "none": 100}
+    np.testing.assert_allclose(result["some"], np.where(k > 180, k, np.nan), 1e-6)
+    assert result["some_p10"] == pytest.approx(np.percentile(k[k > 180], 10))
+    for text in errors, Path("out.html").read_text():
+        assert f"{failed} of 100 for some" in text
 
 
 @pytest.mark.slow

@@ -22,6 +22,7 @@ from pcdl.app.observed import read_table, sensors_of
 from pcdl.app.processes import on_first_process, say
 from pcdl.backend import devices
 from pcdl.errors import PcdlError
+from pcdl.inference.forecasts import failure_counts
 from pcdl.inference.learned.model import InverseModel
 from pcdl.inference.sensors import observables
 from pcdl.io import storage, writers
@@ -59,8 +60,11 @@ def with_config(flags: Namespace, config: ConfigDict, options: ReadOptions) -> d
     return {
         "method": posterior.method,
         "reason": posterior.reason,
+        "exact": posterior.exact,
+        "accuracy": posterior.accuracy,
         "converged": posterior.converged,
         "failures": list(posterior.failures),
+        "failed_forecasts": failure_counts(result.forecasts),
         "diagnostics": {name: x if math.isfinite(x) else None for name, x in diagnostics},
     }
 
@@ -92,7 +96,8 @@ def with_run(flags: Namespace, trained: Trained, options: ReadOptions) -> dict[s
     on_first_process(writers.write_arrays, flags.output, result, grid)
     on_first_process(figures.save, posterior_maps(grid, result, points), picture)
     residual = float(np.sqrt(np.mean((result["readings"] - readings) ** 2)))
-    checks = {name: result[name].tolist() for name in ("converged", "misfit") if name in result}
+    names = "exact", "converged", "misfit"
+    checks = {name: result[name].tolist() for name in names if name in result}
     return {"residual_rms": residual} | checks
 
 

@@ -111,7 +111,7 @@ class InverseModel:
         log_k = np.where(self.grid.active_mask, log_k, np.nan)
         simulated = posterior.simulated[:, :count]
         checks = {"misfit": data.misfit(simulated), "converged": np.array(posterior.converged)}
-        return inverted(log_k, simulated) | checks
+        return inverted(log_k, simulated) | checks | {"exact": np.array(posterior.exact)}
 
     def rank_wells(
         self,

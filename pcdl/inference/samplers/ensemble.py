@@ -136,7 +136,7 @@ def _components(residuals: Simulated) -> tuple[np.ndarray, np.ndarray, np.ndarra
     return scores[:, kept], singular[kept], directions[kept]
 
 
-def _draw(prior: Prior, members: int, rng: np.random.Generator) -> Drawn:
+def _draw(prior: Prior, members: int, rng: np.random.Generator, alone: bool = True) -> Drawn:
     """Draw the latent where there is one, and otherwise the inputs or their logarithms.
 
     A Gaussian field is updated directly: its values are correlated with the observations, as
@@ -145,12 +145,17 @@ def _draw(prior: Prior, members: int, rng: np.random.Generator) -> Drawn:
     if prior.parts:
         given = [count(wrap(p.members)) for p in prior.parts.values() if p.members is not None]
         members = min([members, *given])
-        return _joined({name: _draw(p, members, rng) for name, p in prior.parts.items()})
+        return _joined({name: _draw(p, members, rng, False) for name, p in prior.parts.items()})
     if prior.gaussian_in is None and prior.size:
         latents = coefficients(rng, members, prior.size).astype(float)
         return latents, in_batches(strict(prior.decode), latents[0])
-    drawn = prior.draw(rng, members) if prior.members is None else prior.members
-    stacks = take(wrap(drawn), slice(members))
+    if prior.members is None:
+        stacks = wrap(prior.draw(rng, members))
+    else:
+        stacks = wrap(prior.members)
+        # Members may be ranked, and those of independent unknowns must not be paired by index.
+        if members < count(stacks) or not alone:
+            stacks = take(stacks, rng.permutation(count(stacks))[:members])
     parameters, split = _joined(each(lambda x: _values(x, prior.gaussian_in != "value"), stacks))
     return parameters, lambda parameters: unwrap(split(parameters))
 
