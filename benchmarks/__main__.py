@@ -29,6 +29,8 @@ NAMES = (
     "inference.calibration",
     "inference.oude_korendijk",
     "inference.lauswiesen",
+    "inference.approximation",
+    "inference.hard_cases",
     "inference.egg",
     "inference.level_set",
     "learned.race",

@@ -20,23 +20,31 @@ RELATIVE_NOISE = 0.02
 TESTS = 3  # the first of the six test members
 
 
+class Model:
+    """The forward model of ln K, the prior's members, and each test member's data and pressures."""
+
+    def __init__(self) -> None:
+        folder = data_folder("egg")
+        self.problem = Experiment(resolve(egg_config(folder))).problem
+        self.active, test = self.problem.grid.active_mask, np.load(folder / "test.npz")
+        self.members = np.log(np.where(self.active, np.load(folder / "train.npz")["input"], 1.0))
+        rates, self.truths = test["well_rates"][:TESTS], test["pressure"][:TESTS, self.active]
+        self.data = rates * (1 + RELATIVE_NOISE * np.random.default_rng(0).normal(size=rates.shape))
+
+    def solve(self, log_k: Float[Array, "layer row column"]) -> pcdl.Solution:
+        return pcdl.solve(self.problem, jnp.exp(log_k), tolerance=TOLERANCE)
+
+    def forward(self, log_k: Float[Array, "layer row column"]) -> Float[Array, " well"]:
+        return MD_M_BAR * self.solve(log_k)["well_rates"]
+
+    def pressures(self, stack: Float[np.ndarray, "member ..."]) -> Float[np.ndarray, "member cell"]:
+        return np.stack([np.asarray(self.solve(x)["pressure"])[self.active] for x in stack])
+
+
 def run() -> Iterator[dict[str, Any]]:
-    folder = data_folder("egg")
-    problem, test = Experiment(resolve(egg_config(folder))).problem, np.load(folder / "test.npz")
-    active = problem.grid.active_mask
-    members = np.log(np.where(active, np.load(folder / "train.npz")["input"], 1.0))
-
-    def solve(log_k: Float[Array, "layer row column"]) -> pcdl.Solution:
-        return pcdl.solve(problem, jnp.exp(log_k), tolerance=TOLERANCE)
-
-    def forward(log_k: Float[Array, "layer row column"]) -> Float[Array, " well"]:
-        return MD_M_BAR * solve(log_k)["well_rates"]
-
-    def pressures(stack: Float[np.ndarray, "member ..."]) -> Float[np.ndarray, "member cell"]:
-        return np.stack([np.asarray(solve(log_k)["pressure"])[active] for log_k in stack])
-
-    rates, truths = test["well_rates"][:TESTS], test["pressure"][:TESTS, active]
-    data = rates * (1 + RELATIVE_NOISE * np.random.default_rng(0).normal(size=rates.shape))
+    model = Model()
+    forward, pressures = model.forward, model.pressures
+    members, data, truths = model.members, model.data, model.truths
 
     def scores(ensembles: list[Float[np.ndarray, "member cell"]]) -> dict[str, str]:
         cases = list(zip(ensembles, truths, strict=True))

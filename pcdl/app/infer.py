@@ -1,6 +1,7 @@
 """`infer`: the route to a posterior, with its progress shown and its state saved."""
 
 import os
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -80,9 +81,12 @@ def infer(
     }
     saved = SavedProgress(checkpoint, progress, options)
     try:
-        return sample_posterior(problem, method, samples, seed, saved, **options)
+        posterior = sample_posterior(problem, method, samples, seed, saved, **options)
     finally:  # so that an error or Ctrl-C loses at most one step
         saved.save()
+    if progress and method == "auto" and not posterior.exact:
+        print(posterior.accuracy, file=sys.stderr)
+    return posterior
 
 
 def _prior(given: Any) -> Prior:

@@ -56,6 +56,7 @@ def sample_posterior(
             raise PcdlError(f'"{method}" cannot be used, since {why_not(model)}. Use method="auto"')
         job = Job(model, problem.likelihood, samples, seed, progress or Progress())
         job.progress.start(job, method, reason)
+        options["tested"] = reason != ASKED
         own = {name: x for name, x in options.items() if name in (sample.__kwdefaults__ or ())}
         posterior = _judged(sample(job, **own), problem, method, reason, doubts)
     distrust(f"the posterior from {method}", posterior.failures)

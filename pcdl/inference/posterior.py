@@ -62,10 +62,17 @@ class Posterior:
 
     @property
     def accuracy(self) -> str:
-        """A sentence that says whether the method is exact."""
+        """Whether the method is exact, and if not how it fared on known truths, in words."""
         if self.exact:
             return "The method is exact: it targets the true posterior."
-        return "The method is approximate: it can pass every check and miss the true posterior."
+        found, test = self.diagnostics, "It was not tested on known truths."
+        if "coverage" in found:
+            test = (
+                f"On {found['truths']} truths drawn from the prior, its 90% intervals covered "
+                f"{found['coverage']:.0%} of the unknowns and "
+                f"{found['coverage_of_simulated']:.0%} of the simulated values."
+            )
+        return f"The method is approximate, so it may miss the true posterior. {test}"
 
     def predict(self, function: Callable[[Any], Any]) -> Any:
         """Return the stack of `function(input)` over the samples: a forecast with its uncertainty.

@@ -60,3 +60,33 @@ def test_a_scenario_that_runs_dry_is_left_out_of_the_percentiles():
         heads = Forecaster(aquifer.problem, forecast, None, Progress()).over(wrap(k), "")["pumped"]
     assert np.isnan(heads[:2]).all() and heads[2:].min() > 0
     np.testing.assert_allclose(percentiles(heads), np.percentile(heads[2:], [10, 50, 90]))
+
+
+def black_box(link, observations, size, members):
+    rng = np.random.default_rng(0)
+    matrix, calls = rng.normal(size=(observations, size)) / size**0.5, []
+
+    def forward(x):
+        calls.append(np.asarray(x))
+        return link(matrix @ x)
+
+    observed = rng.normal(link(matrix @ rng.normal(size=size)), 0.1)
+    return pcdl.infer(forward, rng.normal(size=(members, size)), observed, 0.1), len(calls)
+
+
+def test_a_linear_model_is_tested_with_no_more_simulations(capsys):
+    posterior, calls = black_box(np.asarray, 2, 3, 100)
+    assert posterior.converged and calls == 1 + 9 * 100
+    assert posterior.diagnostics["coverage"] == pytest.approx(0.9, abs=0.08)
+    assert "On 40 truths drawn from the prior" in capsys.readouterr().err
+
+
+def test_too_few_members_fail_by_their_coverage_alone():
+    with pytest.warns(UntrustedResultWarning, match="covered only .*% of the unknowns"):
+        posterior, calls = black_box(np.asarray, 15, 300, 40)
+    assert len(posterior.failures) == 1 and posterior.diagnostics["evaluations"] == calls - 1
+
+
+def test_a_nonlinear_model_fails_by_its_coverage():
+    with pytest.warns(UntrustedResultWarning, match="intervals covered only"):
+        black_box(lambda x: x + np.sin(3 * x), 10, 10, 100)

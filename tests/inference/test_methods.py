@@ -179,7 +179,7 @@ def test_a_stopped_job_resumes_to_the_same_samples(tmp_path):
 
     def infer(observed=(0.5, 1.0), function=forward, **options):
         calls.clear()
-        return pcdl.infer(function, IDENTITY[2], observed, 0.3, samples=20, **options).samples
+        return pcdl.infer(function, IDENTITY[2], observed, 0.3, "ensemble", 20, **options).samples
 
     whole, total, path, stop_at = infer(), len(calls), tmp_path / "state.npz", 100
     with pytest.raises(KeyboardInterrupt):

@@ -5,9 +5,10 @@ It works in the principal components of the simulated observations, so its cost 
 number. It is exact only for a linear model, in the limit of many members.
 """
 
+import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -15,6 +16,7 @@ from scipy.optimize import brentq
 
 from pcdl.arrays.stacks import count, each, take, unwrap, wrap
 from pcdl.errors import PcdlError
+from pcdl.inference import coverage
 from pcdl.inference.diagnostics import MAX_FAILED_SHARE, check_shift
 from pcdl.inference.evaluation import in_batches, strict
 from pcdl.inference.forward import Simulated
@@ -27,35 +29,41 @@ COLUMNS = 2**14  # parameters updated at a time
 FINAL_ROUNDS = 2  # which go without localisation if the fit lags
 MAX_LAG = 1.5  # the squared misfit, over what the rounds so far should have left
 MIN_SPREAD_RATIO = 0.2
+MIN_TRIAL_MEMBERS, MEMBERS_PER_DIRECTION = 50, 10  # with which the smoother is tested on a truth
+TRIAL_COST = 4  # of all the tests over the run's, unless that is too little for the fewest truths
+MAX_NONLINEARITY = 0.1  # the error of a linear fit that may stand in for forward, over the noise
 
 Parameters = Float[np.ndarray, "member parameter"]  # chosen to be as near Gaussian as possible
 Drawn = tuple[Parameters, Callable[[Parameters], Any]]  # with the map to a stack of inputs
 
 
-def sample(job: Job, *, rounds: int = ROUNDS, localise: bool = True) -> Draws:
-    """Update `samples` members of the prior, or all the members of a given ensemble if fewer."""
+class Members(NamedTuple):
+    parameters: Parameters
+    simulated: Simulated
+
+
+class NoSurvivorsError(PcdlError):
+    """Too few members are left to update."""
+
+
+def sample(job: Job, *, rounds: int = ROUNDS, localise: bool = True, tested: bool = False) -> Draws:
+    """Update `samples` members of the prior, or all the members of a given ensemble if fewer.
+
+    With `tested`, the smoother is then run on truths from the prior, to measure its coverage.
+    """
     first, decode = _draw(job.model.prior, job.samples, job.rng("members"))
 
-    def survivors(name: str, parameters: Parameters) -> tuple[Parameters, Simulated]:
+    def simulate(name: str, parameters: Parameters) -> Members:
         simulated = job.simulate(name, decode(parameters))
         finite = np.isfinite(simulated).all(1)
         if finite.sum() < 2:
-            raise PcdlError(f"forward is not finite for any two members, in {name}")
-        return parameters[finite], simulated[finite]
+            raise NoSurvivorsError(f"forward is not finite for any two members, in {name}")
+        return Members(parameters[finite], simulated[finite])
 
-    last, simulated = survivors("round 0", first)
-    singular = _components(job.likelihood.residuals(simulated))[1]
-    # The rounds are repeated on resuming, which is cheap, since their simulations were saved.
-    assimilated = 0.0
-    for index, inflation in enumerate(inflations(singular, rounds), 1):
-        residuals = job.likelihood.residuals(simulated)
-        # Localisation drops some real correlations too, which can leave precise data unfitted.
-        lagging = index > rounds - FINAL_ROUNDS and assimilated * np.mean(residuals**2) > MAX_LAG
-        rng = job.rng("perturbations", index)
-        moved = _update(last, residuals, inflation, localise and not lagging, rng)
-        assimilated += 1 / inflation
-        last, simulated = survivors(f"round {index} of {rounds}", moved)
-
+    start = simulate("round 0", first)
+    smooth = functools.partial(_smooth, job, rounds, localise)
+    last, simulated = end = smooth(simulate, start)
+    singular = _components(job.likelihood.residuals(start.simulated))[1]
     members, spread = len(last), first.std(0, ddof=1)
     varied = spread > 0
     shift = np.abs((last.mean(0) - first.mean(0))[varied] / spread[varied]).max(initial=0)
@@ -78,8 +86,84 @@ def sample(job: Job, *, rounds: int = ROUNDS, localise: bool = True) -> Draws:
             f"{informed:.0f} or more directions that the data inform, and keep {ratio:.0%} of the "
             "prior's spread. Use more members."
         )
+    if tested:
+        found, doubts = _test(job, smooth, simulate, start, end, informed)
+        diagnostics["evaluations"] += found.pop("members_tested") * rounds
+        diagnostics, failures = diagnostics | found, failures + doubts
     tolerated = MAX_FAILED_SHARE * members
     return Draws(decode(last), simulated, diagnostics, failures, tolerated=tolerated)
+
+
+def _smooth(
+    job: Job,
+    rounds: int,
+    localise: bool,
+    simulate: Callable[[str, Parameters], Members],
+    members: Members,
+    target: Any = 0.0,
+    prefix: str = "",
+) -> Members:
+    """Move the members towards data whose residuals are `target`: by default, the observations."""
+    singular = _components(job.likelihood.residuals(members.simulated))[1]
+    # The rounds are repeated on resuming, which is cheap, since their simulations were saved.
+    assimilated = 0.0
+    for index, inflation in enumerate(inflations(singular, rounds), 1):
+        residuals = job.likelihood.residuals(members.simulated) - target
+        # Localisation drops some real correlations too, which can leave precise data unfitted.
+        lagging = index > rounds - FINAL_ROUNDS and assimilated * np.mean(residuals**2) > MAX_LAG
+        rng = job.rng(f"{prefix}perturbations", index)
+        moved = _update(members.parameters, residuals, inflation, localise and not lagging, rng)
+        assimilated += 1 / inflation
+        members = simulate(f"{prefix}round {index} of {rounds}", moved)
+    return members
+
+
+def _test(
+    job: Job, smooth: Callable, simulate: Callable, start: Members, end: Members, informed: float
+) -> tuple[dict[str, Any], list[str]]:
+    """Measure the coverage, with members of the first round as the truths and the ensembles."""
+    total, linear = len(start.parameters), _linear_fit(job, start, end)
+    size = min(total - 1, max(MIN_TRIAL_MEMBERS, int(MEMBERS_PER_DIRECTION * informed)))
+    affordable = coverage.MAX_TRUTHS if linear else TRIAL_COST * total // size
+    most = int(np.clip(affordable, coverage.MIN_TRUTHS, coverage.MAX_TRUTHS))
+    truths = job.rng("truths").permutation(total)[:most]
+    weights = list(map(coverage.narrowing, start, end))
+
+    def misfit(simulated: np.ndarray, target: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(job.likelihood.residuals(simulated) - target, axis=-1)
+
+    def trial(index: int) -> list[float]:
+        rng, truth = job.rng("trial", index), [x[truths[index]] for x in start]
+        others = rng.permutation(np.delete(np.arange(total), truths[index]))[:size]
+        target = job.likelihood.residuals(truth[1]) + rng.normal(size=len(truth[1]))
+        members = Members(*(x[others] for x in start))
+        if size > 1:
+            with contextlib.suppress(NoSurvivorsError):
+                members = smooth(linear or simulate, members, target, f"truth {index + 1}, ")
+                shares = map(coverage.covered, members, truth, weights)
+                misfits = (misfit(x, target) for x in (members.simulated, truth[1]))
+                return [*shares, coverage.covered(*misfits)]
+        return [0.0] * len(coverage.QUANTITIES)
+
+    found, failures = coverage.measure(trial, len(truths), job.progress)
+    return found | {"members_tested": 0 if linear else found["truths"] * size}, failures
+
+
+def _linear_fit(job: Job, start: Members, end: Members) -> Callable[..., Members] | None:
+    """Return a linear stand-in for forward, if one reproduces the first and the last rounds."""
+    if 2 * start.parameters.shape[1] > len(start.parameters):
+        return None
+    centre, scale = start.parameters.mean(0), start.parameters.std(0) + np.finfo(float).tiny
+    mean = start.simulated.mean(0)
+    slopes = np.linalg.lstsq((start.parameters - centre) / scale, start.simulated - mean)[0]
+
+    def simulate(name: str, parameters: Parameters) -> Members:
+        return Members(parameters, mean + (parameters - centre) / scale @ slopes)
+
+    residuals = job.likelihood.residuals
+    errors = [residuals(simulate("", x).simulated) - residuals(y) for x, y in (start, end)]
+    largest = np.linalg.norm(np.concatenate(errors), axis=1).max()
+    return simulate if largest < MAX_NONLINEARITY else None
 
 
 def inflations(singular: Float[np.ndarray, " component"], rounds: int) -> list[float]:
