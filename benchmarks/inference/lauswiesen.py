@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
-from scipy.optimize import least_squares
+from scipy.optimize import least_squares, minimize_scalar
 from scipy.special import exp1
+from scipy.stats import multivariate_normal
 
 import pcdl
 from benchmarks.inference.common import DATA, coverage, infer, rms
@@ -54,11 +55,27 @@ def drawdowns(aquifer: dict[str, Field]) -> Float[Array, " row"]:
     return RATES * responses[TIME_INDEX, PUMPED_WELL, OBSERVED_WELL]
 
 
-def reciprocity_noise(fitted: Rows) -> float:
-    """Estimate the noise from pairs of wells that swap roles, whose responses should be equal."""
+def reciprocity_errors(fitted: Rows) -> Float[np.ndarray, "curve time"]:
+    """Estimate errors from pairs of wells that swap roles, whose responses should be equal."""
     responses = np.full((len(TIMES), len(WELLS), len(WELLS)), np.nan)
     responses[TIME_INDEX, PUMPED_WELL, OBSERVED_WELL] = np.where(fitted, DRAWDOWNS / RATES, np.nan)
-    return RATES[fitted].mean() * np.sqrt(np.nanmean((responses - responses.mT) ** 2) / 2)
+    curves = (responses - responses.mT)[:, *np.triu_indices(len(WELLS), 1)].T
+    return RATES[fitted].mean() * curves[np.isfinite(curves).all(1)] / np.sqrt(2)
+
+
+def reciprocity_noise(fitted: Rows) -> float:
+    return rms(reciprocity_errors(fitted))
+
+
+def correlation_time(fitted: Rows) -> float:
+    """Return the likeliest correlation time of those errors, in ln t."""
+    errors = reciprocity_errors(fitted) / reciprocity_noise(fitted)
+    lags = abs(np.log(TIMES / TIMES[:, None]))
+
+    def cost(scale: float) -> float:
+        return -multivariate_normal(cov=np.exp(-lags / scale)).logpdf(errors).sum()
+
+    return minimize_scalar(cost, bounds=(0.01, 100)).x
 
 
 def uniform(fitted: Rows) -> Fold:
@@ -69,11 +86,19 @@ def uniform(fitted: Rows) -> Fold:
     )
 
 
-def heterogeneous(fitted: Rows, prior: dict[str, Any]) -> Fold:
+def heterogeneous(fitted: Rows, prior: dict[str, Any], correlated: bool) -> Fold:
     # The fourth test gets zeros with no weight, so that all folds share one compiled program.
     noise = reciprocity_noise(fitted)
     data = np.where(fitted, DRAWDOWNS, 0), np.where(fitted, noise, 1e6)
-    posterior, seconds = infer(drawdowns, prior, *data, METHOD, SAMPLES)
+    likelihood = None
+    if correlated:
+        likelihood = {
+            "kind": "correlated",
+            "correlation_time": correlation_time(fitted),
+            "times": np.log(TABLE["time_s"]),
+            "series": PUMPED_WELL * len(WELLS) + OBSERVED_WELL,
+        }
+    posterior, seconds = infer(drawdowns, prior, *data, METHOD, SAMPLES, likelihood=likelihood)
     simulated = np.asarray(posterior.simulated)
     noisy = simulated + noise * np.random.default_rng(0).normal(size=simulated.shape)
     return Fold(
@@ -103,4 +128,6 @@ def run() -> Iterator[dict[str, Any]]:
     field = pcdl.priors.gaussian(AQUIFER.plane, 0.0, LOG_STD, LENGTH_SCALE)
     prior = {name: pcdl.priors.lognormal(median, LOG_STD) for name, median in MEDIANS.items()}
     prior |= {f"{name}_factor": field for name in MEDIANS}
-    yield row(f"Heterogeneous, `{METHOD}`", [heterogeneous(x, prior) for x in folds])
+    for name, correlated in [("correlated", True), ("independent", False)]:
+        fits = [heterogeneous(x, prior, correlated) for x in folds]
+        yield row(f"Heterogeneous, {name} errors", fits)

@@ -10,7 +10,7 @@ from pcdl.app.progress import SavedProgress
 from pcdl.errors import PcdlError
 from pcdl.inference.hessian import MAX_RANK
 from pcdl.inference.learned.model import InverseModel
-from pcdl.inference.likelihood import Gaussian
+from pcdl.inference.likelihoods import likelihood_of
 from pcdl.inference.pipeline import sample_posterior
 from pcdl.inference.posterior import Posterior
 from pcdl.inference.problem import InverseProblem
@@ -30,6 +30,7 @@ def infer(
     samples: int = 1000,
     seed: int = 0,
     *,
+    likelihood: str | Mapping[str, Any] | None = None,
     labels: Sequence[str] | None = None,
     checkpoint: str | Path | None = None,
     progress: bool = True,
@@ -39,7 +40,7 @@ def infer(
     localise: bool = True,
     max_rank: int = MAX_RANK,
 ) -> Posterior:
-    """Sample the posterior of the inputs, given observations of `forward(input)` with normal noise.
+    """Sample the posterior of the inputs, given noisy observations of `forward(input)`.
 
     A result that fails a check causes a warning, and is not `converged`.
 
@@ -56,6 +57,8 @@ def infer(
         samples: How many samples to return. A given ensemble gives at most its own number. With
             "level_set", 1 gives the mode.
         seed: The seed of all the random numbers.
+        likelihood: The model of the errors, if they are not independent and normal: "student",
+            "correlated", "covariance" or "unknown_scale"; or a dict of that `kind` and its options.
         labels: What to call each observed value, in order, if a check finds it to be an outlier.
         checkpoint: An `.npz` file to save progress in. The same call resumes from it.
         progress: Whether to print the chosen method, and show progress bars for long stages.
@@ -68,7 +71,7 @@ def infer(
     """
     if not callable(forward):
         raise PcdlError(f"forward must be a function of one input, not {type(forward).__name__}")
-    data = Gaussian.of(observed, noise)
+    data = likelihood_of("gaussian" if likelihood is None else likelihood, observed, noise)
     if labels is not None and len(labels) != len(data.values):
         raise PcdlError(f"there are {len(labels)} labels for {len(data.values)} observed values")
     problem = InverseProblem(_prior(prior), forward, data, labels=labels)

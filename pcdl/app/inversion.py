@@ -17,6 +17,7 @@ from pcdl.arrays.stacks import Inputs, count, each, masked, take, unwrap, wrap
 from pcdl.grid.georeference import sign_on_map
 from pcdl.grid.grid import Grid
 from pcdl.inference.forecasts import PERCENTILES, Forecaster, failure_counts, is_field, percentiles
+from pcdl.inference.likelihoods import with_defaults
 from pcdl.inference.pipeline import check_settings
 from pcdl.inference.sensors import Sensor, forward_function, label, observables
 from pcdl.io.observations import Observations
@@ -47,6 +48,13 @@ def invert(experiment: Experiment, table: Observations, checkpoint: Path | None)
     if table.on_map:
         forward = _on_map(forward, sensors, grid)
     options |= {"seed": config.seed, "checkpoint": checkpoint, "labels": _labels(table)}
+    if options["likelihood"] is not None:
+        kinds = [sensor.kind.label for sensor in sensors]
+        series = [f"{x.kind.label} {x.well} {x.point.tolist()}" for x in sensors]
+        times = np.where([sensor.kind.is_input for sensor in sensors], np.nan, table.times)
+        options["likelihood"] = with_defaults(
+            options["likelihood"], groups=kinds, series=series, times=times
+        )
     posterior = infer(forward, prior, table.values, table.noise, **options)
     return Inversion(
         config.to_dict(),

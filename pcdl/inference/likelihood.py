@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any, Self
+from numbers import Real
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -25,8 +26,10 @@ class Likelihood(struct.PyTreeNode):
     Attributes:
         values: The observed values.
         noise: The standard deviation of each. A value whose noise is infinite does not count.
+        normal: Whether the errors are normal, so that the residuals are linear in the simulation.
     """
 
+    normal: ClassVar[bool] = False
     values: Float[np.ndarray, " observation"]
     noise: Float[np.ndarray, " observation"]
     shapes: Shapes = struct.field(pytree_node=False)
@@ -63,6 +66,10 @@ class Likelihood(struct.PyTreeNode):
         """The number of observations that count."""
         return int(np.isfinite(self.noise).sum())
 
+    def errors(self, simulated: Vectors) -> Vectors:
+        """Return the differences from the observed values, in units of the noise."""
+        return (simulated - self.values) / self.noise
+
     def residuals(self, simulated: Vectors) -> Vectors:
         """Return the errors of NumPy's or JAX's arrays, such that -log L is half their squares."""
         raise NotImplementedError
@@ -71,9 +78,31 @@ class Likelihood(struct.PyTreeNode):
         """Return the negative log-likelihood, up to a constant."""
         return (self.residuals(simulated) ** 2).sum(-1) / 2
 
+    def scores(self, simulated: Vectors) -> Vectors:
+        """Return the errors of NumPy's arrays as numbers that should be standard normal."""
+        return self.residuals(simulated)
+
+    def diagnostics(self, simulated: Vectors) -> dict[str, float]:
+        """Return what the samples' simulated values show of the errors themselves."""
+        return {}
+
     def misfit(self, simulated: Vectors) -> Float[np.ndarray, "*batch"]:
-        """Return the root mean square of the residuals, which is near 1 for a good fit."""
-        return np.sqrt(2 * self.cost(simulated) / self.size)
+        """Return the root mean square of the scores, which is near 1 for a good fit."""
+        return np.sqrt((self.scores(simulated) ** 2).sum(-1) / self.size)
+
+    def for_each(self, given: Any, what: str) -> np.ndarray:
+        """Return a vector of an option that is given as the noise is: once, or for each value."""
+        parts = given if isinstance(given, Mapping) else dict.fromkeys(dict(self.shapes), given)
+        try:
+            return np.concatenate([np.broadcast_to(parts[x], n).ravel() for x, n in self.shapes])
+        except (KeyError, ValueError):
+            raise PcdlError(f"{what} must match observed, which is {_form(self.shapes)}") from None
+
+    def grouping(self, given: Any, what: str) -> np.ndarray:
+        """Return the name of each value's group. By default each array of a dict is one."""
+        if given is None:
+            given = {name: "observed" if name == LONE_K else name for name, _ in self.shapes}
+        return self.for_each(given, what).astype(str)
 
     def label(self, index: int) -> str:
         """Return how a user would index one value of the vectors, such as `observed["head"][3]`."""
@@ -94,8 +123,17 @@ class Likelihood(struct.PyTreeNode):
 class Gaussian(Likelihood):
     """Independent normal errors."""
 
+    normal: ClassVar[bool] = True
+
     def residuals(self, simulated: Vectors) -> Vectors:
-        return (simulated - self.values) / self.noise
+        return self.errors(simulated)
+
+
+def positive(name: str, value: Any) -> Float[np.ndarray, ""]:
+    """Check an option of a likelihood, and return it as a leaf of the pytree."""
+    if not (isinstance(value, Real) and 0 < value < np.inf):
+        raise PcdlError(f"the likelihood's {name} must be a positive number, not {value!r}")
+    return np.asarray(value, float)
 
 
 def flatten(simulated: Any, shapes: Shapes, xp: Any = jnp) -> Any:

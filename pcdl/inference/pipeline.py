@@ -11,7 +11,7 @@ from pcdl.arrays.stacks import take, unwrap, wrap
 from pcdl.errors import PcdlError
 from pcdl.inference.diagnostics import check_fit, check_outliers, distrust
 from pcdl.inference.forward import ForwardModel
-from pcdl.inference.posterior import Posterior
+from pcdl.inference.posterior import APPROXIMATE, Posterior
 from pcdl.inference.problem import Draws, InverseProblem, Job, Progress
 from pcdl.inference.samplers import SAMPLERS, level_set
 from pcdl.priors.prior import generator
@@ -51,6 +51,8 @@ def sample_posterior(
             raise PcdlError(f"{samples:,} samples would take {needed / 1e9:,.0f} GB")
         _check_forward(model)
         method, reason = _choose(model) if method == "auto" else (method, ASKED)
+        if method in APPROXIMATE and not problem.likelihood.normal:
+            method, reason = _for_other_errors(model, method, reason)
         sample, _, why_not = SAMPLERS[method]
         if why_not(model):
             raise PcdlError(f'"{method}" cannot be used, since {why_not(model)}. Use method="auto"')
@@ -96,6 +98,16 @@ def _choose(model: ForwardModel) -> tuple[str, str]:
     return "laplace", f"there are gradients, but {size} would take long to sample exactly"
 
 
+def _for_other_errors(model: ForwardModel, method: str, reason: str) -> tuple[str, str]:
+    """Replace a method that assumes normal errors, or refuse it if it was asked for."""
+    fault = f'"{method}" needs normal errors of a known size'
+    if model.why_no_latent():
+        raise PcdlError(f"{fault}, and no other method applies, since {model.why_no_latent()}")
+    if reason == ASKED:
+        raise PcdlError(f'{fault}. Use method="auto"')
+    return "smc", f"{fault}, and no method with gradients applies"
+
+
 def _check_forward(model: ForwardModel) -> None:
     """Run forward once, at the centre of the prior, so that a fault in it shows at once."""
     if model.prior.denoiser is not None:
@@ -130,10 +142,10 @@ def _judged(
         samples, simulated, chains = unwrap(take(wrap(samples), finite)), simulated[finite], 1
     failed = found.get("failed_solves", 0) + int((~finite).sum())
     misfit = float(np.sqrt(np.mean(likelihood.misfit(simulated) ** 2)))
-    residuals = likelihood.residuals(simulated).mean(0)
+    residuals = likelihood.scores(simulated).mean(0)
     failures = [*doubts, *own_failures, *check_fit(misfit, likelihood.size)]
     failures += check_outliers(residuals, problem.label)
-    found |= {"failed_solves": failed, "misfit": misfit}
+    found |= {"failed_solves": failed, "misfit": misfit} | likelihood.diagnostics(simulated)
     found["largest_residual"] = float(np.abs(residuals).max())
     if failed > tolerated:
         failures.append(

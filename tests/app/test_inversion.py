@@ -192,6 +192,21 @@ def test_a_failed_check_writes_everything_and_fails(site, command):
 
 
 @pytest.mark.slow
+def test_the_config_gives_the_likelihood_and_the_table_its_series(site, command, monkeypatch):
+    site("head,250,150,,2,49,0.5", "head,50,50,,1,50,0.5", "head,250,150,,1,49,0.5")
+    shared = 0.25 * np.exp(-1 / 3)
+    covariance = np.array([[0.25, 0, shared], [0, 0.25, 0], [shared, 0, 0.25]])
+    found, write = [], inversion.named_arrays
+    monkeypatch.setattr(inversion, "named_arrays", lambda *x: found.append(x[0]) or write(*x))
+    flags = "--config.time.times=2", "--config.time.initial=50", "--samples=20"
+    choice = "--config.inference.likelihood={'kind': 'correlated', 'correlation_time': 3}"
+    assert command(*INVERT, *flags, "--config.inference.rounds=2", choice)[0] == 0
+    likelihood, errors = found[0].posterior.likelihood, np.array([1.0, -2.0, 0.5])
+    expected = errors @ np.linalg.solve(covariance, errors) / 2
+    assert likelihood.cost(likelihood.values + errors) == pytest.approx(expected)
+
+
+@pytest.mark.slow
 def test_failed_forecasts_are_counted_left_out_and_reported(site, command):
     site("ln_K,50,50,,,5.3,0.2")
     lost = '{"some": float(k[0, 0]) if k[0, 0] > 180 else np.nan, "none": np.nan} or {"<b>'

@@ -211,6 +211,7 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "evaluation.distributions": ((), several(DISTRIBUTION, 0)),
     "inference.method": ("auto", CHECKED_ELSEWHERE),
     "inference.samples": (1000, whole(2, 1_000_000)),
+    "inference.likelihood": (None, CHECKED_ELSEWHERE),
     "inference.chains": (4, whole(2, 1024)),
     "inference.max_gradients": (None, optional(whole(1))),
     "inference.rounds": (8, whole(1, 1000)),
