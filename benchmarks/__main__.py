@@ -33,6 +33,7 @@ NAMES = (
     "inference.hard_cases",
     "inference.egg",
     "inference.level_set",
+    "inference.workers",
     "learned.race",
     "learned.glow",
     "learned.rejection",

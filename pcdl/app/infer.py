@@ -3,6 +3,7 @@
 import os
 import sys
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from pcdl.inference.likelihoods import likelihood_of
 from pcdl.inference.pipeline import sample_posterior
 from pcdl.inference.posterior import Posterior
 from pcdl.inference.problem import InverseProblem
+from pcdl.inference.remote import Remote
 from pcdl.inference.samplers.ensemble import ROUNDS
 from pcdl.inference.samplers.nuts import CHAINS
 from pcdl.io import files
@@ -32,6 +34,7 @@ def infer(
     *,
     likelihood: str | Mapping[str, Any] | None = None,
     labels: Sequence[str] | None = None,
+    executor: Executor | None = None,
     checkpoint: str | Path | None = None,
     progress: bool = True,
     chains: int = CHAINS,
@@ -60,6 +63,7 @@ def infer(
         likelihood: The model of the errors, if they are not independent and normal: "student",
             "correlated", "covariance" or "unknown_scale"; or a dict of that `kind` and its options.
         labels: What to call each observed value, in order, if a check finds it to be an outlier.
+        executor: A `concurrent.futures` executor on which to run `forward`, as plain Python.
         checkpoint: An `.npz` file to save progress in. The same call resumes from it.
         progress: Whether to print the chosen method, and show progress bars for long stages.
         chains: The number of Markov chains, for "nuts" and "flow".
@@ -71,6 +75,8 @@ def infer(
     """
     if not callable(forward):
         raise PcdlError(f"forward must be a function of one input, not {type(forward).__name__}")
+    if executor is not None:
+        forward = Remote(forward, executor)
     data = likelihood_of("gaussian" if likelihood is None else likelihood, observed, noise)
     if labels is not None and len(labels) != len(data.values):
         raise PcdlError(f"there are {len(labels)} labels for {len(data.values)} observed values")

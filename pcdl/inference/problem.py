@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,10 +11,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, PRNGKeyArray
 
-from pcdl.arrays.stacks import count, take, unwrap, wrap
-from pcdl.errors import PcdlError
+from pcdl.arrays.stacks import Inputs, count, take, unwrap, wrap
+from pcdl.errors import PcdlError, reporting_errors
 from pcdl.inference.forward import ForwardModel, Simulated
-from pcdl.inference.likelihood import Likelihood
+from pcdl.inference.likelihood import Likelihood, flatten
+from pcdl.inference.remote import Remote
 from pcdl.priors.prior import Latent, Prior
 
 MAX_ROUNDING = 0.01  # of an observed value in float32, in units of its noise
@@ -111,6 +113,8 @@ class Job:
     def simulate(self, name: str, stack: Any) -> Simulated:
         """Run forward on a stack of inputs, as a loop of its own."""
         inputs, size = wrap(stack), self.chunk
+        if isinstance(self.model.function, Remote):
+            return self._simulate_on_workers(f"{name}, on workers", inputs, self.model.function)
 
         def step(index: int, simulated: Simulated) -> Simulated:
             part = slice(index * size, (index + 1) * size)
@@ -122,6 +126,25 @@ class Job:
         if steps:
             self.check_unchanged(stack, saved[: steps * size])
         return self.progress.loop(name, step, empty, math.ceil(len(empty) / size))
+
+    def _simulate_on_workers(self, name: str, inputs: Inputs, remote: Remote) -> Simulated:
+        """Run all the inputs at once. A step keeps whichever finishes next."""
+        total = count(inputs)
+        empty = np.zeros((total, len(self.likelihood.values))), np.zeros(total, bool)
+        steps, (saved, finished) = self.progress.restored(name, empty)
+        if steps:
+            self.check_unchanged(unwrap(take(inputs, finished)), saved[finished])
+        waiting = {row: unwrap(take(inputs, row)) for row in np.flatnonzero(~finished).tolist()}
+
+        def step(_: int, state: tuple[Simulated, np.ndarray]) -> tuple[Simulated, np.ndarray]:
+            row, result = next(results)
+            with reporting_errors("forward"):
+                state[0][row] = flatten(result, self.likelihood.shapes, np)
+            state[1][row] = True
+            return state
+
+        with closing(remote.as_finished(waiting)) as results:
+            return self.progress.loop(name, step, empty, total)[0]
 
     def check_unchanged(self, stack: Any, saved: Simulated) -> None:
         """Repeat some saved simulations, from the lowest to the highest, and refuse any change."""

@@ -18,6 +18,7 @@ from pcdl.errors import PcdlError
 from pcdl.inference.diagnostics import MAX_FAILED_SHARE, check_shift
 from pcdl.inference.forward import Latents, Simulated
 from pcdl.inference.problem import Draws, Job
+from pcdl.inference.remote import Remote
 
 MINIMA = {"rounds": 1}
 MAX_TEMPERATURES = 100
@@ -130,7 +131,11 @@ def _move(job: Job, rounds: int, state: Tempering, rng: np.random.Generator) -> 
     old, size = state.particles, state.step_size
     latents = np.sqrt(1 - size**2) * old.latents + size * rng.normal(size=old.latents.shape)
     inputs = job.model.decode(latents)
-    new = Particles(latents, inputs, job.model.simulate(inputs), old.ancestors)
+    if isinstance(job.model.function, Remote):  # such runs are dear enough to save one by one
+        simulated = job.simulate(f"move {state.moves + 1}", inputs)
+    else:
+        simulated = job.model.simulate(inputs)
+    new = Particles(latents, inputs, simulated, old.ancestors)
     costs = _costs(job, new)
     accepted = state.exponent * (costs - _costs(job, old)) < rng.exponential(size=len(costs))
     return state._replace(
