@@ -10,6 +10,7 @@ import numpy as np
 
 from pcdl.arrays.stacks import LONE_K, wrap
 from pcdl.errors import PcdlError, UntrustedResultWarning
+from pcdl.inference import design
 from pcdl.inference.evaluation import failed_samples, over_stack
 from pcdl.inference.likelihood import Likelihood
 
@@ -90,6 +91,22 @@ class Posterior:
                 stacklevel=2,
             )
         return forecasts
+
+    def rank_observations(
+        self, candidates: Callable[[Any], Any], forecast: Callable[[Any], Any], noise: Any
+    ) -> dict[str, np.ndarray]:
+        """Rank possible observations by how much each is expected to narrow a forecast.
+
+        The result holds the `index` of each candidate, the best first, and its `std_ratio`: the
+        forecast's expected standard deviation with that observation, over its present one.
+
+        Args:
+            candidates: A function of one input that returns what each candidate would measure: a
+                value for each, or a row of values that would be measured together.
+            forecast: A function of one input. The variances of an array that it returns are summed.
+            noise: The standard deviation of the new errors, which broadcasts against those values.
+        """
+        return design.rank_observations(self.samples, candidates, forecast, noise)
 
     def to_arviz(self) -> Any:
         """Return the samples by chain, with the simulated and observed values, for ArviZ."""

@@ -16,9 +16,9 @@ from numpy.typing import ArrayLike
 from pcdl.backend.batching import core_count, group_size, map_batches
 from pcdl.errors import PcdlError
 from pcdl.grid.interpolation import Interpolation
-from pcdl.inference.design import expected_std_ratios
+from pcdl.inference.design import rank_observations
 from pcdl.inference.diagnostics import distrust
-from pcdl.inference.evaluation import compiled, over_stack
+from pcdl.inference.evaluation import compiled
 from pcdl.inference.learned import condition
 from pcdl.inference.learned.encoding import Encoding
 from pcdl.inference.learned.summary import COLLECTION, Summary
@@ -32,7 +32,6 @@ from pcdl.priors.prior import JaxGenerator, Prior
 from pcdl.problems.system import System
 from pcdl.solvers.solve import solve
 
-MIN_SAMPLES_TO_RANK = 100
 TOLERANCE_RANGE = (1e-5, 1e-3)  # of the solves
 TOLERANCE_IN_NOISE = 0.1  # within that range: their error in the observations, over the noise
 
@@ -133,26 +132,16 @@ class InverseModel:
             noise: The standard deviation of the new observation.
         """
         where, log_k = interpolation(self.grid, candidates), np.asarray(result["log_k"])
-        if len(log_k) < MIN_SAMPLES_TO_RANK:
-            raise PcdlError(
-                f"ranking needs {MIN_SAMPLES_TO_RANK} samples or more, not {len(log_k)}: call "
-                "invert with samples=500"
-            )
         if not (isinstance(noise, Real) and 0 < noise < np.inf):
             raise PcdlError(f"noise must be a positive standard deviation, not {noise!r}")
-        k, name = np.exp(np.nan_to_num(log_k)), self.problem.space.names[0]
-        forecasts = over_stack(forecast, k, "the forecast")
-        if isinstance(forecasts, Mapping) or not np.isfinite(forecasts).all():
-            raise PcdlError("the forecast must be a finite number or array, for every sample")
-        forecasts = forecasts.reshape(len(k), -1).astype(float)
-        if not np.ptp(forecasts, axis=0).any():
-            raise PcdlError("the forecast is the same for every sample, so no well can narrow it")
-        states = over_stack(lambda x: where(solve(self.problem, x)[name]), k, "solving")
-        at_wells = np.stack([log_k.reshape(len(k), -1)[:, nearest(where)], states], 1).T
-        rng = np.random.default_rng(0)
-        ratios = expected_std_ratios(forecasts, at_wells, np.array([0, noise]), rng)
-        order = np.argsort(ratios)
-        return {"points": np.asarray(candidates, float)[order], "std_ratio": ratios[order]}
+
+        def at_wells(k: Any) -> Float[Array, "well 2"]:
+            state = solve(self.problem, k)[self.problem.space.names[0]]
+            return jnp.stack([jnp.log(k.ravel()[nearest(where)]), where(state)], 1)
+
+        ranked = rank_observations(np.exp(np.nan_to_num(log_k)), at_wells, forecast, [0, noise])
+        points = np.asarray(candidates, float)[ranked["index"]]
+        return {"points": points, "std_ratio": ranked["std_ratio"]}
 
     @functools.cached_property
     def prior(self) -> Prior:

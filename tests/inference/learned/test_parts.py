@@ -58,7 +58,9 @@ def test_a_measurement_narrows_a_forecast_as_linear_theory_says():
     forecast, other = rng.normal(size=(2, 1500))
     correlations = np.array([0, 0.6, 0.9])[:, None]
     measured = correlations * forecast + np.sqrt(1 - correlations**2) * other
-    ratios = expected_std_ratios(forecast[:, None], measured[:, None], np.array([0.3]), rng)
+    ratios = expected_std_ratios(
+        forecast[:, None], measured[:, None], np.full((len(measured), 1), 0.3), rng
+    )
     np.testing.assert_allclose(ratios, np.sqrt(1 - correlations[:, 0] ** 2 / 1.09), atol=0.04)
 
 
