@@ -58,7 +58,7 @@ def measure(
     if not missed:
         return found, []
     return found, [
-        f"On {truths} truths drawn from the prior, the method's 90% intervals covered only "
+        f"On {truths} known truths, the method's 90% intervals covered only "
         f"{' and '.join(missed)}. The problem is too nonlinear for it, or the members are too "
         'few. Use more members, or an exact method such as "smc".'
     ]

@@ -69,7 +69,7 @@ class Posterior:
         found, test = self.diagnostics, "It was not tested on known truths."
         if "coverage" in found:
             test = (
-                f"On {found['truths']} truths drawn from the prior, its 90% intervals covered "
+                f"On {found['truths']} known truths, its 90% intervals covered "
                 f"{found['coverage']:.0%} of the unknowns and "
                 f"{found['coverage_of_simulated']:.0%} of the simulated values."
             )

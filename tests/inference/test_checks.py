@@ -78,7 +78,7 @@ def test_a_linear_model_is_tested_with_no_more_simulations(capsys):
     posterior, calls = black_box(np.asarray, 2, 3, 100)
     assert posterior.converged and calls == 1 + 9 * 100
     assert posterior.diagnostics["coverage"] == pytest.approx(0.9, abs=0.08)
-    assert "On 40 truths drawn from the prior" in capsys.readouterr().err
+    assert "On 40 known truths" in capsys.readouterr().err
 
 
 def test_too_few_members_fail_by_their_coverage_alone():

@@ -63,18 +63,17 @@ def sample(job: Job, *, rounds: int = ROUNDS, localise: bool = True, tested: boo
     start = simulate("round 0", first)
     smooth = functools.partial(_smooth, job, rounds, localise)
     last, simulated = end = smooth(simulate, start)
-    singular = _components(job.likelihood.residuals(start.simulated))[1]
     members, spread = len(last), first.std(0, ddof=1)
     varied = spread > 0
     shift = np.abs((last.mean(0) - first.mean(0))[varied] / spread[varied]).max(initial=0)
     ratio = np.sqrt(np.mean((last.std(0, ddof=1)[varied] / spread[varied]) ** 2))
-    informed = np.sum(singular**2 / (1 + singular**2))
+    informed = _informed(job, start)
     diagnostics = {
         "gradients": 0,
         "evaluations": len(first) * (rounds + 1),
         "members": members,
         "failed_solves": len(first) - members,
-        "informed_directions": float(informed),
+        "informed_directions": informed,
         "largest_shift": float(shift),
         "spread_ratio": float(ratio),
         "parameters": int(varied.sum()),
@@ -87,7 +86,7 @@ def sample(job: Job, *, rounds: int = ROUNDS, localise: bool = True, tested: boo
             "prior's spread. Use more members."
         )
     if tested:
-        found, doubts = _test(job, smooth, simulate, start, end, informed)
+        found, doubts = _test(job, smooth, simulate, start, end)
         diagnostics["evaluations"] += found.pop("members_tested") * rounds
         diagnostics, failures = diagnostics | found, failures + doubts
     tolerated = MAX_FAILED_SHARE * members
@@ -119,21 +118,25 @@ def _smooth(
 
 
 def _test(
-    job: Job, smooth: Callable, simulate: Callable, start: Members, end: Members, informed: float
+    job: Job, smooth: Callable, simulate: Callable, start: Members, end: Members
 ) -> tuple[dict[str, Any], list[str]]:
     """Measure the coverage, with members of the first round as the truths and the ensembles."""
     total, linear = len(start.parameters), _linear_fit(job, start, end)
-    size = min(total - 1, max(MIN_TRIAL_MEMBERS, int(MEMBERS_PER_DIRECTION * informed)))
+    # In a linear model the last round has the fewer informed directions. Where it has far more,
+    # the data are unlike those of the prior's truths, and its own members make the fairer test.
+    source = end if _informed(job, end) > 2 * _informed(job, start) else start
+    wanted = int(MEMBERS_PER_DIRECTION * _informed(job, source))
+    size = min(total - 1, max(MIN_TRIAL_MEMBERS, wanted))
     affordable = coverage.MAX_TRUTHS if linear else TRIAL_COST * total // size
     most = int(np.clip(affordable, coverage.MIN_TRUTHS, coverage.MAX_TRUTHS))
-    truths = job.rng("truths").permutation(total)[:most]
+    truths = job.rng("truths").permutation(len(source.parameters))[:most]
     weights = list(map(coverage.narrowing, start, end))
 
     def misfit(simulated: np.ndarray, target: np.ndarray) -> np.ndarray:
         return np.linalg.norm(job.likelihood.residuals(simulated) - target, axis=-1)
 
     def trial(index: int) -> list[float]:
-        rng, truth = job.rng("trial", index), [x[truths[index]] for x in start]
+        rng, truth = job.rng("trial", index), [x[truths[index]] for x in source]
         others = rng.permutation(np.delete(np.arange(total), truths[index]))[:size]
         target = job.likelihood.residuals(truth[1]) + rng.normal(size=len(truth[1]))
         members = Members(*(x[others] for x in start))
@@ -147,6 +150,12 @@ def _test(
 
     found, failures = coverage.measure(trial, len(truths), job.progress)
     return found | {"members_tested": 0 if linear else found["truths"] * size}, failures
+
+
+def _informed(job: Job, members: Members) -> float:
+    """Return the effective number of directions in which the data tell these members apart."""
+    singular = _components(job.likelihood.residuals(members.simulated))[1]
+    return float(np.sum(singular**2 / (1 + singular**2)))
 
 
 def _linear_fit(job: Job, start: Members, end: Members) -> Callable[..., Members] | None:
