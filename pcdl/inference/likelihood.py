@@ -131,7 +131,7 @@ class Gaussian(Likelihood):
 
 def positive(name: str, value: Any) -> Float[np.ndarray, ""]:
     """Check an option of a likelihood, and return it as a leaf of the pytree."""
-    if not (isinstance(value, Real) and 0 < value < np.inf):
+    if not (isinstance(value, Real) and 0 < float(value) < np.inf):
         raise PcdlError(f"the likelihood's {name} must be a positive number, not {value!r}")
     return np.asarray(value, float)
 
