@@ -25,6 +25,7 @@ NAMES = (
     "bounds",
     "finetuning",
     "inference.kle",
+    "inference.refinement",
     "inference.aristoff_bangerth",
     "inference.calibration",
     "inference.oude_korendijk",

@@ -14,8 +14,8 @@ from benchmarks.inference.bilinear import BLOCKS, forward
 from benchmarks.inference.common import infer, yes_or_no
 
 NOISE = 0.05
-MAX_GRADIENTS = 500_000
-SAMPLES = {"laplace": 10_000, "ensemble": 10_000, "nuts": 10_000, "flow": 10_000}
+MAX_GRADIENTS = 440_000
+SAMPLES = {"laplace": 10_000, "ensemble": 10_000, "hmc": 10_000}
 MISPRINT = 8  # by symmetry this published mean should equal entry 1, and it does not
 
 

@@ -17,7 +17,8 @@ from benchmarks.tables import by_field
 NOISE = 0.01
 SAMPLES = 1000
 TOLERANCE = 1e-3  # the pressure's error is then a hundredth of the noise
-METHODS = ("auto", "laplace", "ensemble", "flow")
+METHODS = ("auto", "laplace", "ensemble")
+SMOOTHER_SECONDS = 71.0  # for the other library, which is well over the default method's time
 SENSORS = np.ix_(*[[3, 9, 16, 22, 28]] * 2)
 
 REFERENCE = dict(np.load(DATA / "kle_posterior.npz"))
@@ -46,8 +47,8 @@ def scores(
     }
 
 
-def method_row(method: str) -> tuple[dict[str, Any], float]:
-    """Return a method's row, and the CPU seconds of its first case, which includes compilation."""
+def method_row(method: str) -> dict[str, Any]:
+    """Return a method's row. The time of its first case includes compilation."""
     prior = pcdl.priors.from_latent(expand, len(BASIS))
     with cold_start():
         runs = [infer(forward, prior, observed, NOISE, method, SAMPLES) for observed in OBSERVED]
@@ -57,7 +58,7 @@ def method_row(method: str) -> tuple[dict[str, Any], float]:
     def cost(size: str) -> str:
         return by_field(x["gradients"] / x[size] for x in found) if size in found[0] else ""
 
-    row = {
+    return {
         "Method": f"`{posteriors[0].method}`" + (" (the default)" if method == "auto" else ""),
         "Samples": SAMPLES,
         **scores([np.asarray(x.samples) for x in posteriors], [x["misfit"] for x in found]),
@@ -66,7 +67,6 @@ def method_row(method: str) -> tuple[dict[str, Any], float]:
         "Converged": ", ".join(yes_or_no(x.converged) for x in posteriors),
         "CPU s": by_field(seconds),
     }
-    return row, seconds[0]
 
 
 def smoother_row(variant: smoother.Variant, budget: float) -> dict[str, Any]:
@@ -94,7 +94,5 @@ def smoother_row(variant: smoother.Variant, budget: float) -> dict[str, Any]:
 
 def run() -> Iterator[dict[str, Any]]:
     variants = smoother.variants()
-    default, budget = method_row(METHODS[0])
-    yield default
-    yield from (method_row(method)[0] for method in METHODS[1:])
-    yield from (smoother_row(variant, budget) for variant in variants)
+    yield from map(method_row, METHODS)
+    yield from (smoother_row(variant, SMOOTHER_SECONDS) for variant in variants)

@@ -16,7 +16,7 @@ from benchmarks.inference.common import DATA, infer, yes_or_no
 RATE, THICKNESS = 788.0, 7.0  # m³/day, m
 NOISE = 0.05  # m: the RMS residual of a Theis fit
 AQTESOLV = {"K": 66.086, "Ss": 2.541e-5}  # m/day, 1/m
-METHODS = ("auto", "laplace")
+METHODS = ("nuts", "laplace")
 
 DISTANCES, MINUTES, OBSERVED = np.loadtxt(DATA / "oude_korendijk.csv", delimiter=",", skiprows=1).T
 TIMES = MINUTES / 1440
@@ -39,8 +39,8 @@ def run() -> Iterator[dict[str, Any]]:
     prior = {"K": pcdl.priors.lognormal(30.0, 2.0), "Ss": pcdl.priors.lognormal(1e-4, 2.0)}
     for method in METHODS:
         with jax.enable_x64():  # the weights magnify rounding errors
-            posterior, seconds = infer(forward, prior, OBSERVED, NOISE, method)
-        row = {"Method": f"`{posterior.method}`" + (" (the default)" if method == "auto" else "")}
+            posterior, _ = infer(forward, prior, OBSERVED, NOISE, method)
+        row = {"Method": f"`{posterior.method}`"}
         for name, scale, unit in [("K", 1, "m/day"), ("Ss", 1e5, "1e-5/m")]:
             low, median, high = scale * np.quantile(posterior.samples[name], [0.05, 0.5, 0.95])
             row[f"{name}, {unit}"] = f"{median:#.3g} ({low:#.3g} to {high:#.3g})"
@@ -48,5 +48,4 @@ def run() -> Iterator[dict[str, Any]]:
         yield row | {
             "Misfit": f"{posterior.diagnostics['misfit']:.2f}",
             "Converged": yes_or_no(posterior.converged),
-            "CPU s": seconds,
         }

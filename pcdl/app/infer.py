@@ -9,6 +9,7 @@ from typing import Any
 
 from pcdl.app.progress import SavedProgress
 from pcdl.errors import PcdlError
+from pcdl.inference.chains import CHAINS
 from pcdl.inference.hessian import MAX_RANK
 from pcdl.inference.learned.model import InverseModel
 from pcdl.inference.likelihoods import likelihood_of
@@ -17,7 +18,6 @@ from pcdl.inference.posterior import Posterior
 from pcdl.inference.problem import InverseProblem
 from pcdl.inference.remote import Remote
 from pcdl.inference.samplers.ensemble import ROUNDS
-from pcdl.inference.samplers.nuts import CHAINS
 from pcdl.io import files
 from pcdl.priors import ensemble
 from pcdl.priors.prior import Prior, as_prior
@@ -55,8 +55,8 @@ def infer(
             may also be any function of a key, a stack of members, or a file of them.
         observed: The observed values, in the form that `forward` returns.
         noise: Their standard deviation: a number, an array, or a dict like `observed`.
-        method: "laplace", "ensemble", "nuts", "flow", "smc", "level_set" or "guided"; or "auto" to
-            choose by the prior and the size.
+        method: "laplace", "ensemble", "hmc", "nuts", "flow", "smc", "level_set" or "guided"; or
+            "auto" to choose by the prior and by whether there are gradients.
         samples: How many samples to return. A given ensemble gives at most its own number. With
             "level_set", 1 gives the mode.
         seed: The seed of all the random numbers.
@@ -66,7 +66,7 @@ def infer(
         executor: A `concurrent.futures` executor on which to run `forward`, as plain Python.
         checkpoint: An `.npz` file to save progress in. The same call resumes from it.
         progress: Whether to print the chosen method, and show progress bars for long stages.
-        chains: The number of Markov chains, for "nuts" and "flow".
+        chains: The number of Markov chains, for "hmc", "nuts" and "flow".
         max_gradients: Stop their sampling before this many gradients, those of the set-up included.
             It also limits the samples of "level_set", which take 600 each.
         rounds: The number of updates for "ensemble", and of moves at each temperature for "smc".

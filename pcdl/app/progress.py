@@ -50,12 +50,18 @@ class SavedProgress(Progress):
             probe = job.model.prior.draw(generator(1, "draw"), max(MIN_REPEATED, job.chunk))
             job.simulate("probing forward", probe)
 
+    def expect(self, seconds: float) -> None:
+        if self.shown and seconds > QUIET_SECONDS:
+            duration = tqdm.format_interval(seconds)
+            print(f"Expected time: about {duration}, or more if mixing is slow.", file=sys.stderr)
+
     def restored(self, name: str, state: State) -> tuple[int, State]:
         steps = int(self.arrays.get(f"{name}/steps", 0))
-        if steps:
-            tree: Any = jax.tree.structure(state)
-            state = tree.unflatten(self.arrays[f"{name}/{i}"][()] for i in range(tree.num_leaves))
-        return steps, state
+        tree: Any = jax.tree.structure(state)
+        keys = [f"{name}/{i}" for i in range(tree.num_leaves)]
+        if not steps or any(key not in self.arrays for key in keys):
+            return 0, state  # a loop whose saved state lacks a part starts again
+        return steps, tree.unflatten(self.arrays[key][()] for key in keys)
 
     def loop(self, name: str, step: Callable, state: State, count: int, *done: Any) -> State:
         def kept_step(index: int, state: State) -> State:

@@ -4,13 +4,15 @@ J is that of the likelihood's residuals with respect to the latent. Data inform 
 directions, however fine the grid, so a few products find all that differs from the identity.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from pcdl.backend.batching import map_batches
+from pcdl.backend.batching import map_batches, vectorise
 from pcdl.inference.evaluation import traces
 from pcdl.inference.forward import ForwardModel, once
 from pcdl.inference.likelihood import Likelihood
@@ -19,6 +21,7 @@ from pcdl.priors.prior import Latent, in_full_precision
 
 MAX_RANK = 256
 BLOCK = 32  # random directions added at a time
+CPU_BATCH, GPU_BATCH = 4, 32  # the most gradients in one call
 NEGLIGIBLE = 0.05  # an eigenvalue of J'J that changes a variance by this fraction
 
 Rows = Float[np.ndarray, "row latent"]
@@ -71,33 +74,59 @@ def jacobian(job: Job, latent: np.ndarray, residuals: np.ndarray, max_rank: int)
     """Factor J'J by the fewest products: by columns, by rows, or along random directions."""
     model, count, size = job.model, len(residuals), job.size
 
-    def multiply(product: Any, rows: np.ndarray) -> np.ndarray:
-        program, (batch, threads) = model.program(product), model.batching()
+    def push_forward(rows: np.ndarray) -> np.ndarray:
+        program, (batch, threads) = model.program(_push_forward), model.batching()
         batch = min(batch, rows.shape[1])
         found = map_batches(lambda x: program(job.likelihood, latent, x), rows, batch, threads)
         return found.astype(float)
 
+    def pull_back(rows: np.ndarray) -> np.ndarray:
+        return adjoint(model, job.likelihood)(np.broadcast_to(latent, (len(rows), size)), rows)[1]
+
     if size < count and size <= max_rank and _has_tangents(model):
-        columns = multiply(_push_forward, np.eye(size))
+        columns = push_forward(np.eye(size))
         rows: Any = np.linalg.qr(np.nan_to_num(columns.T), "r")
         return Jacobian(rows, columns @ residuals, size, 0.0)
     if count <= max_rank:
-        rows = multiply(_pull_back, np.eye(count))
+        rows = pull_back(np.eye(count))
         return Jacobian(rows, residuals @ rows, count, 0.0)
-    gradient = multiply(_pull_back, residuals[None])[0]
+    gradient = pull_back(residuals[None])[0]
     rng, basis, blocks, largest = job.rng("range"), np.empty((0, count)), [], np.inf
     while largest > NEGLIGIBLE and len(basis) < max_rank:
         width = min(BLOCK, max_rank - len(basis))
         if _has_tangents(model):  # the randomised range finder of Halko, Martinsson and Tropp
-            block = multiply(_push_forward, rng.normal(size=(width, size)))
+            block = push_forward(rng.normal(size=(width, size)))
         else:
             block = rng.normal(size=(width, count))
         basis = np.linalg.qr(np.concatenate([basis, np.nan_to_num(block)]).T)[0].T
-        blocks.append(multiply(_pull_back, basis[-width:]))
+        blocks.append(pull_back(basis[-width:]))
         largest = np.linalg.norm(np.nan_to_num(blocks[-1]), 2) ** 2
     rows = np.concatenate(blocks)
     left_out = np.sum(rows[-1] ** 2) if len(rows) < size else 0.0
     return Jacobian(rows, gradient, 2 * len(rows) + 1, float(left_out))
+
+
+def adjoint(model: ForwardModel, likelihood: Likelihood) -> Callable[..., tuple[Any, Any]]:
+    """Return the map from latents to their residuals and to J' times a row for each.
+
+    Without rows it uses the residuals, which gives the gradient of the likelihood's cost. One
+    program serves both uses, since compiling a solver's gradient takes longer than most runs.
+    """
+    program, (batch, threads) = model.program(_pull_back), model.batching()
+    batch = min(batch, CPU_BATCH if jax.default_backend() == "cpu" else GPU_BATCH)
+    count = likelihood.residuals(likelihood.values).shape[-1]
+    likelihood = jax.device_put(likelihood)
+
+    def apply(latents: Rows, rows: np.ndarray | None = None) -> tuple[Any, Any]:
+        own = np.array(rows is None)
+        stacks = latents, np.zeros((len(latents), count)) if rows is None else rows
+        if len(latents) == batch:
+            found = program(likelihood, own, *stacks)
+        else:
+            found = map_batches(lambda x: program(likelihood, own, *x), stacks, batch, threads)
+        return np.asarray(found[0]).astype(float), np.asarray(found[1]).astype(float)
+
+    return apply
 
 
 @once
@@ -106,9 +135,12 @@ def _has_tangents(model: ForwardModel) -> bool:
     return traces(lambda z: jax.jvp(model, (z,), (z,)), np.zeros(model.prior.size))
 
 
-def _pull_back(model: ForwardModel, likelihood: Likelihood, latent: Latent, rows: Any) -> Any:
-    residuals, transpose = jax.vjp(lambda z: likelihood.residuals(model(z)), latent)
-    return jax.vmap(transpose)(rows.astype(residuals.dtype))[0]
+def _pull_back(model: ForwardModel, likelihood: Likelihood, own: Any, *stacks: Any) -> Any:
+    def product(latent: Latent, row: Any) -> Any:
+        residuals, transpose = jax.vjp(lambda z: likelihood.residuals(model(z)), latent)
+        return residuals, transpose(jnp.where(own, residuals, row.astype(residuals.dtype)))[0]
+
+    return vectorise(product)(*stacks)
 
 
 def _push_forward(model: ForwardModel, likelihood: Likelihood, latent: Latent, rows: Any) -> Any:

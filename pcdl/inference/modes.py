@@ -11,11 +11,13 @@ from pcdl.errors import PcdlError
 from pcdl.inference.diagnostics import check_prior_distance
 from pcdl.inference.hessian import Hessian, jacobian
 from pcdl.inference.problem import Job
+from pcdl.priors.prior import coefficients
 
 MAX_STEPS, MAX_TRIALS = 100, 12
 CLOSE = 0.2  # posterior deviations from the mode, at which to stop
 STALLED = 2.0  # and the distance that is accepted where rounding stops the descent
 MAX_SIZE_FOR_RESTARTS = 2000
+FEW_UNKNOWNS, MORE_STARTS, REACH = 16, 12, 1.5  # the further starts spread wider than the prior
 NEGLIGIBLE_COST = 7.0  # a mode this much worse than the best has a thousandth of its density
 
 
@@ -39,10 +41,13 @@ def find_modes(job: Job, max_rank: int) -> tuple[list[Mode], dict[str, float]]:
     """Return the distinct modes that matter, best first, and the diagnostics of the search.
 
     It starts from the prior's mean. Unless the problem is large, it starts from an opposite pair
-    of prior draws too, since one start cannot show that there is a second mode.
+    of prior draws too, since one start cannot show that there is a second mode. If the unknowns are
+    few, it adds a Latin hypercube, which covers the whole range of each.
     """
     drawn = job.rng("starts").normal(size=job.size)
     starts = [0 * drawn, drawn, -drawn][: 3 if job.size <= MAX_SIZE_FOR_RESTARTS else 1]
+    if job.size <= FEW_UNKNOWNS:
+        starts += list(REACH * coefficients(job.rng("spread"), MORE_STARTS, job.size).astype(float))
     found = [_descend(job, max_rank, f"mode {i + 1}", start) for i, start in enumerate(starts)]
     usable = sorted((m for m in found if np.isfinite(m.cost + m.distance)), key=lambda m: m.cost)
     if not usable:
@@ -70,6 +75,20 @@ def check_modes(found: Mapping[str, float]) -> Iterator[str]:
     if found.get("modes", 1) > 1:
         yield f"The posterior has at least {found['modes']} modes, and this method shows only one."
     yield from check_prior_distance(found["prior_distance"], found["informed_directions"])
+
+
+def check_visits(
+    modes: list[Mode], latents: Float[np.ndarray, "chain draw latent"]
+) -> Iterator[str]:
+    """Check that every chain has been near every mode, without which their weights are unknown."""
+    if len(modes) == 1:
+        return
+    nearest = np.argmin([np.linalg.norm(latents - mode.latent, axis=2) for mode in modes], 0)
+    if any(len(np.unique(chain)) < len(modes) for chain in nearest):
+        yield (
+            f"The posterior has at least {len(modes)} modes, and the chains do not pass between "
+            'them. Try method="smc", which weighs separate modes.'
+        )
 
 
 def _descend(job: Job, max_rank: int, name: str, start: np.ndarray) -> Mode:

@@ -16,7 +16,6 @@ from pcdl.inference.problem import Draws, InverseProblem, Job, Progress
 from pcdl.inference.samplers import SAMPLERS, level_set
 from pcdl.priors.prior import generator
 
-MAX_NUTS_LATENT, MAX_NUTS_POINTS = 5000, 10_000  # the largest problem for which "auto" is NUTS
 MAX_BYTES = 2**36
 ASKED = "it was asked for"
 
@@ -91,11 +90,7 @@ def _choose(model: ForwardModel) -> tuple[str, str]:
         )
     if model.why_no_gradient():
         return "ensemble", model.why_no_gradient()
-    points = max(map(np.size, jax.tree.leaves(model.example)))
-    size = f"{model.prior.size:,} unknowns on {points:,} points"
-    if model.prior.size <= MAX_NUTS_LATENT and points <= MAX_NUTS_POINTS:
-        return "nuts", f"there are gradients, and {size} are few enough to sample exactly"
-    return "laplace", f"there are gradients, but {size} would take long to sample exactly"
+    return "hmc", "there are gradients, so the posterior can be sampled exactly"
 
 
 def _for_other_errors(model: ForwardModel, method: str, reason: str) -> tuple[str, str]:
@@ -133,7 +128,7 @@ def _judged(
     draws: Draws, problem: InverseProblem, method: str, reason: str, doubts: Iterable[str]
 ) -> Posterior:
     """Leave out the samples whose simulation failed, and check the fit of the rest."""
-    samples, simulated, found, own_failures, chains, tolerated = draws
+    samples, simulated, found, own_failures, chains, tolerated, statistics = draws
     likelihood = problem.likelihood
     finite = np.isfinite(simulated).all(1)
     if not finite.any():
@@ -161,4 +156,5 @@ def _judged(
         chains,
         found,
         tuple(failures),
+        statistics={name: x[finite] for name, x in statistics.items()},
     )

@@ -30,6 +30,7 @@ class Posterior:
         chains: The number of Markov chains, or 1. Sample `i` comes from chain `i % chains`.
         diagnostics: The numbers behind the checks, and the cost.
         failures: A sentence for each check that failed.
+        statistics: What a Markov chain recorded of each sample's transition, by ArviZ's names.
     """
 
     samples: Any = field(repr=False)
@@ -40,6 +41,7 @@ class Posterior:
     chains: int
     diagnostics: dict[str, Any]
     failures: tuple[str, ...]
+    statistics: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
 
     @property
     def observed(self) -> Any:
@@ -125,6 +127,7 @@ class Posterior:
         return arviz.from_dict(
             posterior=jax.tree.map(by_chain, named(self.samples, "K")),
             predictions=jax.tree.map(by_chain, named(self.simulated, "observed")),
+            sample_stats=jax.tree.map(by_chain, self.statistics) or None,
             observed_data=named(self.observed, "observed"),
         )
 

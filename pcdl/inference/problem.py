@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -68,6 +68,9 @@ class Progress:
 
     def start(self, job: "Job", method: str, reason: str) -> None:
         """Learn of the job, before its first loop."""
+
+    def expect(self, seconds: float) -> None:
+        """Learn how much longer the job should take."""
 
     def restored(self, name: str, state: State) -> tuple[int, State]:
         """Return how many steps of a loop were saved, and the state after them."""
@@ -172,6 +175,7 @@ class Draws(NamedTuple):
     Attributes:
         failures: A sentence for each of its own checks that failed, with the cause and a remedy.
         tolerated: How many solves may have failed without harm.
+        statistics: What a Markov chain recorded of each sample's transition, by ArviZ's names.
     """
 
     samples: Any
@@ -180,3 +184,4 @@ class Draws(NamedTuple):
     failures: Sequence[str]
     chains: int = 1
     tolerated: float = 0
+    statistics: Mapping[str, np.ndarray] = {}

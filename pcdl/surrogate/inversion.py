@@ -41,8 +41,7 @@ def invert(
         prior(), lambda k: where(fields(k)[name]), Gaussian.of(readings, noise)
     )
     with inverse.precision():
-        method = "ensemble" if inverse.model.why_no_gradient() else "nuts"
+        method = "ensemble" if inverse.model.why_no_gradient() else "hmc"
     posterior = sample_posterior(inverse, method, samples, key)
-    return inverted(
-        np.log(problem.traits.coefficient(wrap(posterior.samples))), posterior.simulated
-    )
+    log_k = np.log(problem.traits.coefficient(wrap(posterior.samples)))
+    return inverted(log_k, posterior.simulated) | {"exact": np.array(posterior.exact)}

@@ -1,3 +1,5 @@
+import sys
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from pcdl.errors import UntrustedResultWarning
 from pcdl.inference.likelihood import Gaussian, Likelihood
 from pcdl.inference.pipeline import sample_posterior
 from pcdl.inference.problem import InverseProblem
+from pcdl.inference.samplers import hmc
 
 SLOW = pytest.mark.slow
 IDENTITY = {size: priors.from_latent(lambda z: z, size) for size in (1, 2, 6, 40, 300)}
@@ -30,7 +33,7 @@ def assert_gaussian(samples, mean, covariance, tolerance):
 
 
 @pytest.mark.parametrize(
-    "method", ["laplace", "ensemble", "nuts", pytest.param("flow", marks=SLOW)]
+    "method", ["laplace", "ensemble", "hmc", "nuts", pytest.param("flow", marks=SLOW)]
 )
 def test_each_method_gives_the_analytic_posterior_of_a_linear_model(method):
     matrix, observed, mean, covariance = linear(4, 6)
@@ -52,7 +55,7 @@ def test_many_observations_need_no_matrix_of_their_own_size(method, observations
 
 
 @SLOW
-@pytest.mark.parametrize("method", ["nuts", "flow"])
+@pytest.mark.parametrize("method", ["hmc", "nuts", "flow"])
 def test_sampling_matches_quadrature_on_a_skewed_posterior(method):
     def forward(z):
         return jnp.exp(z[0]) + jnp.exp(z[1])
@@ -64,6 +67,46 @@ def test_sampling_matches_quadrature_on_a_skewed_posterior(method):
     assert posterior.converged
     np.testing.assert_allclose(posterior.samples.mean(0), mean, atol=0.05)
     np.testing.assert_allclose(np.cov(posterior.samples.T), np.cov(z, aweights=density), atol=0.05)
+
+
+@SLOW
+def test_the_default_is_exact_for_a_large_nonlinear_problem():
+    def log_flow(k, xp=jnp):  # along a column, by the series law
+        return -xp.log((1 / k[..., 0, :]).mean(-1))
+
+    prior = priors.gaussian(pcdl.Grid(2, 2600, centring="cell"), 0.0, 2.0, 0.02)
+    k = prior.draw(np.random.default_rng(0), 4000)
+    weights = np.exp(-(((log_flow(k, np) + 1.7) / 0.6) ** 2) / 2)
+    posterior = pcdl.infer(log_flow, prior, -1.7, 0.6)
+    assert posterior.converged and posterior.method == "hmc"
+    for quantity in (lambda k: log_flow(k, np), lambda k: np.log(k[:, 0]).mean(1)):
+        found, values = quantity(posterior.samples), quantity(k)
+        std = np.sqrt(np.cov(values, aweights=weights))
+        assert found.mean() == pytest.approx(np.average(values, weights=weights), abs=0.15 * std)
+        assert found.std() == pytest.approx(std, rel=0.1)
+
+
+@SLOW
+def test_the_search_finds_a_second_mode_for_every_seed():
+    def forward(x):
+        return (x - 0.5) ** 2
+
+    for seed in range(20):
+        with pytest.warns(UntrustedResultWarning, match="at least 2 modes"):
+            pcdl.infer(forward, IDENTITY[1], [1.0], 0.1, "laplace", 10, seed)
+
+
+def test_the_default_refuses_to_pass_modes_that_it_cannot_weigh():
+    with pytest.warns(UntrustedResultWarning, match="do not pass between"):
+        pcdl.infer(lambda x: (x - 0.5) ** 2, IDENTITY[1], [1.0], 0.1, max_gradients=5000)
+
+
+def test_a_slow_model_prints_its_expected_time_before_it_warms_up(capsys, monkeypatch):
+    monkeypatch.setattr(hmc, "_seconds", lambda *_: 0.5)  # for a gradient of all four chains
+    monkeypatch.setattr(hmc, "run", lambda *_: sys.exit())
+    with pytest.raises(SystemExit):
+        pcdl.infer(jnp.sinh, IDENTITY[2], [0.5, 1.0], 0.3, max_gradients=4000)
+    assert "Expected time: about 08:20" in capsys.readouterr().err
 
 
 def test_a_plain_python_model_of_mixed_unknowns_gets_the_ensemble(capsys):
@@ -106,6 +149,9 @@ def test_localisation_spares_the_unknowns_that_the_data_say_nothing_of():
     [
         ("laplace", lambda z: z**2, 1, [4.0], 0.1, "at least 2 modes"),
         pytest.param("nuts", lambda z: z**2, 1, [4.0], 0.1, "chains disagree", marks=SLOW),
+        pytest.param(
+            "hmc", lambda z: z + 0 * jnp.sqrt(z + 2), 1, [0.0], 9.0, "diverged", marks=SLOW
+        ),
         ("laplace", jnp.tanh, 1, [3.0], 0.1, "miss the observations"),
         ("laplace", lambda z: z, 1, [9.0], 0.01, "prior cannot explain the data"),
         ("ensemble", lambda z: z, 1, [9.0], 0.01, "prior cannot explain the data"),
@@ -227,7 +273,7 @@ def test_other_data_reuse_the_compiled_programs():
     assert model([0.5, 1.0]).programs is model([0.1, 0.2]).programs
 
 
-@pytest.mark.parametrize("method", ["smc", pytest.param("nuts", marks=SLOW)])
+@pytest.mark.parametrize("method", ["smc", "hmc", pytest.param("nuts", marks=SLOW)])
 def test_another_likelihood_needs_only_its_residuals(method):
     class Cauchy(Likelihood):
         def residuals(self, simulated):
@@ -243,7 +289,7 @@ def test_another_likelihood_needs_only_its_residuals(method):
 
 
 @SLOW
-@pytest.mark.parametrize("method", ["nuts", "flow"])
+@pytest.mark.parametrize("method", ["hmc", "nuts", "flow"])
 def test_chains_resume_and_go_to_arviz(method, tmp_path, monkeypatch):
     import arviz
 
@@ -260,5 +306,8 @@ def test_chains_resume_and_go_to_arviz(method, tmp_path, monkeypatch):
         patch.setattr(SavedProgress, "_keep", stopping)
         infer(checkpoint=tmp_path / "state.npz")
     np.testing.assert_array_equal(infer(checkpoint=tmp_path / "state.npz").samples, whole.samples)
-    size = arviz.ess(whole.to_arviz())["K"].min().item()
-    assert whole.diagnostics["ess_bulk"] == pytest.approx(size, rel=0.1)
+    data = whole.to_arviz()
+    k, recorded = data.posterior["K"].values, data.sample_stats
+    squares = np.sum(k**2 + ((np.sinh(k) - [0.5, 1.0]) / 0.3) ** 2, 2)
+    np.testing.assert_allclose(recorded["lp"], -squares / 2, atol=1e-4)
+    assert recorded["diverging"].dtype == bool and (arviz.bfmi(data) > 0.3).all()

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+from pcdl.inference import chains
 from pcdl.inference.forward import ForwardModel
 from pcdl.inference.problem import Draws
-from pcdl.inference.samplers import ensemble, flow, guided, laplace, level_set, nuts, smc
+from pcdl.inference.samplers import ensemble, flow, guided, hmc, laplace, level_set, nuts, smc
 
 
 class Sampler(NamedTuple):
@@ -25,8 +26,9 @@ class Sampler(NamedTuple):
 SAMPLERS = {
     "laplace": Sampler(laplace.sample, laplace.MINIMA, ForwardModel.why_no_gradient),
     "ensemble": Sampler(ensemble.sample, ensemble.MINIMA),
-    "nuts": Sampler(nuts.sample, nuts.MINIMA, ForwardModel.why_no_gradient),
-    "flow": Sampler(flow.sample, nuts.MINIMA, ForwardModel.why_no_gradient),
+    "hmc": Sampler(hmc.sample, chains.MINIMA, ForwardModel.why_no_gradient),
+    "nuts": Sampler(nuts.sample, chains.MINIMA, ForwardModel.why_no_gradient),
+    "flow": Sampler(flow.sample, chains.MINIMA, ForwardModel.why_no_gradient),
     "smc": Sampler(smc.sample, smc.MINIMA, ForwardModel.why_no_latent),
     "level_set": Sampler(level_set.sample, level_set.MINIMA, level_set.obstacle),
     "guided": Sampler(guided.sample, {}, guided.obstacle),

@@ -14,6 +14,7 @@ import numpy as np
 import optax
 from jax import Array
 
+from pcdl.inference.chains import CHAINS, draw
 from pcdl.inference.forward import ForwardModel
 from pcdl.inference.hessian import MAX_RANK, Hessian
 from pcdl.inference.modes import find_modes
@@ -76,7 +77,7 @@ def transport(fitted: tuple[Any, Any], position: Latent) -> Any:
 def sample(
     job: Job,
     *,
-    chains: int = nuts.CHAINS,
+    chains: int = CHAINS,
     max_gradients: int | None = None,
     max_rank: int = MAX_RANK,
 ) -> Draws:
@@ -91,7 +92,8 @@ def sample(
     state = job.progress.loop("fitting the flow", lambda _, s: fit(s, batch, key), state, blocks)
     first = nuts.start(modes[:1], chains, diagnostics["gradients"] + blocks * BLOCK * BATCH)
     diagnostics["modes"] = len(modes)
-    return nuts.draw(job, transport, (state.variables, gaussian), first, diagnostics, max_gradients)
+    target = nuts.transported(job, modes[:1], transport, (state.variables, gaussian))
+    return draw(target, first, diagnostics, max_gradients)
 
 
 def _trainer(model: ForwardModel, steps: int) -> Trainer:
