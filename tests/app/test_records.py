@@ -116,6 +116,7 @@ def test_wells_count_the_thickness(simulate, layers, shape):
     assert summary["well_pressures"]["IN"] == [pytest.approx(105)] and "IN is held" in errors
 
 
+@pytest.mark.slow
 def test_a_flow_across_the_sides_takes_the_place_of_the_wells(simulate):
     summary, errors, _ = simulate(GRID.format(4, 2, 2) + WELLS.format(2, "BHP 2* 110"), "--flow=x")
     assert summary["effective_permeability"] == [pytest.approx(100)] and not errors

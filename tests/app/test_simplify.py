@@ -44,6 +44,7 @@ def simulate(command, tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_datum_depths_give_the_rate_of_opm_flow(deck, simulate):
     status, text, errors = simulate(deck())
     summary = json.loads(text)
@@ -52,6 +53,7 @@ def test_datum_depths_give_the_rate_of_opm_flow(deck, simulate):
     assert status == 0 and not errors
 
 
+@pytest.mark.slow
 def test_a_limit_holds_at_the_datum(deck, simulate):
     _, text, errors = simulate(deck(("OPEN BHP 5* 200", "OPEN WRAT 1* 40 3* 200")))
     assert json.loads(text)["water_rates"]["P"] == [pytest.approx(-32.35, abs=0.01)]
@@ -144,6 +146,7 @@ def test_every_format_records_what_was_left_out(deck, simulate, tmp_path):
     assert b"left_out 1 2 string\n@\0\0\5TRANX" in (tmp_path / "o.vtk").read_bytes()
 
 
+@pytest.mark.slow
 def test_a_model_refuses_a_file_of_another_domain(command, fixtures, tmp_path):
     files = f"--input={fixtures / 'decks/deck_32_long.DATA'}", f"--output={tmp_path / 'o.npz'}"
     for name, flags in [("predict", files), ("propagate", files), ("evaluate", files[:1])]:

@@ -67,6 +67,7 @@ def test_decks(simulate, name, rate, warning):
     assert warning in errors and bool(warning) == bool(errors)
 
 
+@pytest.mark.slow
 def test_rates_alone_fix_the_differences_of_pressure(simulate):
     summary, errors = simulate("deck_rates_only_a.DATA")
     (injector,), (producer,) = summary["well_pressures"].values()

@@ -58,6 +58,7 @@ def darcy():
     return pcdl.Problem(GRID, pcdl.physics.darcy_energy).dimensionless(K)
 
 
+@pytest.mark.slow
 def test_a_core_model_is_saved_and_loaded_with_no_code(darcy, tmp_path, command):
     surrogate = untrained(models.Regressor(darcy, partial(models.UNet, widths=(4,))))
     for _ in range(2):

@@ -41,6 +41,7 @@ def test_each_point_is_read_at_its_own_time():
         pcdl.observe(problem, history, [0.3], [5])
 
 
+@pytest.mark.slow
 def test_pascals_with_an_offset_give_the_analytic_posterior_of_a_layer():
     # The right half has K = 1e-15, so the pressure at the contact depends on the left half's alone.
     prior = priors.from_latent(lambda z: 1e-15 * jnp.exp(z * (np.arange(8) < 4)), 1)

@@ -12,6 +12,7 @@ def identity(size):
     return priors.from_latent(lambda z: z, size)
 
 
+@pytest.mark.slow
 def test_it_gives_the_analytic_posterior_of_a_linear_model():
     rng = np.random.default_rng(0)
     matrix = rng.normal(size=(4, 6)) * 0.7 ** np.arange(6)

@@ -23,6 +23,7 @@ def test_a_weak_anchor_sets_the_mean():
     np.testing.assert_allclose(found["u"].mean((1, 2)), [20, 20, 20, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_equations_that_are_singular_only_at_the_start_are_solved():
     def rate(fields, x, grid):
         u = fields["u"]

@@ -88,6 +88,7 @@ def test_a_consistent_energy_is_accepted(energy, grid):
     assert check_cross_terms(pcdl.Problem(grid, energy), wrap(K)) is None
 
 
+@pytest.mark.slow
 def test_a_bar_in_tension_is_exact_on_nodes():
     grid = pcdl.Grid(4, 4, boundaries=PULLED)
     found = pcdl.solve(pcdl.Problem(grid, elastic), K)

@@ -33,6 +33,7 @@ def dense_solution(problem, inputs):
     return np.linalg.lstsq(np.array(matrix, float), load, 1e-6)[0].reshape(zero.shape)[..., 0]
 
 
+@pytest.mark.slow
 def test_advection_and_diffusion_in_pascals_and_square_metres():
     grid = pcdl.Grid(200, width=500.0, boundaries={"u": {"left": 2e7 + 1e5, "right": 2e7}})
     speed = 20 * 1e-15 / 500
@@ -85,6 +86,7 @@ def test_the_gradient_of_an_unsymmetric_nonlinear_solve():
         assert jax.grad(output)(0.0) == pytest.approx(float(difference), rel=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("centring", ["node", pytest.param("cell", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("form", ["energy", pytest.param("rate", marks=pytest.mark.slow)])
 def test_a_periodic_field_has_a_mean_of_zero_or_no_solution(centring, form):

@@ -94,6 +94,7 @@ WALLS = {"top": 0.0, "bottom": 0.0}
 CHANNEL = pcdl.Grid(8, 8, boundaries={"u": WALLS | {"left": {"flux": 1.0}}, "v": WALLS})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("uniform", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_sizes_of_stiffly_coupled_fields_are_near_their_ranges(uniform):
     problem, k = pcdl.Problem(CHANNEL, brinkman), np.exp(np.cos(5 * CHANNEL.x + 4 * CHANNEL.y))

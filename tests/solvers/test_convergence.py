@@ -43,6 +43,7 @@ def test_flat_cells_among_inactive_ones_meet_the_tolerance():
         )
 
 
+@pytest.mark.slow
 def test_a_gradient_at_high_contrast_is_right_at_any_scale_of_the_loss():
     grid = pcdl.Grid(13, 14, 14.0, 13.0, "cell", {"pressure": ENDS})
     problem, rng = pcdl.Problem(grid, Darcy()), np.random.default_rng(0)
@@ -68,6 +69,7 @@ def diffusion(fields, k, grid):
     return grid.integrate(k * sum(g**2 for g in grid.gradient(fields["u"])) / 2)
 
 
+@pytest.mark.slow
 def test_newton_leaves_a_saddle():
     def double_well(fields, k, grid):
         return 0.01 * diffusion(fields, k, grid) + grid.integrate((1 - fields["u"] ** 2) ** 2 / 4)
@@ -107,6 +109,7 @@ def test_the_p_laplacian_is_solved_from_a_flat_start(shape, centring):
     np.testing.assert_allclose(found["u"], exact, atol=2e-3)
 
 
+@pytest.mark.slow
 def test_each_cause_has_its_own_status_and_advice():
     def energy(fields, inputs, grid):
         quartic = grid.integrate(jnp.sqrt(inputs["c"]) * fields["u"] ** 4)
@@ -150,6 +153,7 @@ def test_growth_that_diffusion_outweighs_does_not_shorten_the_steps():
     np.testing.assert_allclose(found["u"][0], np.sin(root * (1 - grid.x)) / np.sin(root), rtol=1e-2)
 
 
+@pytest.mark.slow
 def test_output_times_do_not_count_against_the_limit_on_steps():
     grid, times = pcdl.Grid(2, centring="cell", boundaries={"u": {}}), np.linspace(0.001, 3, 3000)
     problem = pcdl.Transient(grid, times=times, initial=1.0, rate=lambda f, k, _: -k * f["u"])

@@ -145,6 +145,7 @@ def test_nonlinear_flow_in_series_obeys_the_law_on_each_edge(drop):
     np.testing.assert_allclose(fields["flux_x"], brentq(lambda t: total_drop(t) - drop, -9, 9))
 
 
+@pytest.mark.slow
 def test_newton_converges_on_channels():
     grid, rng = make_grid(16, 16), np.random.default_rng(0)
     k = np.concatenate([channels(grid, x).draw(rng, 4) for x in [(0.01, 1.0), (1e-3, 1e3)]])
@@ -175,6 +176,7 @@ def test_extreme_contrast_is_right_and_its_lost_fluxes_are_said():
     np.testing.assert_allclose(found, 1 / np.mean(1 / k, (1, 2)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_running_out_of_iterations_is_reported(monkeypatch):
     monkeypatch.setattr("pcdl.solvers.solve.MAX_ITERATIONS", 1)
     with pytest.raises(PcdlError, match=r"did not converge.*K has a contrast"):

@@ -40,6 +40,7 @@ def test_multigrid_agrees_with_the_direct_solver_in_any_rank(grid):
     np.testing.assert_allclose(solution["pressure"], exact, rtol=0, atol=1e-8 * np.ptp(exact))
 
 
+@pytest.mark.slow
 def test_a_tolerance_and_a_guess_save_iterations_and_failure_is_reported(problem):
     k = rough(3, 5, 7)
     loose, tight = (pcdl.solve(problem, k, tolerance=x) for x in (1e-1, 1e-4))

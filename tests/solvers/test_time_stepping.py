@@ -14,6 +14,7 @@ BOX = pcdl.Grid(2, centring="cell", boundaries={"u": {}})
 YEAR = 365 * 86400.0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [2, *(pytest.param(n, marks=slow) for n in (0, 1))])
 def test_gradients_are_those_of_finite_differences(seed):
     errors = [error for error, _ in random_gradients.check(seed, 6)]

@@ -115,6 +115,7 @@ def test_unfamiliar_inputs_are_named_bounded_and_repaired(pretrained, mixed):
     np.testing.assert_array_equal(repaired["pressure"][0], plain["pressure"][0])
 
 
+@pytest.mark.slow
 def test_another_grid_needs_resampling(pretrained):
     k = np.ones((40, 50))
     with pytest.raises(pcdl.PcdlError, match=r"40 x 50, but the grid is 32 x 32.*resample"):

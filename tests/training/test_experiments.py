@@ -31,6 +31,7 @@ def fit(objective, optimiser, prior, steps, **options):
     return jax.lax.scan(advance, state, jax.random.split(KEY, steps))
 
 
+@pytest.mark.slow
 def test_a_line_learns_its_analytic_solution_with_a_masked_optimiser():
     grid = pcdl.Grid(12, centring="cell", boundaries=DRIVEN)
     problem, prior = pcdl.Problem(grid, physics.darcy_energy), priors.kle(grid, 4, 0.5)
@@ -111,6 +112,7 @@ def test_the_shipped_model_is_the_same_in_double_precision(pretrained, tmp_path)
     assert model.in_avals[0].dtype == np.float32
 
 
+@pytest.mark.slow
 def test_the_library_leaves_the_process_as_it_found_it(fixtures):
     script = f"""
 import ctypes, gc, os
@@ -209,6 +211,7 @@ def prior(key, grid):
             surrogate.predict(bad)
 
 
+@pytest.mark.slow
 def test_own_energy_of_several_inputs_keeps_its_derived_names():
     def energy(fields, x, grid):
         (slope,) = grid.gradient(fields["u"])

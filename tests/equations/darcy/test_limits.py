@@ -37,6 +37,7 @@ def by_enumeration(k, targets, limits):
     raise AssertionError("no state is consistent")
 
 
+@pytest.mark.slow
 def test_limited_wells_find_the_controls_that_enumeration_does():
     rng, seen = np.random.default_rng(0), set()
     limits = np.array([300.0, 215.0, 100.0, 190.0])
@@ -55,6 +56,7 @@ def test_limited_wells_find_the_controls_that_enumeration_does():
     assert seen == {0, 1, 2}
 
 
+@pytest.mark.slow
 def test_balanced_rates_keep_the_initial_pressure_in_pascals():
     wells = {
         "I1": well("I1", rate=1e-7, pressure_range=(-np.inf, 7e8)),

@@ -52,6 +52,7 @@ def test_a_well_has_thiems_rate():
     assert found["well_rates"] == pytest.approx([1], rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_rate_and_its_pressure_give_the_same_flow_and_inactive_cells_are_not_read():
     k = np.where(ACTIVE, rough(*SHAPE), -1)
     by_pressure = pcdl.simulate(k, config())

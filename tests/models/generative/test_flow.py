@@ -106,6 +106,7 @@ def test_the_trained_flow_is_near_the_boltzmann_density(pretrained):
     assert 0 < np.mean(log_q - log_p) / len(mean) < 0.02
 
 
+@pytest.mark.slow
 def test_the_centre_that_inversion_differentiates_is_the_predicted_mean(pretrained):
     k, model = pretrained.draw_inputs(8), pretrained.model
     normalised, _ = model.problem.units.nondimensionalise_inputs(wrap(k))
