@@ -25,6 +25,7 @@ NAMES = (
     "bounds",
     "finetuning",
     "inference.kle",
+    "inference.stand_in",
     "inference.refinement",
     "inference.aristoff_bangerth",
     "inference.calibration",

@@ -41,10 +41,7 @@ def get_config() -> ConfigDict:
         {
             "physics.aquifer": aquifer,
             "inputs.kind": prior,
-            "inference.method": "ensemble",
-            "inference.samples": 200,
-            "inference.rounds": 4,
-            "inference.tolerance": 1e-2,
+            "inference.samples": 400,
             "inference.forecast": forecast,
         },
     )

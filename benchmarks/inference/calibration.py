@@ -1,4 +1,4 @@
-"""Check the default method by simulation-based calibration, on small problems in SI units.
+"""Check the default method by simulation-based calibration, on large problems.
 
 If the truth is drawn from the prior and the sampler is exact, the truth's rank among the posterior
 samples is uniform, for any quantity.
@@ -18,34 +18,34 @@ from scipy import stats
 import pcdl
 from benchmarks.inference.common import coverage, infer
 
-PROBLEMS, SAMPLES = 200, 400
-RANKED, BINS = 99, 10  # the samples are thinned, since ranks need independent draws
-OUTLET = 2e7  # Pa
-NOISE = {"pressure": 2e4, "core": 0.3}  # Pa; and of ln K, measured in one cell
-SENSORS = np.array([(x, y) for x in (25.0, 50.0, 75.0) for y in (25.0, 75.0)])
-
-BOUNDARY = {"pressure": {"left": OUTLET + 1e6, "right": OUTLET}}
-GRID = pcdl.Grid(4, 4, 100.0, 100.0, "cell", BOUNDARY)
-PROBLEM = pcdl.Problem(GRID, pcdl.physics.darcy_energy)
+PROBLEMS, SAMPLES, MAX_GRADIENTS = 100, 400, 8000
+RANKED, BINS = 49, 10  # the samples are thinned, since ranks need independent draws
+CELLS = 2600
+NOISE = {"log flow": 0.3, "pressure": 0.1, "core": 0.3}  # the last is of ln K in one cell
 
 
 def forward(k: Float[Array, "row column"]) -> dict[str, Array]:
-    pressure = pcdl.solve(PROBLEM, k, tolerance=1e-4)["pressure"]
-    return {"pressure": pcdl.observe(GRID, pressure, SENSORS), "core": jnp.log(k[1, 1])}
+    """Return the first row's flow and its pressure half way, by the series law, and one ln K."""
+    first, second = (1 / k[0]).reshape(2, -1).sum(1) / CELLS
+    return {
+        "log flow": -jnp.log(first + second),
+        "pressure": second / (first + second),
+        "core": jnp.log(k[0, CELLS // 4]),
+    }
 
 
 @jax.jit
 @functools.partial(jax.vmap, in_axes=(0, None))
 def quantities(k: Float[Array, "row column"], observed: dict[str, Array]) -> dict[str, Array]:
-    residuals = [(x - observed[name]) / NOISE[name] for name, x in forward(k).items()]
-    solution = pcdl.solve(PROBLEM, k, tolerance=1e-4)
+    simulated, resistance = forward(k), jnp.cumsum(1 / k[0])
+    residuals = [(x - observed[name]) / NOISE[name] for name, x in simulated.items()]
     return {
-        "ln K": jnp.log(k),
-        "ln K in the measured cell": jnp.log(k[1, 1]),
-        "ln K in another cell": jnp.log(k[3, 2]),
+        "ln K": jnp.log(k[0, ::20]),
+        "ln K in the measured cell": simulated["core"],
+        "ln K in another cell": jnp.log(k[0, CELLS // 2]),
         "The mean of ln K": jnp.log(k).mean(),
-        "A pressure between the sensors": solution["pressure"][2, 1],
-        "The mean flux": solution["flux_x"].mean(),
+        "The pressure a quarter of the way": 1 - resistance[CELLS // 4] / resistance[-1],
+        "The flow": simulated["log flow"],
         "The log-likelihood": -jnp.sum(jnp.hstack(residuals) ** 2) / 2,
     }
 
@@ -64,13 +64,16 @@ def row(
 
 
 def run() -> Iterator[dict[str, Any]]:
-    prior, rng = pcdl.priors.gaussian(GRID, np.log(1e-15), 1.0, 40.0), np.random.default_rng(0)
+    prior = pcdl.priors.gaussian(pcdl.Grid(2, CELLS, centring="cell"), 0.0, 2.0, 0.02)
+    rng, options = np.random.default_rng(0), {"samples": SAMPLES, "max_gradients": MAX_GRADIENTS}
     found, converged, seconds = [], 0, 0.0
     for seed, key in enumerate(jax.random.split(jax.random.key(0), PROBLEMS)):
         truth = prior(key)
         observed = {name: rng.normal(x, NOISE[name]) for name, x in jax.jit(forward)(truth).items()}
-        posterior, spent = infer(forward, prior, observed, NOISE, samples=SAMPLES, seed=seed)
-        stack = np.concatenate([truth[None], posterior.samples])
+        posterior, spent = infer(forward, prior, observed, NOISE, seed=seed, **options)
+        # The budget may cut a run short, so each is brought to the same number of samples.
+        evenly = np.linspace(0, len(posterior.samples) - 1, SAMPLES, dtype=int)
+        stack = np.concatenate([truth[None], posterior.samples[evenly]])
         found.append(jax.device_get(quantities(stack, observed)))
         converged, seconds = converged + posterior.converged, seconds + spent
     values = {name: np.stack([one[name] for one in found], axis=1) for name in found[0]}
@@ -78,6 +81,6 @@ def run() -> Iterator[dict[str, Any]]:
     yield from rows
     blank, every_cell = dict.fromkeys(rows[0], ""), values["ln K"]
     yield blank | {
-        "Quantity": f"ln K in all cells ({converged} of {PROBLEMS} converged, {seconds:.0f} CPU s)",
+        "Quantity": f"ln K in 130 cells ({converged} runs converged, {seconds:.0f} CPU s)",
         "Coverage": f"{coverage(every_cell[1:], every_cell[0]):.3f}",
     }

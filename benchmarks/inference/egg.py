@@ -1,8 +1,9 @@
-"""Condition the Egg's 88 training members on the 12 well rates of a test member."""
+"""Condition the Egg's ensemble on 12 well rates, with each of 30 members as the truth."""
 
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -11,24 +12,23 @@ from jaxtyping import Float
 import pcdl
 from benchmarks.common import data_folder
 from benchmarks.egg import MD_M_BAR, TOLERANCE, egg_config
-from benchmarks.inference.common import coverage, infer, rms, yes_or_no
-from benchmarks.tables import by_field
+from benchmarks.inference.common import coverage, infer, rms
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 
 RELATIVE_NOISE = 0.02
-TESTS = 3  # the first of the six test members
+TRUTHS = 30
 
 
 class Model:
-    """The forward model of ln K, the prior's members, and each test member's data and pressures."""
+    """The forward model of ln K, the prior's members, and the test members' noisy rates."""
 
     def __init__(self) -> None:
         folder = data_folder("egg")
         self.problem = Experiment(resolve(egg_config(folder))).problem
         self.active, test = self.problem.grid.active_mask, np.load(folder / "test.npz")
         self.members = np.log(np.where(self.active, np.load(folder / "train.npz")["input"], 1.0))
-        rates, self.truths = test["well_rates"][:TESTS], test["pressure"][:TESTS, self.active]
+        rates = test["well_rates"]
         self.data = rates * (1 + RELATIVE_NOISE * np.random.default_rng(0).normal(size=rates.shape))
 
     def solve(self, log_k: Float[Array, "layer row column"]) -> pcdl.Solution:
@@ -37,37 +37,39 @@ class Model:
     def forward(self, log_k: Float[Array, "layer row column"]) -> Float[Array, " well"]:
         return MD_M_BAR * self.solve(log_k)["well_rates"]
 
-    def pressures(self, stack: Float[np.ndarray, "member ..."]) -> Float[np.ndarray, "member cell"]:
-        return np.stack([np.asarray(self.solve(x)["pressure"])[self.active] for x in stack])
+    def pressure(self, log_k: Float[Array, "layer row column"]) -> Float[Array, " cell"]:
+        return self.solve(log_k)["pressure"][self.active]
 
 
 def run() -> Iterator[dict[str, Any]]:
-    model = Model()
-    forward, pressures = model.forward, model.pressures
-    members, data, truths = model.members, model.data, model.truths
+    model, rng = Model(), np.random.default_rng(0)
+    forward, pressure = model.forward, jax.jit(model.pressure)
+    pressures = np.stack([pressure(x) for x in model.members])
+    before, after, seconds = [], [], 0.0
 
-    def scores(ensembles: list[Float[np.ndarray, "member cell"]]) -> dict[str, str]:
-        cases = list(zip(ensembles, truths, strict=True))
-        return {
-            "Error of pressure, bar": by_field(rms(x.mean(0) - truth) for x, truth in cases),
-            "Coverage": ", ".join(f"{coverage(*case):.2f}" for case in cases),
-        }
-
-    blank, prior = (
-        dict.fromkeys(["Misfit", "Converged", "CPU s"], ""),
-        pcdl.priors.ensemble(members),
-    )
-    yield {"Ensemble": "The prior", **scores([pressures(members)] * TESTS), **blank}
-    for name, localise in [("Updated, with the defaults", True), ("With `localise=False`", False)]:
-        runs = [
-            infer(forward, prior, x, RELATIVE_NOISE * abs(x), "ensemble", localise=localise)
-            for x in data
+    def scores(log_k: np.ndarray, found: np.ndarray, truth: int) -> list[float]:
+        return [
+            rms(found.mean(0) - pressures[truth]),
+            coverage(log_k[:, model.active], model.members[truth][model.active]),
+            coverage(found, pressures[truth]),
         ]
-        posteriors, seconds = zip(*runs, strict=True)
+
+    for truth in range(TRUTHS):
+        others = np.delete(model.members, truth, 0)
+        rates = np.asarray(forward(model.members[truth]))
+        data = rng.normal(rates, RELATIVE_NOISE * abs(rates))
+        posterior, spent = infer(forward, others, data, RELATIVE_NOISE * abs(data), "ensemble")
+        found = np.stack([pressure(x) for x in posterior.samples])
+        before.append(scores(others, np.delete(pressures, truth, 0), truth))
+        after.append(scores(posterior.samples, found, truth))
+        seconds += spent
+    for name, table, spent in [("The prior", before, 0.0), ("Updated", after, seconds)]:
+        error, of_log_k, of_pressure = np.transpose(table)
         yield {
             "Ensemble": name,
-            **scores([pressures(np.asarray(x.samples)) for x in posteriors]),
-            "Misfit": ", ".join(f"{x.diagnostics['misfit']:.2f}" for x in posteriors),
-            "Converged": ", ".join(yes_or_no(x.converged) for x in posteriors),
-            "CPU s": by_field(seconds),
+            "Error of pressure, bar": float(error.mean()),
+            "Mean coverage of ln K": f"{of_log_k.mean():.2f}",
+            "Mean coverage of pressure": f"{of_pressure.mean():.2f}",
+            "Its least": f"{of_pressure.min():.2f}",
+            "CPU s for each truth": spent / TRUTHS,
         }

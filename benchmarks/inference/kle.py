@@ -23,7 +23,8 @@ SENSORS = np.ix_(*[[3, 9, 16, 22, 28]] * 2)
 
 REFERENCE = dict(np.load(DATA / "kle_posterior.npz"))
 BASIS, OBSERVED = REFERENCE["basis"], REFERENCE["readings"]
-GRID = pcdl.Grid(32, 32, centring="cell", boundaries={"pressure": {"left": 1.0, "right": 0.0}})
+SIDES = {"left": 1.0, "right": 0.0}
+GRID = pcdl.Grid(32, 32, centring="cell", boundaries={"pressure": SIDES})
 PROBLEM = pcdl.Problem(GRID, pcdl.physics.darcy_energy)
 
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
-from scipy.optimize import least_squares, minimize_scalar
+from scipy.optimize import least_squares, minimize
 from scipy.special import exp1
 from scipy.stats import multivariate_normal
 
@@ -18,6 +18,7 @@ from benchmarks.tables import by_field
 LOG_STD, LENGTH_SCALE = 1.0, 10.0  # of ln T and ln S; m, about the distance between the wells
 MEDIANS = {"T": 0.01, "S": 0.1}  # round values for a gravel aquifer, with T in m²/s
 METHOD, SAMPLES = "ensemble", 100
+ITERATIONS = 2  # of expectation-maximisation, for the errors' size and correlation
 
 TABLE = np.genfromtxt(DATA / "lauswiesen.csv", delimiter=",", names=True, dtype=None)
 DRAWDOWNS, RATES = TABLE["drawdown_m"], TABLE["rate_m3_s"]
@@ -67,15 +68,22 @@ def reciprocity_noise(fitted: Rows) -> float:
     return rms(reciprocity_errors(fitted))
 
 
-def correlation_time(fitted: Rows) -> float:
-    """Return the likeliest correlation time of those errors, in ln t."""
-    errors = reciprocity_errors(fitted) / reciprocity_noise(fitted)
+def error_model(errors: Float[np.ndarray, "curve time"]) -> tuple[float, float]:
+    """Return the likeliest deviation of curves of errors, and their correlation time in ln t."""
     lags = abs(np.log(TIMES / TIMES[:, None]))
 
-    def cost(scale: float) -> float:
-        return -multivariate_normal(cov=np.exp(-lags / scale)).logpdf(errors).sum()
+    def cost(logs: np.ndarray) -> float:
+        noise, time = np.exp(logs)
+        return -multivariate_normal(cov=noise**2 * np.exp(-lags / time)).logpdf(errors).mean()
 
-    return minimize_scalar(cost, bounds=(0.01, 100)).x
+    noise, time = np.exp(minimize(cost, np.log([rms(errors), 1.0]), method="Nelder-Mead").x)
+    return noise, time
+
+
+def curves(errors: Float[np.ndarray, "sample row"], fitted: Rows) -> np.ndarray:
+    table = np.full((len(errors), len(WELLS), len(WELLS), len(TIMES)), np.nan)
+    table[:, PUMPED_WELL, OBSERVED_WELL, TIME_INDEX] = np.where(fitted, errors, np.nan)
+    return table[np.isfinite(table).all(3)]
 
 
 def uniform(fitted: Rows) -> Fold:
@@ -86,20 +94,22 @@ def uniform(fitted: Rows) -> Fold:
     )
 
 
-def heterogeneous(fitted: Rows, prior: dict[str, Any], correlated: bool) -> Fold:
+def fit(fitted: Rows, prior: dict[str, Any], noise: float, time: float | None) -> tuple[Any, float]:
     # The fourth test gets zeros with no weight, so that all folds share one compiled program.
-    noise = reciprocity_noise(fitted)
     data = np.where(fitted, DRAWDOWNS, 0), np.where(fitted, noise, 1e6)
     likelihood = None
-    if correlated:
+    if time is not None:
         likelihood = {
             "kind": "correlated",
-            "correlation_time": correlation_time(fitted),
+            "correlation_time": time,
             "times": np.log(TABLE["time_s"]),
             "series": PUMPED_WELL * len(WELLS) + OBSERVED_WELL,
         }
-    posterior, seconds = infer(drawdowns, prior, *data, METHOD, SAMPLES, likelihood=likelihood)
-    simulated = np.asarray(posterior.simulated)
+    return infer(drawdowns, prior, *data, METHOD, SAMPLES, likelihood=likelihood)
+
+
+def scored(fitted: Rows, posterior: Any, seconds: float) -> Fold:
+    simulated, noise = posterior.simulated, posterior.noise.min()
     noisy = simulated + noise * np.random.default_rng(0).normal(size=simulated.shape)
     return Fold(
         (simulated.mean(0) - DRAWDOWNS)[~fitted],
@@ -108,6 +118,16 @@ def heterogeneous(fitted: Rows, prior: dict[str, Any], correlated: bool) -> Fold
         posterior.converged,
         seconds,
     )
+
+
+def heterogeneous(fitted: Rows, prior: dict[str, Any]) -> tuple[Fold, Fold]:
+    """Fit with independent errors, and then with errors that are modelled on the residuals."""
+    posterior, seconds = fit(fitted, prior, reciprocity_noise(fitted), None)
+    independent = scored(fitted, posterior, seconds)
+    for _ in range(ITERATIONS):
+        errors = curves(posterior.simulated - DRAWDOWNS, fitted)
+        posterior, seconds = fit(fitted, prior, *error_model(errors))
+    return independent, scored(fitted, posterior, seconds)
 
 
 def row(name: str, folds: list[Fold]) -> dict[str, Any]:
@@ -128,6 +148,6 @@ def run() -> Iterator[dict[str, Any]]:
     field = pcdl.priors.gaussian(AQUIFER.plane, 0.0, LOG_STD, LENGTH_SCALE)
     prior = {name: pcdl.priors.lognormal(median, LOG_STD) for name, median in MEDIANS.items()}
     prior |= {f"{name}_factor": field for name in MEDIANS}
-    for name, correlated in [("correlated", True), ("independent", False)]:
-        fits = [heterogeneous(x, prior, correlated) for x in folds]
-        yield row(f"Heterogeneous, {name} errors", fits)
+    independent, correlated = zip(*(heterogeneous(x, prior) for x in folds), strict=True)
+    yield row("Heterogeneous, independent errors", list(independent))
+    yield row("Heterogeneous, correlated errors", list(correlated))

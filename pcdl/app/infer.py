@@ -32,6 +32,7 @@ def infer(
     samples: int = 1000,
     seed: int = 0,
     *,
+    approximate: Callable[[Any], Any] | None = None,
     likelihood: str | Mapping[str, Any] | None = None,
     labels: Sequence[str] | None = None,
     executor: Executor | None = None,
@@ -49,8 +50,8 @@ def infer(
 
     Args:
         forward: A function of one input, which returns an array or a dict of arrays. It is usually
-            built on `solve` or `Surrogate.apply`. For "ensemble" and "smc" it may be plain
-            Python.
+            built on `solve` or `Surrogate.apply`. With `approximate`, "ensemble" or "smc" it may be
+            plain Python.
         prior: A prior from `pcdl.priors`, a dict of them, or an `InverseModel`. For "ensemble" it
             may also be any function of a key, a stack of members, or a file of them.
         observed: The observed values, in the form that `forward` returns.
@@ -60,6 +61,8 @@ def infer(
         samples: How many samples to return. A given ensemble gives at most its own number. With
             "level_set", 1 gives the mode.
         seed: The seed of all the random numbers.
+        approximate: A cheap JAX function like `forward`, whose gradients propose the chains' moves.
+            `forward` accepts or rejects them, so the posterior is exactly its own.
         likelihood: The model of the errors, if they are not independent and normal: "student",
             "correlated", "covariance" or "unknown_scale"; or a dict of that `kind` and its options.
         labels: What to call each observed value, in order, if a check finds it to be an outlier.
@@ -75,12 +78,14 @@ def infer(
     """
     if not callable(forward):
         raise PcdlError(f"forward must be a function of one input, not {type(forward).__name__}")
+    if not (approximate is None or callable(approximate)):
+        raise PcdlError(f"approximate must be a function, not {type(approximate).__name__}")
     if executor is not None:
         forward = Remote(forward, executor)
     data = likelihood_of("gaussian" if likelihood is None else likelihood, observed, noise)
     if labels is not None and len(labels) != len(data.values):
         raise PcdlError(f"there are {len(labels)} labels for {len(data.values)} observed values")
-    problem = InverseProblem(_prior(prior), forward, data, labels=labels)
+    problem = InverseProblem(_prior(prior), forward, data, labels=labels, approximate=approximate)
     options: dict[str, Any] = {
         "chains": chains,
         "max_gradients": max_gradients,
@@ -93,7 +98,7 @@ def infer(
         posterior = sample_posterior(problem, method, samples, seed, saved, **options)
     finally:  # so that an error or Ctrl-C loses at most one step
         saved.save()
-    if progress and method == "auto" and not posterior.exact:
+    if progress and (approximate or (method == "auto" and not posterior.exact)):
         print(posterior.accuracy, file=sys.stderr)
     return posterior
 

@@ -98,6 +98,8 @@ class SavedProgress(Progress):
 def _identity(job: Job, method: str, options: Mapping) -> dict[str, np.ndarray]:
     """Return what tells one job from another, including forward's values for one input."""
     prior, settings = job.model.prior, {"samples": job.samples, "seed": job.seed, **options}
+    if job.approximate:
+        settings["approximate"] = True
     ensembles = [part.members for part in (prior.parts or {"": prior}).values()]
     content = b"".join(x.tobytes() for x in jax.tree.leaves([job.likelihood, ensembles]))
     digest = hashlib.sha256(repr((method, settings)).encode() + content).digest()

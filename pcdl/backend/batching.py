@@ -1,5 +1,6 @@
 """Applying a compiled function to a stack of host arrays of any length."""
 
+import itertools
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -15,36 +16,48 @@ CPU_LIMITS, GPU_LIMITS = (2**14, 16), (2**22, 1024)
 BYTES_PER_POINT = 500  # of a solve
 
 
-def map_batches(function: Callable[[Any], Any], stacks: Any, size: int, threads: int = 1) -> Any:
+def map_batches(
+    function: Callable[[Any], Any], stacks: Any, size: int, threads: int = 1, compiled: bool = False
+) -> Any:
     """Call `function` on batches of a pytree of stacks, and concatenate its results.
 
-    The last batch is padded to `size`, so only one shape is compiled. The first batch runs alone,
-    because it may compile, and the rest on `threads` threads with the caller's JAX settings.
+    The last batch is padded to `size`, so only one shape is compiled. The batches run on
+    `threads` threads with the caller's JAX settings, and the threads take turns among the devices.
+    Unless the function is known to be `compiled`, the first batch runs alone.
     """
     total = len(jax.tree.leaves(stacks)[0])
     x64 = jax.config.read("jax_enable_x64")
     precision = jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
+    devices = usable_devices()[:threads]
 
     def run(start: int) -> Any:
         chosen: Any = slice(start, start + size)
         if start + size > total:
             chosen = np.minimum(np.arange(start, start + size), total - 1)
-        with jax.enable_x64(x64), jax.default_matmul_precision(precision):
+        device = jax.default_device(devices[start // size % len(devices)])
+        with device, jax.enable_x64(x64), jax.default_matmul_precision(precision):
             return jax.device_get(function(jax.tree.map(lambda x: x[chosen], stacks)))
 
-    def store(start: int, part: Any) -> None:
-        for into, array in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
-            into[start : start + size] = array[: total - start]
-
-    first = run(0)
-    whole = jax.tree.map(lambda x: np.empty((total, *x.shape[1:]), x.dtype), first)
-    store(0, first)
-    pool = ThreadPoolExecutor(threads)
+    starts, pool = range(0, total, size), ThreadPoolExecutor(threads)
     try:
-        list(pool.map(lambda start: store(start, run(start)), range(size, total, size)))
+        first = [] if compiled else [run(0)]
+        parts = itertools.chain(first, pool.map(run, starts[len(first) :]))
+        for start, part in zip(starts, parts, strict=True):
+            if start == 0:
+                whole = jax.tree.map(lambda x: np.empty((total, *x.shape[1:]), x.dtype), part)
+            for into, array in zip(jax.tree.leaves(whole), jax.tree.leaves(part), strict=True):
+                into[start : start + size] = array[: total - start]
     finally:
         pool.shutdown(cancel_futures=True)
     return whole
+
+
+def usable_devices() -> list[Any]:
+    """Return this process's devices, or just the default one if there is no choice to make."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if chosen is None and jax.local_device_count() > 1:
+        return jax.local_devices()
+    return [chosen]
 
 
 def vectorise(function: Callable[..., Any]) -> Callable[..., Any]:

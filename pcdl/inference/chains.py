@@ -44,6 +44,7 @@ class Block(NamedTuple):
     step_size: float
     latents: Float[np.ndarray, "chain draw latent"]
     record: Transition
+    simulated: Float[np.ndarray, "chain draw observation"] | None = None  # if the kernel has them
 
 
 class Chains(NamedTuple):
@@ -51,6 +52,7 @@ class Chains(NamedTuple):
     step_size: float
     gradients: int
     latents: Float[np.ndarray, "chain kept latent"]  # those of `_kept`
+    simulated: Float[np.ndarray, "chain kept observation"]  # or of no width
     watched: Trace
     field: Trace
     record: Transition  # of arrays, by chain and draw
@@ -60,7 +62,7 @@ class Chains(NamedTuple):
         """Return chains that have no draws yet."""
         empty = np.empty((len(positions), 0))
         record = Transition(*[empty] * len(Transition._fields))
-        return cls(positions, step_size, int(gradients), empty, empty, empty, record)
+        return cls(positions, step_size, int(gradients), empty, empty, empty, empty, record)
 
     @property
     def length(self) -> int:
@@ -116,11 +118,15 @@ def draw(target: Target, chains: Chains, found: dict, budget: int | None) -> Dra
     kept = _kept(job, count, chains.length)
     statistics = {name: interleaved(x[:, kept]) for name, x in chains.record._asdict().items()}
     inputs = job.model.decode(interleaved(chains.latents))
-    simulated = job.simulate("simulating the samples", inputs)
     found = found | mixed
+    if chains.simulated.size:
+        simulated = interleaved(chains.simulated)
+    else:
+        simulated = job.simulate("simulating the samples", inputs)
+        found["evaluations"] += len(simulated)
     found |= {
         "gradients": int(chains.gradients),
-        "evaluations": found["evaluations"] + len(simulated),
+        "acceptance": float(np.mean(np.diff(chains.record.lp) != 0)),
         "transitions": chains.record.lp.size,
         "divergences": int(chains.record.diverging.sum()),
         "failed_transitions": int(chains.record.failed.sum()),
@@ -192,13 +198,15 @@ def run(
         squares = np.sum(latents**2, 2, float)
         log_likelihood = record.lp + squares / 2
         watched = np.dstack([latents[..., scalars], latents @ informed.T, squares, log_likelihood])
-        drawn = latents, watched, latents[..., field], record
+        simulated = latents[..., :0] if block.simulated is None else block.simulated
+        drawn = latents, simulated, watched, latents[..., field], record
         if old.length:
             drawn = jax.tree.map(lambda *parts: np.concatenate(parts, 1), tuple(old[3:]), drawn)
         held = np.append(_kept(job, count, old.length), old.length + np.arange(BLOCK))
-        latents = drawn[0][:, np.isin(held, _kept(job, count, old.length + BLOCK))]
+        kept = np.isin(held, _kept(job, count, old.length + BLOCK))
+        thinned = drawn[0][:, kept], drawn[1][:, kept]
         gradients = int(old.gradients + record.n_steps.sum() + count)
-        return Chains(block.positions, block.step_size, gradients, latents, *drawn[1:])
+        return Chains(block.positions, block.step_size, gradients, *thinned, *drawn[2:])
 
     return job.progress.loop(name, advance, chains, blocks, done)
 

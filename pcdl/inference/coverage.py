@@ -4,15 +4,19 @@ This is simulation-based calibration. It measures the method on average over the
 cannot prove it right for the data at hand.
 """
 
+import dataclasses
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from pcdl.inference.problem import Progress
+from pcdl.inference.problem import Draws, Job, Progress
 
 NOMINAL = 0.9
 MIN_TRUTHS, MAX_TRUTHS = 10, 40
+FEWEST_SAMPLES = 19  # whose range is a 90% interval
 STANDARD_ERRORS = 3.0  # by which a difference must exceed chance
 # Each diagnostic, with what it covers and its least value. The misfit shows the slightest bias.
 QUANTITIES = {
@@ -40,9 +44,13 @@ def covered(samples: Samples, truth: np.ndarray, weights: np.ndarray | None = No
 
 
 def measure(
-    trial: Callable[[int], list[float]], truths: int, progress: Progress
+    trial: Callable[[int], list[float]], truths: int, progress: Progress, cautious: bool = False
 ) -> tuple[dict[str, float], list[str]]:
-    """Return diagnostics and failures, given what each trial covers of each of `QUANTITIES`."""
+    """Return diagnostics and failures, given what each trial covers of each of `QUANTITIES`.
+
+    A coverage fails if it is clearly below the nominal one, and below its least value. If the test
+    is `cautious`, it must be clearly above that value to pass.
+    """
 
     def step(index: int, shares: np.ndarray) -> np.ndarray:
         return np.vstack([shares, trial(index)])
@@ -53,12 +61,51 @@ def measure(
     for (name, (what, least)), share in zip(QUANTITIES.items(), shares.T, strict=True):
         found[name] = float(share.mean())
         variance = min(share.var(ddof=1), NOMINAL * (1 - NOMINAL))  # the most for a right method
-        if found[name] < min(least, NOMINAL - STANDARD_ERRORS * np.sqrt(variance / truths)):
+        error = np.sqrt(variance / truths)
+        if cautious:
+            least += 2 * error
+        if found[name] < min(least, NOMINAL - STANDARD_ERRORS * error):
             missed.append(f"{found[name]:.0%} of {what}")
     if not missed:
         return found, []
     return found, [
         f"On {truths} known truths, the method's 90% intervals covered only "
-        f"{' and '.join(missed)}. The problem is too nonlinear for it, or the members are too "
-        'few. Use more members, or an exact method such as "smc".'
+        f"{' and '.join(missed)}. The problem is too nonlinear for it, or an ensemble's "
+        'members are too few. Use an exact method such as "smc", or more members.'
     ]
+
+
+def by_repeating(
+    job: Job, sample: Callable[[Job], Draws], draws: Draws
+) -> tuple[dict[str, float], list[str]]:
+    """Test a method whose samples are independent, by drawing a few for each of some truths."""
+    truths = job.model.prior.draw(job.rng("truths"), FEWEST_SAMPLES)
+    simulated = job.simulate("simulating the truths", truths)
+    usable = np.isfinite(simulated).all(1)
+    prior = _rows(truths)[usable], simulated[usable]
+    if usable.sum() < MIN_TRUTHS:
+        return {}, ["Forward is not finite for half of the prior, so the method cannot be tested."]
+    weights = list(map(narrowing, prior, (_rows(draws.samples), np.nan_to_num(draws.simulated))))
+
+    def trial(index: int) -> list[float]:
+        rng, truth = job.rng("trial", index), [x[index] for x in prior]
+        likelihood = job.likelihood.replace(values=truth[1] + job.likelihood.draw_errors(rng))
+        settings = {"samples": FEWEST_SAMPLES, "seed": int(rng.integers(2**31))}
+        found = sample(
+            dataclasses.replace(job, likelihood=likelihood, progress=Progress(), **settings)
+        )
+        # Facies tie with the truth, and would be covered too often unless the ties were broken.
+        values = np.vstack([truth[0], _rows(found.samples)])
+        values += 1e-6 * prior[0].std(0) * rng.normal(size=values.shape)
+        return [
+            covered(values[1:], values[0], weights[0]),
+            covered(found.simulated, truth[1], weights[1]),
+            covered(likelihood.misfit(found.simulated), likelihood.misfit(truth[1])),
+        ]
+
+    return measure(trial, MIN_TRUTHS, job.progress)
+
+
+def _rows(stack: Any) -> Samples:
+    parts = [np.reshape(x, (len(x), -1)) for x in jax.tree.leaves(stack)]
+    return np.nan_to_num(np.hstack(parts).astype(float))

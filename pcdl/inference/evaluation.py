@@ -1,6 +1,7 @@
 """Calling a user's function on a stack of inputs, whether it is written in JAX or plain Python."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from jax.extend.core import Jaxpr, subjaxprs
 
 from pcdl.arrays.stacks import count, each, take, unwrap, wrap
 from pcdl.backend import devices
-from pcdl.backend.batching import core_count, group_size, map_batches, vectorise
+from pcdl.backend.batching import core_count, group_size, map_batches, usable_devices, vectorise
 from pcdl.backend.fusion import barriers_kept
 from pcdl.backend.precision import on_copies
 from pcdl.errors import reporting_errors
@@ -53,9 +54,11 @@ def plan(function: Callable[[Any], Any], example: Any) -> tuple[int, int]:
     jaxpr = jax.make_jaxpr(function)(example).jaxpr
     arrays = *jaxpr.invars, *(x for equation in jaxpr.eqns for x in equation.outvars)
     size = group_size(max(1, *(getattr(x.aval, "size", 1) for x in arrays)))
+    devices = len(usable_devices())
+    size = math.ceil(size / devices)
     if jax.default_backend() != "cpu":
-        return size, 1
-    return (1, 1) if _must_run_alone(jaxpr) else (size, core_count())
+        return size, devices
+    return (1, 1) if _must_run_alone(jaxpr) else (size, max(devices, core_count()))
 
 
 def in_batches(function: Callable[[Any], Any], example: Any) -> Callable[[Any], Any]:

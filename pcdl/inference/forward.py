@@ -13,9 +13,11 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from pcdl.arrays.stacks import take, unwrap, wrap
+from pcdl.arrays.stacks import count, take, unwrap, wrap
+from pcdl.errors import reporting_errors
 from pcdl.inference.evaluation import compiled, in_batches, one_by_one, plan, strict, traces
 from pcdl.inference.likelihood import Shapes, flatten
+from pcdl.inference.remote import Remote
 from pcdl.priors.prior import Latent, Prior, generator
 
 Simulated = Float[np.ndarray, "count observation"]
@@ -120,7 +122,15 @@ class ForwardModel:
     def _simulator(self) -> Callable[[Any], Simulated]:
         if self.in_jax:
             return in_batches(self._flat, self.example)
+        if isinstance(self.function, Remote):
+            return functools.partial(self._on_workers, self.function)
         return one_by_one(lambda x: flatten(self.function(x), self.shapes, np), "forward")
+
+    def _on_workers(self, remote: Remote, stack: Any) -> Simulated:
+        inputs = {row: unwrap(take(wrap(stack), row)) for row in range(count(wrap(stack)))}
+        results = dict(remote.as_finished(inputs))
+        with reporting_errors("forward"):
+            return np.stack([flatten(results[row], self.shapes, np) for row in inputs])
 
     @once
     def _why_not_smooth(self) -> str:

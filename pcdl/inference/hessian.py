@@ -4,6 +4,8 @@ J is that of the likelihood's residuals with respect to the latent. Data inform 
 directions, however fine the grid, so a few products find all that differs from the identity.
 """
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from pcdl.backend.batching import map_batches, vectorise
+from pcdl.backend.batching import map_batches, usable_devices, vectorise
 from pcdl.inference.evaluation import traces
 from pcdl.inference.forward import ForwardModel, once
 from pcdl.inference.likelihood import Likelihood
@@ -21,7 +23,7 @@ from pcdl.priors.prior import Latent, in_full_precision
 
 MAX_RANK = 256
 BLOCK = 32  # random directions added at a time
-CPU_BATCH, GPU_BATCH = 4, 32  # the most gradients in one call
+CPU_BATCH, GPU_BATCH = 4, 32  # the most gradients at once, over all the devices
 NEGLIGIBLE = 0.05  # an eigenvalue of J'J that changes a variance by this fraction
 
 Rows = Float[np.ndarray, "row latent"]
@@ -113,17 +115,21 @@ def adjoint(model: ForwardModel, likelihood: Likelihood) -> Callable[..., tuple[
     program serves both uses, since compiling a solver's gradient takes longer than most runs.
     """
     program, (batch, threads) = model.program(_pull_back), model.batching()
-    batch = min(batch, CPU_BATCH if jax.default_backend() == "cpu" else GPU_BATCH)
+    most = CPU_BATCH if jax.default_backend() == "cpu" else GPU_BATCH
+    batch, compiled = min(batch, math.ceil(most / len(usable_devices()))), False
     count = likelihood.residuals(likelihood.values).shape[-1]
     likelihood = jax.device_put(likelihood)
 
     def apply(latents: Rows, rows: np.ndarray | None = None) -> tuple[Any, Any]:
+        nonlocal compiled
         own = np.array(rows is None)
         stacks = latents, np.zeros((len(latents), count)) if rows is None else rows
         if len(latents) == batch:
             found = program(likelihood, own, *stacks)
         else:
-            found = map_batches(lambda x: program(likelihood, own, *x), stacks, batch, threads)
+            call = functools.partial(program, likelihood, own)
+            found = map_batches(lambda x: call(*x), stacks, batch, threads, compiled)
+        compiled = True
         return np.asarray(found[0]).astype(float), np.asarray(found[1]).astype(float)
 
     return apply

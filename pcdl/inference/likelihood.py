@@ -86,6 +86,12 @@ class Likelihood(struct.PyTreeNode):
         """Return what the samples' simulated values show of the errors themselves."""
         return {}
 
+    def draw_errors(self, rng: np.random.Generator) -> Float[np.ndarray, " observation"]:
+        """Draw a set of errors, if they are normal."""
+        noise = np.where(np.isfinite(self.noise), self.noise, 0)
+        whitening = self.residuals(self.values + np.diag(noise)).T
+        return noise * np.linalg.lstsq(whitening, rng.normal(size=len(whitening)))[0]
+
     def misfit(self, simulated: Vectors) -> Float[np.ndarray, "*batch"]:
         """Return the root mean square of the scores, which is near 1 for a good fit."""
         return np.sqrt((self.scores(simulated) ** 2).sum(-1) / self.size)
@@ -128,6 +134,9 @@ class Gaussian(Likelihood):
     def residuals(self, simulated: Vectors) -> Vectors:
         return self.errors(simulated)
 
+    def draw_errors(self, rng: np.random.Generator) -> Float[np.ndarray, " observation"]:
+        return rng.normal(0, np.where(np.isfinite(self.noise), self.noise, 0))
+
 
 def positive(name: str, value: Any) -> Float[np.ndarray, ""]:
     """Check an option of a likelihood, and return it as a leaf of the pytree."""
@@ -136,13 +145,13 @@ def positive(name: str, value: Any) -> Float[np.ndarray, ""]:
     return np.asarray(value, float)
 
 
-def flatten(simulated: Any, shapes: Shapes, xp: Any = jnp) -> Any:
+def flatten(simulated: Any, shapes: Shapes, xp: Any = jnp, what: str = "forward") -> Any:
     """Return what `forward` gave as one vector, if it has the shapes of the observations."""
     parts = {name: xp.asarray(x) for name, x in wrap(simulated).items()}
     found = _shapes(parts)
     # A lone number may stand for a list of one.
     if {(name, x or (1,)) for name, x in found} != {(name, x or (1,)) for name, x in shapes}:
-        raise PcdlError(f"forward returns {_form(found)}, but observed is {_form(shapes)}")
+        raise PcdlError(f"{what} returns {_form(found)}, but observed is {_form(shapes)}")
     return xp.concatenate([parts[name].ravel() for name, _ in shapes])
 
 

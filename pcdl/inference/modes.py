@@ -37,7 +37,7 @@ class Mode(NamedTuple):
         return _cost(self.latent, self.residuals)
 
 
-def find_modes(job: Job, max_rank: int) -> tuple[list[Mode], dict[str, float]]:
+def find_modes(job: Job, max_rank: int, name: str = "mode") -> tuple[list[Mode], dict[str, float]]:
     """Return the distinct modes that matter, best first, and the diagnostics of the search.
 
     It starts from the prior's mean. Unless the problem is large, it starts from an opposite pair
@@ -48,7 +48,7 @@ def find_modes(job: Job, max_rank: int) -> tuple[list[Mode], dict[str, float]]:
     starts = [0 * drawn, drawn, -drawn][: 3 if job.size <= MAX_SIZE_FOR_RESTARTS else 1]
     if job.size <= FEW_UNKNOWNS:
         starts += list(REACH * coefficients(job.rng("spread"), MORE_STARTS, job.size).astype(float))
-    found = [_descend(job, max_rank, f"mode {i + 1}", start) for i, start in enumerate(starts)]
+    found = [_descend(job, max_rank, f"{name} {i + 1}", start) for i, start in enumerate(starts)]
     usable = sorted((m for m in found if np.isfinite(m.cost + m.distance)), key=lambda m: m.cost)
     if not usable:
         raise PcdlError(

@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from pcdl.arrays.stacks import take, unwrap, wrap
-from pcdl.errors import PcdlError
+from pcdl.errors import PcdlError, reporting_errors
+from pcdl.inference import coverage, stand_in
 from pcdl.inference.diagnostics import check_fit, check_outliers, distrust
 from pcdl.inference.forward import ForwardModel
 from pcdl.inference.posterior import APPROXIMATE, Posterior
@@ -18,6 +19,7 @@ from pcdl.priors.prior import generator
 
 MAX_BYTES = 2**36
 ASKED = "it was asked for"
+REPEATED = ("level_set", "guided")  # on truths. The ensemble has a cheaper test of its own
 
 
 def sample_posterior(
@@ -49,17 +51,24 @@ def sample_posterior(
         if needed > MAX_BYTES and model.prior.members is None:
             raise PcdlError(f"{samples:,} samples would take {needed / 1e9:,.0f} GB")
         _check_forward(model)
-        method, reason = _choose(model) if method == "auto" else (method, ASKED)
+        approximate = _stand_in(problem, method)
+        method, reason = _choose(model, approximate) if method == "auto" else (method, ASKED)
         if method in APPROXIMATE and not problem.likelihood.normal:
             method, reason = _for_other_errors(model, method, reason)
         sample, _, why_not = SAMPLERS[method]
-        if why_not(model):
+        if approximate is None and why_not(model):
             raise PcdlError(f'"{method}" cannot be used, since {why_not(model)}. Use method="auto"')
-        job = Job(model, problem.likelihood, samples, seed, progress or Progress())
+        job = Job(model, problem.likelihood, samples, seed, progress or Progress(), approximate)
         job.progress.start(job, method, reason)
         options["tested"] = reason != ASKED
         own = {name: x for name, x in options.items() if name in (sample.__kwdefaults__ or ())}
-        posterior = _judged(sample(job, **own), problem, method, reason, doubts)
+        draws = sample(job, **own)
+        if reason != ASKED and method in REPEATED and len(draws.simulated) > 1:
+            found, failures = coverage.by_repeating(job, sample, draws)
+            draws = draws._replace(
+                diagnostics=draws.diagnostics | found, failures=[*draws.failures, *failures]
+            )
+        posterior = _judged(draws, problem, method, reason, doubts)
     distrust(f"the posterior from {method}", posterior.failures)
     return posterior
 
@@ -77,8 +86,25 @@ def check_settings(method: str, **settings: Any) -> None:
                 raise PcdlError(f"{name} must be a whole number from {least}, not {value!r}")
 
 
-def _choose(model: ForwardModel) -> tuple[str, str]:
+def _stand_in(problem: InverseProblem, method: str) -> ForwardModel | None:
+    """Return the model of `approximate`, if there is one, or refuse one that cannot steer."""
+    if problem.approximate is None:
+        return None
+    if method not in ("auto", "hmc"):
+        raise PcdlError(f'approximate steers method="hmc", and cannot be used with "{method}"')
+    model = stand_in.featured(problem.approximate, problem.model)
+    if model.why_no_gradient():
+        with reporting_errors("approximate"):  # a fault in it is the likelier cause
+            model.function(model.example)
+        cause = model.why_no_gradient().replace("forward", "it")
+        raise PcdlError(f"approximate cannot steer the chains, since {cause}")
+    return model
+
+
+def _choose(model: ForwardModel, approximate: ForwardModel | None) -> tuple[str, str]:
     """Return the method that "auto" stands for, and the reason."""
+    if approximate is not None:
+        return "hmc", "approximate has gradients, and forward decides, so the posterior is exact"
     if model.prior.denoiser is not None:
         if model.why_no_input_gradient():
             return "smc", f"the prior is a learned model, and {model.why_no_input_gradient()}"

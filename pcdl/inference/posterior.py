@@ -66,6 +66,11 @@ class Posterior:
     @property
     def accuracy(self) -> str:
         """Whether the method is exact, and if not how it fared on known truths, in words."""
+        if "stand_in_error" in self.diagnostics:
+            return (
+                "The method is exact: a stand-in proposed the moves, and the true model decided. "
+                f"{self.diagnostics['acceptance']:.0%} of them were accepted."
+            )
         if self.exact:
             return "The method is exact: it targets the true posterior."
         found, test = self.diagnostics, "It was not tested on known truths."

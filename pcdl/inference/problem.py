@@ -33,6 +33,7 @@ class InverseProblem:
         programs: A dict in which to keep the compiled programs, in place of the shared cache.
             `forward` is then a `jax.tree_util.Partial`, and guidance takes its arrays as arguments.
         labels: What to call each observation in a message, in place of its index.
+        approximate: A differentiable stand-in for `forward`, which proposes the chains' moves.
     """
 
     prior: Prior
@@ -40,6 +41,7 @@ class InverseProblem:
     likelihood: Likelihood
     programs: dict | None = None
     labels: Sequence[str] | None = None
+    approximate: Callable[[Any], Any] | None = None
 
     def label(self, index: int) -> str:
         return self.likelihood.label(index) if self.labels is None else self.labels[index]
@@ -102,6 +104,7 @@ class Job:
     samples: int
     seed: int
     progress: Progress
+    approximate: ForwardModel | None = None  # as `stand_in.featured` makes it
 
     @property
     def size(self) -> int:

@@ -1,6 +1,6 @@
-"""The posterior of K given readings of one field, with a surrogate as the forward model."""
+"""The posterior of K given readings of one field, with a surrogate to steer the solver's chains."""
 
-import functools
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -32,16 +32,17 @@ def invert(
         raise PcdlError("invert gives log K, and no input is known to be K: use pcdl.infer")
     if problem.time_shape:
         raise PcdlError("invert reads a steady field, and this problem is transient")
-    if solver and problem.energy is None:
-        raise PcdlError("the solver needs the run's own energy: load it with trust=True")
+    if problem.energy is None:
+        raise PcdlError("invert needs the run's own energy, to solve: load it with trust=True")
     where = Interpolation.of(problem.physical_grid, points)
     name = problem.space.names[0]
-    fields = functools.partial(solve, problem.reference) if solver else predict
-    inverse = InverseProblem(
-        prior(), lambda k: where(fields(k)[name]), Gaussian.of(readings, noise)
+    solved = InverseProblem(
+        prior(), lambda k: where(solve(problem.reference, k)[name]), Gaussian.of(readings, noise)
     )
-    with inverse.precision():
-        method = "ensemble" if inverse.model.why_no_gradient() else "hmc"
-    posterior = sample_posterior(inverse, method, samples, key)
+    steered = dataclasses.replace(solved, approximate=lambda k: where(predict(k)[name]))
+    with solved.precision():
+        smooth = not solved.model.why_no_gradient()
+    inverse = steered if smooth and not solver else solved
+    posterior = sample_posterior(inverse, "hmc" if smooth else "ensemble", samples, key)
     log_k = np.log(problem.traits.coefficient(wrap(posterior.samples)))
     return inverted(log_k, posterior.simulated) | {"exact": np.array(posterior.exact)}

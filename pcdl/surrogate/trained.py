@@ -323,8 +323,9 @@ class Surrogate:
 
         `points` are (x, y) or (x, y, z), and `noise` is the observations' standard deviation.
         Returns samples of `log_k` and of the `readings` that they predict, with `log_k_mean` and
-        `log_k_std`. With `solver`, the solver takes the model's place. This is a short form of
-        `pcdl.infer` with "hmc", and warns in the same way of a result that cannot be trusted.
+        `log_k_std`. The model proposes each move and the solver decides, so the model's error does
+        not enter. With `solver`, the solver proposes too. This is a short form of `pcdl.infer`, and
+        warns in the same way of a result that cannot be trusted.
         """
         centre = Surrogate(self.model, self.variables, mean="centre")
         observations = points, readings, noise

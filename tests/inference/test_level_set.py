@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -36,9 +38,11 @@ def test_the_mode_recovers_two_facies_and_reports_their_own_misfit():
 
 
 def test_auto_chooses_it_and_says_when_it_draws_fewer_samples(capsys, monkeypatch):
-    monkeypatch.setattr(level_set, "DEFAULT_GRADIENTS", 1800)
-    with pytest.warns(PcdlWarning, match="draws 3 samples and not 1,000"):
+    monkeypatch.setattr(level_set, "GRADIENTS_PER_WIDTH", 2)
+    monkeypatch.setattr(level_set, "DEFAULT_GRADIENTS", 36)
+    with pytest.warns(PcdlWarning) as caught:
         posterior = pcdl.infer(averages, PRIOR, averages(TRUTH), 1.0)
+    assert "draws 3 samples and not 1,000" in str(caught[0].message)
     assert 'method="level_set"' in capsys.readouterr().err
     assert len(np.unique(posterior.samples, axis=0)) == 3
 
@@ -49,11 +53,24 @@ def test_a_linear_unknown_beside_the_facies_gets_its_analytic_posterior():
     assert posterior.method == "level_set" and set(posterior.samples["K"].flat) == {4, 12}
     assert posterior.samples["a"].mean() == pytest.approx(0.5, abs=0.12)
     assert posterior.samples["a"].var() == pytest.approx(0.5, abs=0.12)
+    assert posterior.converged and 0.8 < posterior.diagnostics["coverage"] < 0.97
+
+
+def test_known_truths_expose_samples_that_are_all_the_mode(monkeypatch):
+    def unperturbed(job, centres, index, state):
+        return step(dataclasses.replace(job, samples=1), 0 * centres, index, state)
+
+    step = level_set._step
+    monkeypatch.setattr(level_set, "_step", unperturbed)
+    prior = {"K": priors.thresholded(pcdl.Grid(2, 2)), "a": priors.normal(0, 1)}
+    with pytest.warns(PcdlWarning, match="On 10 known truths"):
+        posterior = pcdl.infer(lambda x: x["a"], prior, 1.0, 1.0, samples=20)
+    assert posterior.diagnostics["coverage_of_simulated"] < 0.3
 
 
 def test_a_stopped_job_resumes_to_the_same_samples(tmp_path, monkeypatch):
     def infer(**options):
-        return pcdl.infer(averages, PRIOR, averages(TRUTH), 1.0, samples=2, **options)
+        return pcdl.infer(averages, PRIOR, averages(TRUTH), 1.0, "level_set", 2, **options)
 
     def stopping(job, centres, index, state):
         if index == 8:

@@ -148,7 +148,8 @@ def _test(
                 return [*shares, coverage.covered(*misfits)]
         return [0.0] * len(coverage.QUANTITIES)
 
-    found, failures = coverage.measure(trial, len(truths), job.progress)
+    # Trials with fewer members than the run understate its coverage, and need no further caution.
+    found, failures = coverage.measure(trial, len(truths), job.progress, size == total - 1)
     return found | {"members_tested": 0 if linear else found["truths"] * size}, failures
 
 

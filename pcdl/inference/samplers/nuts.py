@@ -4,6 +4,7 @@ A transport is an invertible map from those coordinates to the latent. A good on
 fast. A poor one only makes it slow, since the sampler corrects for it.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -75,10 +76,11 @@ def transported(job: Job, modes: list[Mode], transport: Transport, variables: An
     def kernel(positions: Any, step_size: float, rate: float, rng: np.random.Generator) -> Block:
         count = len(positions)
         # A CPU runs each chain on a thread. Vectorised, they would wait for the longest trajectory.
-        batching = (1, job.model.batching()[1]) if jax.default_backend() == "cpu" else (count, 1)
+        threads = job.model.batching()[1]
+        size = 1 if jax.default_backend() == "cpu" else math.ceil(count / threads)
         shared = variables, job.likelihood, np.float32(step_size), np.float32(rate)
         own = positions, rng.integers(2**31, size=count)
-        block = map_batches(lambda chain: program(*shared, *chain), own, *batching)
+        block = map_batches(lambda chain: program(*shared, *chain), own, size, threads)
         return block._replace(step_size=float(np.exp(np.log(block.step_size).mean())))
 
     return Target(job, modes, kernel)

@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 from scipy import stats
 
 import pcdl
+from pcdl.errors import PcdlWarning
 from pcdl.inference.design import expected_std_ratios
 from pcdl.inference.learned import scores
 from pcdl.inference.learned.encoding import Encoding
@@ -83,8 +84,9 @@ def test_guidance_finds_the_posterior_of_a_linear_gaussian_model():
     examples = np.random.default_rng(0).normal(size=(64, 3, 4))
     denoiser = Denoiser(jax.jit(independent_normals), Partial(jnp.asarray), examples)
     prior = Prior(lambda rng, count: rng.standard_normal((count, 3, 4)), denoiser=denoiser)
-    posterior = pcdl.infer(lambda x: x[0], prior, [1.5, -1.0, 0.0, 0.5], 0.1, samples=256)
-    assert posterior.method == "guided" and posterior.converged
+    with pytest.warns(PcdlWarning, match="On 10 known truths"):  # its spread is too narrow
+        posterior = pcdl.infer(lambda x: x[0], prior, [1.5, -1.0, 0.0, 0.5], 0.1, samples=256)
+    assert posterior.method == "guided" and len(posterior.failures) == 1
     np.testing.assert_allclose(posterior.samples[:, 0].mean(0), [1.5, -1, 0, 0.5], atol=0.1)
     assert 0.04 < posterior.samples[:, 0].std(0).mean() < 0.11  # exactly 0.1: see the docs
     assert 0.94 < posterior.samples[:, 1:].std() < 1.06  # what is not observed keeps its prior

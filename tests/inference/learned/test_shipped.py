@@ -119,8 +119,8 @@ def test_it_is_a_prior_for_other_physics(model, case):
         return pcdl.observe(problem, pcdl.solve(problem, 1e-15 * k)["pressure"], case.points)
 
     prior = model.given(case.points, case.known)
-    posterior = pcdl.infer(forward, prior, forward(case.k), 2e5, samples=SAMPLES)
-    assert posterior.method == "guided" and posterior.converged
+    posterior = pcdl.infer(forward, prior, forward(case.k), 2e5, "guided", SAMPLES)
+    assert posterior.converged
     for k in (posterior.samples[0], jax.jit(prior)(jax.random.key(0))):
         np.testing.assert_allclose(pcdl.observe(grid, k, case.points), case.known, rtol=1e-3)
 
