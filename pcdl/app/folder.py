@@ -22,6 +22,7 @@ from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.io.storage import reporting_write_errors, write_json
 from pcdl.surrogate.saving.integrity import (
     CONFIG,
+    ERRORS,
     FOREIGN,
     FORMAT_VERSION,
     MODEL,
@@ -50,7 +51,7 @@ FIGURES = (
 )
 # In the order of deletion, so that a half-cleared folder is never taken for a finished run.
 CONTENTS = (
-    *(METRICS, MODEL, WEIGHTS, REPORT, CHECKPOINTS, CSV_NAME, EVENTS_NAME),
+    *(METRICS, MODEL, WEIGHTS, ERRORS, REPORT, CHECKPOINTS, CSV_NAME, EVENTS_NAME),
     *(f"{name}.png" for name in FIGURES),
     *(RUN, CONFIG),
 )

@@ -11,6 +11,7 @@ from pcdl.app.experiment import Experiment
 from pcdl.app.inverse_models import inverse_model
 from pcdl.errors import PcdlError
 from pcdl.inference.learned.model import InverseModel
+from pcdl.surrogate.error_model import MAX_VALUES
 from pcdl.surrogate.saving.integrity import FOREIGN, MODEL, WEIGHTS, reporting_damage, require
 from pcdl.surrogate.saving.model_files import (
     SavedModel,
@@ -36,7 +37,7 @@ def read_run_model(folder: Path, max_bytes: int) -> SavedModel:
 
 def keep_weights(folder: Path, trained: Trained, probe: Probe | None = None) -> None:
     """Write the model, unless one with these weights, and perhaps a calibration, is there."""
-    size = sum(x.nbytes + 2**10 for x in jax.tree.leaves(trained.variables))
+    size = sum(x.nbytes + 2**10 for x in jax.tree.leaves(trained.variables)) + 4 * MAX_VALUES
     with suppress(PcdlError):
         saved = read_run_model(folder, 2 * size)
         if weights_checksum(saved.variables) == weights_checksum(trained.variables):

@@ -33,6 +33,7 @@ class Model(nn.Module):
     problem: System
 
     probabilistic = False
+    has_mean = False  # whether it is a `Flow` about a mean network
     transfers = False  # whether its weights mean the same at another resolution
 
     def centre(self, inputs: Any, train: bool = False) -> Batch:

@@ -5,7 +5,7 @@ Half of the pairs fit the weights' proportions, and the other half give the conf
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
@@ -17,6 +17,7 @@ from pcdl.errors import PcdlError
 from pcdl.problems import heads
 from pcdl.problems.scaling import FEATURE, Scaling
 from pcdl.problems.system import System
+from pcdl.surrogate.error_model import ErrorModel
 from pcdl.surrogate.indicators import COMPONENTS, Indicators
 from pcdl.surrogate.metrics import COVERAGE, counted, half_width
 
@@ -25,7 +26,8 @@ Errors = Float[np.ndarray, "count point"]
 Statistics = Mapping[str, Float[np.ndarray, " count"]]
 
 # The components that each kind of predictive variance weighs. A third kind, "raw", is not fitted.
-FITTED = {"residual": COMPONENTS[1:], "temperature": COMPONENTS[:1]}
+FITTED = {"residual": COMPONENTS[1:4], "temperature": COMPONENTS[:1]}
+NEAR = COMPONENTS[4:]  # "residual" weighs these too if it is to scale an `ErrorModel`
 STD_KINDS = (*FITTED, "raw")
 QUANTILES = 1000
 FIT_POINTS = 50_000
@@ -46,9 +48,9 @@ class VarianceFit:
     maxima: list[float]  # each field's largest score, in rising order
 
     @classmethod
-    def fit(cls, kind: str, maps: Maps, errors: Errors) -> "VarianceFit":
+    def fit(cls, components: tuple[str, ...], maps: Maps, errors: Errors) -> "VarianceFit":
         half = len(errors) // 2
-        weights = _fit_weights(FITTED[kind], maps[:half], errors[:half])
+        weights = _fit_weights(components, maps[:half], errors[:half])
         scores = np.abs(errors) / (weighted_std(weights, maps) + TINY)
         # An overall factor cancels from conformal intervals, so all the pairs may choose it.
         factor = float(np.quantile(scores, COVERAGE) / half_width(COVERAGE)) or 1.0
@@ -84,14 +86,20 @@ class Calibration:
 
     spreads: dict[str, dict[str, VarianceFit]]  # by kind, then field
     ranges: dict[str, list[float]]  # of each statistic of the inputs
+    errors: ErrorModel | None = field(default=None, compare=False)  # for a flow about a mean
 
     @classmethod
     def fit(
-        cls, maps: Mapping[str, Maps], errors: Mapping[str, Errors], statistics: Statistics
+        cls,
+        maps: Mapping[str, Maps],
+        errors: Mapping[str, Errors],
+        statistics: Statistics,
+        near: bool = False,
     ) -> "Calibration":
+        fitted = FITTED | {"residual": FITTED["residual"] + NEAR} if near else FITTED
         spreads = {
-            kind: {name: VarianceFit.fit(kind, maps[name], errors[name]) for name in errors}
-            for kind in FITTED
+            kind: {name: VarianceFit.fit(components, maps[name], errors[name]) for name in errors}
+            for kind, components in fitted.items()
         }
         ranges = {name: [float(x.min()), float(x.max())] for name, x in statistics.items()}
         limit = TAIL_FACTOR * float(np.quantile(statistics["residual"], TAIL_QUANTILE))
@@ -123,14 +131,15 @@ class Calibration:
 
 
 def calibrate(
-    problem: System, inputs: Inputs, indicators: Indicators, errors: Stacks
+    problem: System, inputs: Inputs, indicators: Indicators, errors: Stacks, near: bool
 ) -> Calibration:
     """Fit a calibration to the dimensionless `errors` of some predictions."""
     points = {name: counted(heads.prescribed(problem)[name]) for name in errors}
     maps = {name: indicators.components[name][:, :, points[name]] for name in errors}
     errors = {name: x[:, points[name]] for name, x in errors.items()}
     with np.errstate(all="ignore"):
-        calibration = Calibration.fit(maps, errors, statistics(inputs, indicators, problem.units))
+        found = statistics(inputs, indicators, problem.units)
+        calibration = Calibration.fit(maps, errors, found, near)
     if not calibration.finite:
         raise PcdlError(
             "the standard deviations cannot be calibrated: a prediction, or a derivative of the "

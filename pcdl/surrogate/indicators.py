@@ -30,7 +30,7 @@ from pcdl.surrogate import errors_in_time
 
 ITERATIONS = 6  # of conjugate gradients
 FINE_ITERATIONS = 10  # on a finer grid the Newton step is most of the error, so it must converge
-CORRELATION_LENGTHS = 4.5
+CORRELATION_LENGTHS = (4.5, 0.4)  # of the wide blur, and of the near one
 TIME_WIDTH = 1.5  # of the blur of a transient error, in cells and in times
 TINY = 1e-30
 
@@ -40,6 +40,8 @@ COMPONENTS = (
     "residual",  # the distance to the discrete solution
     "coefficient",  # the response to the detail of K that the stencil misses
     "curvature",  # the field's second differences, which averaging onto points smears
+    "near_residual",  # these two are blurred less, and so follow the peaks of a field
+    "near_coefficient",
 )
 
 
@@ -49,6 +51,7 @@ class Indicators(NamedTuple):
     components: dict[str, Float[Any, "component *point"]]  # by output
     residual: Scalar  # the estimated size of the whole error
     diagnostics: dict[str, Any]  # further results for the user
+    estimates: dict[str, Float[Any, "2 *point"]]  # of a steady problem's error, with its sign
 
 
 class Estimates(NamedTuple):
@@ -66,16 +69,19 @@ def error_indicators(
     estimate = _on_finer_grid if problem.traits.refined else _on_own_grid
     errors, curvatures, squared_norm = estimate(problem, values, mean, inputs)
 
-    def components(name: str) -> Array:
+    def blurred(name: str, lengths: float) -> Array:
         squares = errors[name] ** 2
-        if mean[name].shape == problem.grid.shape:
-            widths = CORRELATION_LENGTHS * jax.vmap(_correlation_length)(errors[name])
-            squares = jax.vmap(blur, (0, 0, None))(squares, widths, _envelope(problem, name))
-        else:  # one number for each well: all of them are neighbours
-            squares = (squares + jnp.mean(squares, -1, keepdims=True)) / 2
-        return jnp.stack([variance[name], *squares, curvatures.get(name, 0 * mean[name])])
+        if mean[name].shape != problem.grid.shape:  # one number for each well: all are neighbours
+            return (squares + jnp.mean(squares, -1, keepdims=True)) / 2
+        widths = lengths * jax.vmap(_correlation_length)(errors[name])
+        return jax.vmap(blur, (0, 0, None))(squares, widths, _envelope(problem, name))
 
-    return Indicators({n: components(n) for n in mean}, jnp.sqrt(jnp.abs(squared_norm)), {})
+    def components(name: str) -> Array:
+        wide, near = (blurred(name, lengths) for lengths in CORRELATION_LENGTHS)
+        return jnp.stack([variance[name], *wide, curvatures.get(name, 0 * mean[name]), *near])
+
+    size = jnp.sqrt(jnp.abs(squared_norm))
+    return Indicators({name: components(name) for name in mean}, size, {}, errors)
 
 
 def _in_time(problem: System, history: History, variance: Fields, inputs: Inputs) -> Indicators:
@@ -94,7 +100,7 @@ def _in_time(problem: System, history: History, variance: Fields, inputs: Inputs
         return jnp.stack(jnp.broadcast_arrays(variance[name], near, far, typical))
 
     size = jnp.sqrt(jnp.mean(error**2))
-    return Indicators({name: components(name) for name in ours}, size, diagnostics)
+    return Indicators({name: components(name) for name in ours}, size, diagnostics, {})
 
 
 def _on_own_grid(problem: System, values: Values, mean: Fields, inputs: Inputs) -> Estimates:

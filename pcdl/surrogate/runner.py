@@ -1,5 +1,6 @@
 """Run a model on host arrays of any length, in the user's units."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -15,8 +16,9 @@ from pcdl.backend.batching import map_batches
 from pcdl.equations.reference import solve_reference
 from pcdl.models.model import Model
 from pcdl.problems import heads
-from pcdl.surrogate import prediction
+from pcdl.surrogate import error_model, prediction
 from pcdl.surrogate.calibration import STD_KINDS, Calibration, calibrate, predictive_std, statistics
+from pcdl.surrogate.error_model import Condition, ErrorModel
 from pcdl.surrogate.indicators import Indicators
 from pcdl.surrogate.prediction import Moments, Sampling
 from pcdl.surrogate.results import not_finite, with_companions
@@ -85,7 +87,13 @@ class Runner:
         mean, indicators = self._indicators(inputs, STD_KINDS)
         exact = self.units.nondimensionalise(solutions, k_scale)
         errors = {name: mean[name] - exact[name] for name in mean}
-        return calibrate(self.problem, inputs, indicators, errors)
+        joint = self.model.has_mean and self.problem.energy is not None
+        calibration = calibrate(self.problem, inputs, indicators, errors, joint)
+        if not joint:
+            return calibration
+        std = predictive_std(calibration, "residual", mean, indicators)
+        condition = Condition(inputs, std, indicators.estimates, indicators.residual)
+        return dataclasses.replace(calibration, errors=self._fit_errors(condition, errors))
 
     def bounds(self, stack: Inputs, mean: Stacks) -> Stacks:
         """Return any guaranteed bounds, for the very numbers in `mean`."""
@@ -112,6 +120,26 @@ class Runner:
         draws, log_q = self._map(prediction.draws, [inputs, np.arange(len(k_scale))], shared, n)
         draws = self.units.dimensionalise(cast(self.ordered(draws), float), k_scale)
         return draws, log_q - self._log_jacobian(k_scale)[:, None]
+
+    def draw_calibrated(
+        self, stack: Inputs, calibration: Calibration, key: Any, n: int, temperature: float
+    ) -> Stacks:
+        """Return `n` samples for each input, from the calibration's model of the errors."""
+        mean, condition, k_scale = self._condition(stack, calibration)
+        shared = self._placed(), calibration.errors, key, temperature
+        errors = self._map(error_model.draws, [condition, np.arange(len(k_scale))], shared, n)
+        draws = {name: x[:, None] + errors[name] for name, x in mean.items()}
+        return self.units.dimensionalise(draws, k_scale)
+
+    def log_prob_calibrated(
+        self, stack: Inputs, calibration: Calibration, solutions: Stacks
+    ) -> np.ndarray:
+        mean, condition, k_scale = self._condition(stack, calibration)
+        fields = self.units.nondimensionalise(solutions, k_scale)
+        errors = {name: x - mean[name] for name, x in fields.items()}
+        shared = self._placed(), calibration.errors
+        log_q = self._map(error_model.log_prob, [condition, errors], shared)
+        return log_q - self._log_jacobian(k_scale)
 
     def rescale(self, stack: Inputs, draws: Stacks, mean: Stacks, std: Stacks) -> Stacks:
         """Scale the deviations of raw `draws` from the `mean` to the standard deviation `std`."""
@@ -153,6 +181,30 @@ class Runner:
         with jax.enable_x64(False):
             export = jax.export.export(jax.jit(jax.vmap(predict)), platforms=("cpu", "cuda"))
             return export(unwrap(stack)).serialize()
+
+    def _condition(
+        self, stack: Inputs, calibration: Calibration
+    ) -> tuple[Stacks, Condition, np.ndarray]:
+        inputs, k_scale = self._dimensionless(stack)
+        mean, indicators = self._indicators(inputs, ["residual"])
+        std = predictive_std(calibration, "residual", mean, indicators)
+        return mean, Condition(inputs, std, indicators.estimates, indicators.residual), k_scale
+
+    def _fit_errors(self, condition: Condition, excess: Stacks) -> ErrorModel:
+        """Fit the joint distribution, given how far each mean exceeds its solution."""
+        slopes, space = error_model.slopes(excess, condition.estimates), self.problem.space
+        rest = {n: slopes[n] * condition.estimates[n][:, 1] - x for n, x in excess.items()}
+        unknowns = {name: rest.pop(name) for name in space.names}
+        latents = self._map(error_model.latents, [condition, unknowns], [self._placed()])
+        prescribed = heads.prescribed(self.problem)
+        with np.errstate(all="ignore"):  # in inactive cells
+            scaled = {
+                name: np.where(
+                    prescribed[name], 0, np.nan_to_num(x / condition.std[name], posinf=0, neginf=0)
+                )
+                for name, x in rest.items()
+            }
+        return error_model.fit(latents, scaled, slopes, condition.residual, space.free.sum())
 
     def _dimensionless(self, stack: Inputs) -> tuple[Inputs, np.ndarray]:
         return self.units.nondimensionalise_inputs(cast(stack, float))

@@ -196,8 +196,8 @@ class Surrogate:
     ) -> Arrays:
         """Draw `n` samples of each field, along a new first axis.
 
-        Their deviations from the mean are scaled to the standard deviation that `predict` gives,
-        unless `spread` is "raw", as a `Mixture`'s must be. `temperature` scales the noise.
+        They spread about the mean with the standard deviation that `predict` gives, unless `spread`
+        is "raw", as a `Mixture`'s must be. `temperature` scales the noise.
         """
         self._need_generative("sample")
         if not self.model.unimodal:
@@ -210,11 +210,15 @@ class Surrogate:
             raise PcdlError(
                 f"n must be 1 or more and temperature 0 or more, not {n}, {temperature}"
             )
+        noise = _as_key(key), n, float(temperature)
         with finite_check(self._problem) as check:
-            draws, _ = self._run.draw(stack, _as_key(key), n, float(temperature))
-            if kind != "raw":
-                mean, stds, _ = self._run.predict(stack, self.calibration, [kind])
-                draws = self._run.rescale(stack, draws, mean, cast(stds[kind], self._run.dtype))
+            if kind == "residual" and self.calibration and self.calibration.errors:
+                draws = self._run.draw_calibrated(stack, self.calibration, *noise)
+            else:
+                draws, _ = self._run.draw(stack, *noise)
+                if kind != "raw":
+                    mean, stds, _ = self._run.predict(stack, self.calibration, [kind])
+                    draws = self._run.rescale(stack, draws, mean, cast(stds[kind], self._run.dtype))
             draws = check(cast(draws, self._run.dtype))
         return each(lambda x: x[0] if single else x.swapaxes(0, 1), draws)
 
@@ -228,11 +232,22 @@ class Surrogate:
             mean, std = self._moments(stack, self._spread(spread), seed, check)
         return (take(mean, 0), take(std, 0)) if single else (mean, std)
 
-    def log_prob(self, K: Any, fields: Mapping[str, ArrayLike]) -> np.ndarray:
-        """Return the model's own log density of the unknown `fields` at free points, in nats."""
+    def log_prob(
+        self, K: Any, fields: Mapping[str, ArrayLike], *, spread: str | None = None
+    ) -> np.ndarray:
+        """Return the log density of the unknown `fields` at free points, in nats.
+
+        For a calibrated flow about a mean network, it is by default the density that `sample` draws
+        from. Otherwise it is the model's raw one.
+        """
         self._need_generative("log_prob")
         stack, single = self._inputs(K)
         solutions = self._solutions(fields, stack, self._problem.space.names)
+        if self.calibration and self.calibration.errors and self._spread(spread) == "residual":
+            found = self._run.log_prob_calibrated(stack, self.calibration, solutions)
+            return found[0 if single else ...]
+        if spread not in (None, "raw"):
+            raise PcdlError(f'this model has no density for spread={spread!r}: use "raw"')
         return self._run.log_prob(stack, solutions)[0 if single else ...]
 
     def entropy(self, K: Any, n: int = 8) -> float:

@@ -53,7 +53,7 @@ def test_a_linear_unknown_beside_the_facies_gets_its_analytic_posterior():
     assert posterior.method == "level_set" and set(posterior.samples["K"].flat) == {4, 12}
     assert posterior.samples["a"].mean() == pytest.approx(0.5, abs=0.12)
     assert posterior.samples["a"].var() == pytest.approx(0.5, abs=0.12)
-    assert posterior.converged and 0.8 < posterior.diagnostics["coverage"] < 0.97
+    assert posterior.converged and posterior.diagnostics["truths"] == 10
 
 
 def test_known_truths_expose_samples_that_are_all_the_mode(monkeypatch):

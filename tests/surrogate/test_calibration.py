@@ -3,7 +3,7 @@ import pytest
 
 from pcdl.errors import PcdlError
 from pcdl.surrogate import metrics
-from pcdl.surrogate.calibration import Calibration, VarianceFit, weighted_std
+from pcdl.surrogate.calibration import FITTED, Calibration, VarianceFit, weighted_std
 from pcdl.surrogate.indicators import COMPONENTS
 from pcdl.surrogate.propagation import RunningMoments
 
@@ -19,9 +19,9 @@ def test_metrics_on_a_case_worked_by_hand():
 def test_the_fit_recovers_the_weights_that_made_the_errors():
     rng = np.random.default_rng(0)
     maps = np.exp(2 * rng.normal(size=(200, len(COMPONENTS), 300)))
-    truth = {COMPONENTS[1]: 0.5, COMPONENTS[-1]: 3.0}
+    truth = {COMPONENTS[1]: 0.5, COMPONENTS[3]: 3.0}
     errors = weighted_std(truth, maps) * rng.normal(size=(200, 300))
-    weights = VarianceFit.fit("residual", maps, errors).weights
+    weights = VarianceFit.fit(FITTED["residual"], maps, errors).weights
     assert weights == pytest.approx(dict.fromkeys(weights, 0) | truth, rel=0.1, abs=0.01)
 
 
@@ -32,7 +32,7 @@ def test_conformal_intervals_cover_for_correlated_heavy_tailed_errors(simultaneo
     for _ in range(400):
         errors = rng.standard_t(2, size=(68, 1)) * (1 + 0.1 * rng.normal(size=(68, 10)))
         maps = np.ones((18, len(COMPONENTS), 10))
-        spread = VarianceFit.fit("temperature", maps, errors[:18])
+        spread = VarianceFit.fit(FITTED["temperature"], maps, errors[:18])
         width = spread.conformal_width(0.8, simultaneous) * spread.weights["model"] ** 0.5
         inside = np.abs(errors[18:]) <= width
         covered.append(inside.all(1).mean() if simultaneous else inside.mean())

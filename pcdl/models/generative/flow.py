@@ -62,6 +62,30 @@ class Flow(Generative):
         noise, log_det = self._bijector(inputs, train).inverse_and_log_det(samples.astype(float))
         return self._noise_log_prob(noise) + log_det
 
+    @property
+    def has_mean(self) -> bool:  # type: ignore[override]
+        """Whether the Glow is a correction to a mean network."""
+        return self.mean is not None or not self.problem.traits.penalised
+
+    def texture(self, inputs: Any, latent: Samples) -> tuple[Samples, LogProbs]:
+        """Return the coloured Glow's deviations from its centre, at about a unit variance.
+
+        The second result is the log-determinant. This needs a flow that `has_mean`.
+        """
+        return self._texture(inputs).forward_and_log_det(latent)
+
+    def latent(self, inputs: Any, texture: Samples) -> tuple[Samples, LogProbs]:
+        """Invert `texture`."""
+        return self._texture(inputs).inverse_and_log_det(texture)
+
+    def _texture(self, inputs: Any) -> distrax.Bijector:
+        space, coloured = self.problem.space, self._bijector(inputs, False, whole=False)
+        variance = np.stack([poisson.variance for poisson in space.poissons], -1)
+        centre = coloured.forward(self._zero_noise(inputs))[0]
+        log_scale = jnp.broadcast_to(np.log(np.where(space.free, variance, 1)) / -2, centre.shape)
+        standardised = affine(-centre * jnp.exp(log_scale), log_scale, space.free.ndim)
+        return distrax.Chain([standardised, coloured])
+
     @nn.nowrap
     def _freeze_spread(self, params: Any) -> Any:
         if "mean" not in params:
@@ -69,15 +93,17 @@ class Flow(Generative):
         return jax.lax.stop_gradient(params) | {"mean": params["mean"]}
 
     @nn.compact
-    def _bijector(self, inputs: Any, train: bool) -> distrax.Bijector:
+    def _bijector(self, inputs: Any, train: bool, whole: bool = True) -> distrax.Bijector:
         problem, space = self.problem, self.problem.space
         if problem.time_shape:
             raise PcdlError("a Flow is for steady problems: in time, calibrate a Regressor")
         features, mean = self.features(inputs, problem), self.mean
-        if mean is None and problem.traits.penalised:
+        if not self.has_mean:
             return self._glow(features, glow_window(space, 1), train)
         mean = mean or Regressor(problem, features=self.features, name="mean")
         glow = self._glow(features, glow_window(space, len(self.glow.encoder_blocks)), train)
+        if not whole:
+            return distrax.Chain([colour(space), glow])
         learned = nn.Dense(len(space.names), kernel_init=nn.initializers.zeros)(features)
         k = problem.traits.coefficient(wrap(inputs))
         start = jnp.log(self.beta * (1.0 if k is None else k[..., None])) / -2

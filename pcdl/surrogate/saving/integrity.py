@@ -14,6 +14,7 @@ from pcdl.io.storage import check_writable, reporting_write_errors
 
 FORMAT_VERSION = 4
 CONFIG, WEIGHTS, MODEL = "config.json", "weights.npz", "model.json"
+ERRORS = "errors.npz"
 SURROGATE = "surrogate"  # what config.json holds in place of a config, if `save` wrote it
 MAY_DIFFER = ("training.checkpoint_seconds", "inputs.read.simplify")  # they change no result
 FOREIGN = "it is damaged, or belongs to another run"

@@ -1,10 +1,10 @@
-"""Write and read a trained model's weights.npz and model.json."""
+"""Write and read a trained model's weights.npz, model.json and any errors.npz."""
 
 import hashlib
 import warnings
 import zipfile
 from collections.abc import Callable, Mapping
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,9 +17,11 @@ from pcdl.io.storage import write_json
 from pcdl.io.writers import write_arrays
 from pcdl.models.model import Model, fits
 from pcdl.problems.scaling import InputScale, Scales
-from pcdl.surrogate.calibration import FITTED, Calibration
+from pcdl.surrogate.calibration import FITTED, NEAR, Calibration
+from pcdl.surrogate.error_model import ErrorModel
 from pcdl.surrogate.saving.integrity import (
     CONFIG,
+    ERRORS,
     FOREIGN,
     FORMAT_VERSION,
     MODEL,
@@ -45,13 +47,18 @@ class SavedModel(NamedTuple):
 def write_model(folder: Path, trained: Any, probe: Probe | None = None) -> None:
     """Write the variables, the scales and any calibration of a `Surrogate` or `InverseModel`."""
     write_arrays(folder / WEIGHTS, flatten_dict(trained.variables, sep="/"))
+    calibration, sums = trained.calibration and asdict(trained.calibration), {}
+    errors = calibration and calibration.pop("errors")
+    if errors:
+        write_arrays(folder / ERRORS, flatten_dict(errors._asdict(), sep="/"))
+        sums[ERRORS] = weights_checksum(errors._asdict())
     model = {
         "format_version": FORMAT_VERSION,
         "scales": asdict(trained.model.problem.units.scales),
-        "calibration": trained.calibration and asdict(trained.calibration),
+        "calibration": calibration,
         "probe": probe or {},
     }
-    sums = {
+    sums |= {
         CONFIG: run_checksum(folder),
         WEIGHTS: weights_checksum(trained.variables),
         MODEL: checksum(model),
@@ -62,7 +69,7 @@ def write_model(folder: Path, trained: Any, probe: Probe | None = None) -> None:
 def read_model(
     folder: Path, max_bytes: int, upgrade: Callable[[dict], dict] | None = None
 ) -> SavedModel:
-    """Read and check both files. `upgrade` converts a model.json of format 1."""
+    """Read and check the files. `upgrade` converts a model.json of format 1."""
     if not (folder / MODEL).exists():
         raise PcdlError(f"the run in {folder} has not finished: pcdl --workdir={folder} resumes it")
     with reporting_damage(folder / MODEL):
@@ -81,6 +88,11 @@ def read_model(
     with reporting_damage(folder / WEIGHTS):
         variables = _read_variables(folder / WEIGHTS, max_bytes)
         require(sums is None or sums[WEIGHTS] == weights_checksum(variables), FOREIGN)
+    if calibration and ERRORS in (sums or ()):
+        with reporting_damage(folder / ERRORS):
+            arrays = _read_variables(folder / ERRORS, max_bytes)
+            require(sums[ERRORS] == weights_checksum(arrays), FOREIGN)
+            calibration = replace(calibration, errors=ErrorModel(**{"outputs": {}} | arrays))
     return SavedModel(variables, scales, calibration, model.get("probe", {}), sums is not None)
 
 
@@ -118,7 +130,8 @@ def _parse_calibration(saved: Any, scales: Scales, folder: Path) -> Calibration 
     calibration = Calibration.from_json(saved)
     for kind, components in FITTED.items():
         for fit in calibration.spreads[kind].values():
-            require(set(fit.weights) == set(components) and fit.quantiles and fit.maxima, FOREIGN)
+            known = set(fit.weights) - set(NEAR) == set(components)
+            require(known and fit.quantiles and fit.maxima, FOREIGN)
     statistics = ["contrast"] if scales.relative else ["contrast", "level"]
     labels = [f" of {name}" for name in scales.entries] or [""]
     needed = {"residual", *(statistic + label for statistic in statistics for label in labels)}
