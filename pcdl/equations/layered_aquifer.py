@@ -255,7 +255,7 @@ class LayeredFlow(Term):
         """Start from above, where no cell is dry and no drain is idle."""
         return {"head": np.maximum(self.aquifer._initial, self.aquifer._field("top"))}
 
-    def diagnose(self, fields: Fields, status: Array) -> Array:
+    def diagnose(self, fields: Fields, grid: Grid, status: Array) -> Array:
         # A well that its cell cannot feed leaves no solution at all, before the cell is dry.
         starved = (status == SINGULAR) & (self.aquifer.saturation(fields["head"]) < 1).any()
         return jnp.where(self.aquifer.is_dry(fields["head"]).any() | starved, DRY, status)

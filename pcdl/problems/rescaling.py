@@ -161,5 +161,6 @@ class _Converting(Term):
     def first_guess(self, grid: Grid) -> dict[str, Any]:
         return self.rescaling.scaling.nondimensionalise(self.term.first_guess(self.rescaling.grid))
 
-    def diagnose(self, fields: Fields, status: Array) -> Array:
-        return self.term.diagnose(self.rescaling.physical_fields(fields), status)
+    def diagnose(self, fields: Fields, grid: Grid, status: Array) -> Array:
+        physical = self.rescaling.physical_fields(fields)
+        return self.term.diagnose(physical, self.rescaling.grid, status)

@@ -135,7 +135,7 @@ class Term:
         (row_sums,) = jax.jvp(gradient, (fields,), (each(jnp.ones_like, fields),))[1].values()
         return Stencil({}, jnp.fmax(row_sums, 0))
 
-    def diagnose(self, fields: Fields, status: Array) -> Array:
+    def diagnose(self, fields: Fields, grid: Grid, status: Array) -> Array:
         """Return the status of a solve that ended at `fields`, which this term may know better."""
         return status
 

@@ -49,7 +49,7 @@ class Solution(Mapping[str, Array]):
         error: An estimate of the relative error in the energy norm.
         iterations: The number of multigrid cycles, or of time steps.
         status: Why the solve stopped: "converged", "iteration_limit", "rounding", "not_finite",
-            "no_minimum", "blow_up", "singular" or "dry". Compare it with these names.
+            "no_minimum", "blow_up", "singular", "dry" or "inverted". Compare it with these names.
             `status.advice` explains it.
     """
 
@@ -145,7 +145,7 @@ def solve_batch(
         if problem.time_shape:  # whose terms see the user's units
             fields = problem.units.dimensionalise(fields)
         for term in problem.terms:
-            code = term.diagnose(fields, code)
+            code = term.diagnose(fields, problem.physical_grid, code)
         error = jnp.where(code == found, error, jnp.inf)
         outputs = problem.outputs(values, inputs)
         return Solution(

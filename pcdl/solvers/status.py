@@ -33,10 +33,14 @@ ADVICE = {
         "for a net source in a field that no boundary value or term holds in place"
     ),
     "dry": "an unconfined cell goes dry, which pcdl does not solve. Lower the pumping, or raise K",
+    "inverted": (
+        "an element is turned inside out, or crushed to under a twentieth of its volume. Lower "
+        "the load, or check its units"
+    ),
 }
 NAMES = tuple(ADVICE)
-CONVERGED, ITERATION_LIMIT, ROUNDING, NOT_FINITE, NO_MINIMUM, BLOW_UP, SINGULAR, DRY = range(
-    len(NAMES)
+CONVERGED, ITERATION_LIMIT, ROUNDING, NOT_FINITE, NO_MINIMUM, BLOW_UP, SINGULAR, DRY, INVERTED = (
+    range(len(NAMES))
 )
 
 
