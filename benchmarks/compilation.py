@@ -12,7 +12,6 @@ import numpy as np
 import pcdl
 from benchmarks.bare_multigrid import fields
 from benchmarks.common import Unavailable
-from configs.elasticity import strain_energy
 
 
 def run() -> Iterator[dict[str, Any]]:
@@ -23,7 +22,7 @@ def run() -> Iterator[dict[str, Any]]:
     pcdl.solve(darcy(2), np.ones((2, 2)))  # so that imports do not count
 
     sides = {"displacement_x": {"left": 0.0, "right": {"flux": 1.0}}, "displacement_y": {"top": 0}}
-    energy: Any = strain_energy
+    energy = pcdl.physics.LinearElastic(plane_stress=True)
     bar, modulus = pcdl.Problem(pcdl.Grid(4, 4, boundaries=sides), energy), np.ones((4, 4))
     ours = cpu_seconds(lambda: pcdl.solve(bar, modulus))
     theirs = cpu_seconds(lambda: jax.jit(lambda x: pcdl.solve(bar, x))(modulus))

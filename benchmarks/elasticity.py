@@ -44,7 +44,7 @@ def solve_with_scikit_fem(moduli: Stack) -> Stacks:
 
 
 if __name__ == "__main__":
-    surrogate = pcdl.load(sys.argv[1], trust=True)
+    surrogate = pcdl.load(sys.argv[1])
     moduli = surrogate.draw_inputs(32)
     exact, predicted = solve_with_scikit_fem(moduli), surrogate.predict(moduli, mean_only=True)
     vectors = [np.concatenate([fields[name] for name in exact], 1) for fields in (predicted, exact)]

@@ -6,6 +6,7 @@ classes here are such functions, and also terms, which tell a `Problem` what els
 
 from pcdl.equations.darcy.energy import Darcy, darcy_energy
 from pcdl.equations.darcy.refined import RefinedDarcy
+from pcdl.equations.elasticity import LinearElastic, NeoHookean, Stresses
 from pcdl.equations.sobel_losses import (
     MixedResidual,
     MixedVariational,
@@ -16,11 +17,14 @@ from pcdl.grid.sobel import sobel
 
 __all__ = [
     "Darcy",
+    "LinearElastic",
     "MixedResidual",
     "MixedVariational",
+    "NeoHookean",
     "PrimalResidual",
     "PrimalVariational",
     "RefinedDarcy",
+    "Stresses",
     "darcy_energy",
     "sobel",
 ]

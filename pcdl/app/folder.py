@@ -146,7 +146,7 @@ def read_config(folder: Path) -> ConfigDict:
         raise PcdlError(
             f"{folder} was written by Surrogate.save, so it holds no config to train or solve with"
         )
-    settings = flatten(stored)
+    settings = earlier.with_built_in_energy(flatten(stored))
     del settings["format_version"]
     # Earlier releases took, and ignored, the extent of an axis that the grid lacks.
     for count, extent in (("grid.layers", "grid.depth"), ("grid.rows", "grid.height")):

@@ -28,6 +28,7 @@ SHIPPED_NAMES = (
     "cglow_kle256",
     "cglow_kle256_data",
     "cglow_kle512",
+    "composite",
     "darcy_benchmark",
     "darcy_nonlinear",
     "darcy_several_inputs",

@@ -11,6 +11,7 @@ from pcdl.app.config.keys import (
     KEYS,
     SINGLE_SOLVERS,
     SOBEL_LOSSES,
+    SOLIDS,
 )
 from pcdl.errors import PcdlError
 from pcdl.grid.grid import Grid
@@ -35,6 +36,14 @@ def check_problem(config: ConfigDict, grid: Grid) -> None:
     built_in = physics.energy in ENERGIES
     if physics.derived == "darcy_flux" and "pressure" not in physics.boundary:
         raise PcdlError("physics.derived=darcy_flux needs a field 'pressure' in physics.boundary")
+    sets_ratio = physics.poisson_ratio != KEYS["physics.poisson_ratio"][0]
+    if physics.energy not in SOLIDS and (physics.derived == "stresses" or sets_ratio):
+        raise PcdlError(
+            "physics.derived=stresses and physics.poisson_ratio need physics.energy to be "
+            + " or ".join(SOLIDS)
+        )
+    if physics.plane_stress and physics.energy != "linear_elastic":
+        raise PcdlError("physics.plane_stress needs physics.energy=linear_elastic")
     if built_in and physics.derived is not None:
         raise PcdlError(
             f"physics.derived is for your own energy; {physics.energy} makes its own fluxes"

@@ -1,5 +1,6 @@
 """Keep the inputs of runs that began before a default, or the meaning of a key, changed."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,18 @@ from pcdl.grid.georeference import Georeference
 
 MISSING = {"inputs.length": 1.0}  # the value in runs that have no such key
 FIXED_LENGTHS = {"inputs.length_scale": 0.2, "inputs.length": 1.0}  # the defaults on any domain
+STRAIN_ENERGY_DIGEST = "5f1eb39b4094668a"
 ANGLES_ON_MAP = 4  # the first format whose angles follow the map, and not the grid's own axes
+
+
+def with_built_in_energy(settings: dict[str, Any]) -> dict[str, Any]:
+    """Replace a record of the function that `configs/elasticity.py` held by the same built-in."""
+    record = settings.get("physics.energy")
+    if not isinstance(record, dict) or record.get("digest") != STRAIN_ENERGY_DIGEST:
+        return settings
+    if not re.search(r"configs[./\\]elasticity(\.py)?:strain_energy$", str(record.get("function"))):
+        return settings  # a user's copy may have another Poisson's ratio
+    return settings | {"physics.energy": "linear_elastic", "physics.plane_stress": True}
 
 
 def as_meant(config: ConfigDict, version: int) -> ConfigDict:

@@ -111,6 +111,8 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "physics.wells": ({}, CHECKED_ELSEWHERE),
     "physics.multipliers": (None, CHECKED_ELSEWHERE),
     "physics.alphas": ((0.0, 0.0), several(NOT_NEGATIVE, 2, 2)),
+    "physics.poisson_ratio": (0.3, NOT_NEGATIVE),
+    "physics.plane_stress": (False, FLAG),
     "physics.penalty": (10.0, POSITIVE),
     "physics.smoothing": (0.0, NOT_NEGATIVE),
     "physics.flux_smoothing": (0.05, NOT_NEGATIVE),
@@ -230,11 +232,12 @@ FOR_SURROGATES = (
     *("training.start_from", "training.log_error", "evaluation.file", "evaluation.distributions"),
     *("model.build", "training.objective"),
 )
+SOLIDS = ("linear_elastic", "neo_hookean")
 SINGLE_SOLVERS = ("decoder", "mlp")  # networks that ignore their input
 # What these keys may name, in place of a user's own code.
 BUILT_IN: dict[str, tuple[str | None, ...]] = {
-    "physics.energy": (*ENERGIES, "none"),
-    "physics.derived": (None, "darcy_flux", "breakthrough"),
+    "physics.energy": (*ENERGIES, *SOLIDS, "none"),
+    "physics.derived": (None, "darcy_flux", "stresses", "breakthrough"),
     **dict.fromkeys(("physics.term", "physics.rate", "model.build", "training.objective"), (None,)),
     "time.rate": (None, "aquifer", "tracer"),
     "time.prepare": (None, "darcy_flow"),

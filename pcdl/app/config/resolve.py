@@ -96,6 +96,8 @@ def make_problem(config: ConfigDict, grid: Grid) -> System:
     energy, derived = _make_energy(physics, refinement(config)), _made(physics.derived)
     if physics.derived == "darcy_flux":
         derived = laws.Darcy(_source(physics), physics.alphas).outputs
+    if physics.derived == "stresses":
+        derived = laws.Stresses(energy)
     if callable(physics.term):
         energy += physics.term
     # With any of a saved run's equations missing, none can be evaluated.
@@ -141,7 +143,9 @@ def _make_energy(physics: ConfigDict, factor: int) -> Any:
         return laws.RefinedDarcy(source, anisotropy=physics.anisotropy, factor=factor)
     law = getattr(laws, physics.energy.title().replace("_", ""))
     settings = {f.name: physics[f.name] for f in fields(law) if f.name in physics}
-    return law(**settings | {"source": _source(physics)})
+    if "source" in settings:
+        settings["source"] = _source(physics)
+    return law(**settings)
 
 
 def _source(physics: ConfigDict) -> Any:

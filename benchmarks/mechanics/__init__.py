@@ -1,0 +1,1 @@
+"""Solid mechanics: the surrogate of `composite`, against solvers and in whole studies."""
