@@ -17,6 +17,9 @@ if TYPE_CHECKING:
     from pcdl.equations.layered_aquifer import Aquifer
     from pcdl.equations.stresses import StressPeriod
     from pcdl.errors import PcdlError, PcdlWarning
+    from pcdl.estimation.mean import estimate
+    from pcdl.estimation.rare_events import probability
+    from pcdl.estimation.result import Estimate
     from pcdl.grid.grid import Grid
     from pcdl.grid.schedule import Schedule
     from pcdl.inference.learned.model import InverseModel
@@ -32,6 +35,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Aquifer",
+    "Estimate",
     "Grid",
     "InverseModel",
     "PcdlError",
@@ -44,6 +48,7 @@ __all__ = [
     "Surrogate",
     "Transient",
     "equations",
+    "estimate",
     "finetune",
     "get_config",
     "infer",
@@ -54,6 +59,7 @@ __all__ = [
     "physics",
     "plot",
     "priors",
+    "probability",
     "read",
     "read_modflow",
     "read_record",
@@ -78,6 +84,9 @@ _HOMES = {
     "Schedule": "grid.schedule",
     "Surrogate": "surrogate.trained",
     "Transient": "problems.transient",
+    "Estimate": "estimation.result",
+    "estimate": "estimation.mean",
+    "probability": "estimation.rare_events",
     "get_config": "app.config.configs",
     "infer": "app.infer",
     "plot": "report.plot",

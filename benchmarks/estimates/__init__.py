@@ -1,0 +1,1 @@
+"""Benchmarks of `estimate` and `probability`."""

@@ -1,0 +1,1 @@
+"""Estimate means, variances, quantiles and probabilities of a function of a random input."""
