@@ -45,6 +45,8 @@ NAMES = (
     "mechanics.race",
     "mechanics.peak_stress",
     "mechanics.posterior",
+    "estimates.coverage",
+    "estimates.rare_darcy",
     "transfer",
     "groundwater.race",
     "groundwater.coverage",

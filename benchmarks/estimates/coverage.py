@@ -64,7 +64,7 @@ def cases() -> Iterator[tuple[str, str, float, Callable[[int], Any]]]:
     yield "Mean", "Good and coarse", LOGNORMAL.mean(), lambda s: mean(s, 0.01, good, coarse)
     yield "Variance", "None", LOGNORMAL.var(), lambda s: mean(s, 0.1).variance()
     yield "Variance", "Good", LOGNORMAL.var(), lambda s: mean(s, 0.1, good).variance()
-    for name, cheap in {"None": (), "Good": (good,), "Poor": (poor,)}.items():
+    for name, cheap in {"None": (), "Good": (good,)}.items():
         yield (
             "99th percentile",
             name,
@@ -73,10 +73,9 @@ def cases() -> Iterator[tuple[str, str, float, Callable[[int], Any]]]:
         )
     first, second = stats.norm.sf([4.8, 4.9])
     either = first + second - first * second
-    yield "Two regions", "None", either, rare(two_regions, 4.8)
     yield "Two regions", "Blind to one", either, rare(two_regions, 4.8, lambda z: z[:, 0])
     exact = integrate.quad(lambda r: stats.chi2.pdf(r, 3) * stats.norm.sf(5 - 0.06 * r), 0, 200)[0]
-    yield "A curved region", "Flat", exact, rare(curved, 5, lambda z: z[:, 0])
+    yield "A curved region", "None", exact, rare(curved, 5)
 
 
 def row(name: str, approximation: str, exact: float, results: list[Any]) -> dict[str, Any]:

@@ -15,7 +15,8 @@ from pcdl.estimation.proposals import Gaussians, Latents, Proposal, stretch
 CHAINS = 64
 LEVEL_STEPS = 10  # so each level is a tenth as likely as the last
 MAX_LEVELS = 16
-ROUNDS, ROUND_STEPS = 4, 12  # of wandering
+ROUNDS, ROUND_STEPS = 4, 16  # of wandering
+SETTLING = 50  # steps
 FEW = 8  # a latent this short needs no choice of directions
 MAX_DIRECTIONS = 24
 CENTRES = 256
@@ -26,12 +27,16 @@ States = Float[np.ndarray, "step chain latent"]
 
 
 def search(excess: Excess, known: Latents, size: int, rng: np.random.Generator) -> Proposal | None:
-    """Fit a proposal to the failures that chains reach, from the prior and from `known` failures."""
+    """Fit a proposal to the failures that chains reach, from the prior and from `known` ones."""
     walk = _Walk(excess, rng)
-    latents = np.concatenate([_climb(walk, size), known])
-    if not len(latents):
+    climbed = _climb(walk, size)
+    if len(known):  # they come from wide draws, so they must first settle
+        known = walk(known, np.ones(len(known)), 0.0, SETTLING, known[:0])[0][-1]
+    found = [x[np.arange(CHAINS // 2) % len(x)] for x in (climbed, known) if len(x)]
+    if not found:
         return None
-    latents = latents[np.arange(max(len(latents), CHAINS)) % len(latents)]
+    latents = np.concatenate(found)
+    latents = walk(latents, np.ones(len(latents)), 0.0, ROUND_STEPS, latents[:0])[0][-1]
     directions = np.zeros((0, size))
     states = np.zeros((0, *latents.shape))
     for _ in range(ROUNDS if size > FEW else 2):
@@ -39,13 +44,14 @@ def search(excess: Excess, known: Latents, size: int, rng: np.random.Generator) 
         states = np.concatenate([states[-ROUND_STEPS:], latest])
         density = _fit(states, rng)
         ratios = density.log_ratio(latest.reshape(-1, size)).reshape(latest.shape[:2])
-        missed = np.flatnonzero(ratios.mean(0) < 0)
+        missed = np.flatnonzero(ratios.mean(0) < np.median(ratios) / 4)
         # Copies of the chains that the proposal misses make their way to fail stand out.
         chains = np.concatenate([np.arange(len(latents)), np.tile(missed, 4)[: CHAINS // 4]])
         states = states[:, chains]
         latents = states[-1]
         if size > FEW:
-            directions = density.directions
+            shifts = ((density.centres @ density.directions.T) ** 2).mean(0)
+            directions = density.directions[shifts > shifts.max(initial=0) / 4]
     if len(missed):
         return Proposal(density, "the search found ways to fail that the draws seldom reach")
     return Proposal(density, "")
@@ -62,17 +68,19 @@ class _Walk:
     ) -> tuple[States, np.ndarray]:
         """Take short steps in the `slow` directions, so that those in the others can be long."""
         states, history = [], []
+        step = np.full((len(latents), 1), self.step)  # each chain tunes its own
         for _ in range(steps):
-            short = min(self.step, 0.15)
-            noise = stretch(self.rng.standard_normal(latents.shape), slow, short, self.step)
-            moved = stretch(latents, slow, np.sqrt(1 - short**2), np.sqrt(1 - self.step**2)) + noise
+            short = np.minimum(step, 0.25)
+            noise = stretch(self.rng.standard_normal(latents.shape), slow, short, step)
+            moved = stretch(latents, slow, np.sqrt(1 - short**2), np.sqrt(1 - step**2)) + noise
             found = self.excess(moved)
             accepted = found > level
             latents = np.where(accepted[:, None], moved, latents)
             values = np.where(accepted, found, values)
-            self.step = min(1.0, self.step * np.exp(accepted.mean() - ACCEPTANCE))
+            step = np.minimum(1.0, step * np.exp((accepted[:, None] - ACCEPTANCE) / 3))
             states.append(latents)
             history.append(values)
+        self.step = float(np.median(step))
         return np.array(states), np.array(history)
 
 
@@ -88,7 +96,7 @@ def _climb(walk: _Walk, size: int) -> Latents:
         seeds = np.resize(above, CHAINS)
         states, history = walk(latents[seeds], values[seeds], level, LEVEL_STEPS, latents[:0])
         latents, values = states.reshape(-1, size), history.ravel()
-    return walk.rng.permutation(latents[values > 0])[:CHAINS]
+    return walk.rng.permutation(latents[values > 0])[: CHAINS // 2]
 
 
 def _fit(states: States, rng: np.random.Generator) -> Gaussians:
@@ -100,10 +108,10 @@ def _fit(states: States, rng: np.random.Generator) -> Gaussians:
     # A direction counts if half of the chains suggest it, and the other half confirm it.
     first, second = (states[:, start::2].reshape(-1, size) for start in (0, 1))
     squares = ((second @ _principal_directions(first).T) ** 2).mean(0)
-    count = min(MAX_DIRECTIONS, int(np.cumprod(squares > 1.5 * np.median(squares)).sum()))
+    count = min(MAX_DIRECTIONS, int(np.cumprod(squares > 1.4 * np.median(squares)).sum()))
     directions = _principal_directions(latents)[:count]
     inside = latents @ directions.T
-    elsewhere = ((latents**2).sum(1) - (inside**2).sum(1)).mean() / (size - count)
+    elsewhere = np.median((latents**2).sum(1) - (inside**2).sum(1)) / (size - count)
     centres = centres @ directions.T @ directions
     return Gaussians(centres, directions, np.ones(count), float(np.sqrt(max(elsewhere, 1))))
 

@@ -18,6 +18,7 @@ from pcdl.estimation.draws import REPLICATES
 from pcdl.estimation.samples import STUDENT, Entries, Sample, Samples, near_zero, ratio
 
 LONGEST_CHAIN = 4  # of approximations
+SKEW_WIDENING = 0.15  # Student's interval is too narrow for skewed replicates
 CONSTANT_AFTER = 1024  # equal values
 
 AT_LIMIT = "it needs more calls than are allowed: raise max_evaluations, or the tolerance"
@@ -108,10 +109,14 @@ def _level_average(
     value = levels.sum(0).mean(0) / succeeded.mean(0)
     levels[0] -= value * succeeded
     levels /= succeeded.mean(0)
-    # A quantity with steps may agree with its approximation on every draw so far. Allow for one more.
+    # A quantity with steps may have met none of them so far. Allow for one more.
     has_steps = (np.diff(np.sort(exact.pilot.reshape(-1, len(value)), 0), axis=0) == 0).any(0)
     step = abs(linear) * exact.reach + quadratic * exact.reach**2
     unseen = np.where(has_steps, step / (REPLICATES * exact.length), 0) ** 2
     variances = levels.var(1, ddof=1) / REPLICATES
     variances[0] += unseen
-    return Moment(value, np.sqrt(levels.sum(0).var(0, ddof=1) / REPLICATES + unseen), variances)
+    scatter = levels.sum(0) - levels.sum(0).mean(0)
+    deviation = scatter.std(0, ddof=1)
+    skewness = (ratio(scatter, deviation) ** 3).mean(0)
+    error = np.sqrt(deviation**2 / REPLICATES + unseen) * (1 + SKEW_WIDENING * abs(skewness))
+    return Moment(value, error, variances)

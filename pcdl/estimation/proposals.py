@@ -67,7 +67,10 @@ def standard_normal(size: int) -> Gaussians:
 
 
 def stretch(
-    latents: Latents, directions: np.ndarray, along: np.ndarray | float, elsewhere: float
+    latents: Latents,
+    directions: np.ndarray,
+    along: np.ndarray | float,
+    elsewhere: np.ndarray | float,
 ) -> Latents:
-    """Multiply latents by `along` in some orthonormal directions, and by `elsewhere` in the rest."""
+    """Multiply latents by `along` in orthonormal directions, and by `elsewhere` in the rest."""
     return elsewhere * latents + (latents @ directions.T * (along - elsewhere)) @ directions

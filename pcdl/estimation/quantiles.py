@@ -149,7 +149,7 @@ class _Pool:
         self.lots = self.probability = np.empty((REPLICATES, 0))
 
     def solve(self, count: float) -> bool:
-        """Solve about `count` inputs, with those of earlier calls. Return whether the limit allowed."""
+        """Solve about `count` inputs in all, and return whether the limit allowed it."""
         samples, known = self.samples, self.samples.exact.length
         added = self.guide.length - self.lots.shape[1]
         self.lots = np.concatenate([self.lots, self.rng.uniform(size=(REPLICATES, added))], 1)

@@ -149,7 +149,7 @@ class _Excess:
 def _search(
     exact: _Excess, cheap: list[_Excess], latents: Latents, pilot: np.ndarray, rng: Any
 ) -> tuple[Mixture | None, list[str]]:
-    """Try ever dearer searches until one passes its trial, and mix what they found with the prior."""
+    """Try ever dearer searches until one passes its trial, and mix the results with the prior."""
     found: list[Proposal] = []
     hits, doubts = [], []
     try:
@@ -265,8 +265,8 @@ def _sample(
 def _why_short(exact: _Excess, hits: float) -> str:
     if not exact.source.size:
         return (
-            f"the prior has no latent, so it is sampled directly, and {hits:.0f} of {exact.calls:,} "
-            "draws exceed the threshold: raise max_evaluations, or use priors.from_latent"
+            f"the prior has no latent, so it is sampled directly, and only {hits:.0f} draws "
+            "exceed the threshold: raise max_evaluations, or use priors.from_latent"
         )
     if exact.largest <= exact.threshold:
         return (

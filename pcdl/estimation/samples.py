@@ -177,7 +177,7 @@ def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
 
 
 def _timed(model: Quantity, inputs: Any) -> tuple[np.ndarray, float]:
-    """Return a model's values, and the seconds for one in its quickest batch. The first compiles."""
+    """Return a model's values, and the seconds for one in its quickest batch."""
     rows, seconds = [], []
     for start in range(0, PILOT * REPLICATES, TIMED_TOGETHER):
         batch = jax.tree.map(lambda x, start=start: x[start : start + TIMED_TOGETHER], inputs)
