@@ -25,7 +25,7 @@ TWO_PHASES = Spectrum(0.7, 14.0)
 
 
 def load(config: str) -> tuple[pcdl.Surrogate, float]:
-    """Return a config's surrogate, and the CPU seconds of its whole run, which is made only once."""
+    """Return a config's surrogate, and the CPU seconds of its whole run, which is made once."""
     folder = Path(os.environ.get("PCDL_RUNS", "runs")) / config.replace(":", "_")
     record = folder.with_suffix(".seconds")
     if not record.exists():
