@@ -24,7 +24,7 @@ Slope = Callable[[Latents], tuple[np.ndarray, Latents]]
 
 def search(slope: Slope, starts: Latents, rng: np.random.Generator) -> Proposal | None:
     """Descend from more and more starts, until every way to fail has been reached twice."""
-    ends, spent = _descend(slope, starts)
+    ends, spent, lost = _descend(slope, starts)
     while len(ends):
         points, visits = _distinct(ends)
         distances = np.linalg.norm(points, axis=1)
@@ -33,7 +33,7 @@ def search(slope: Slope, starts: Latents, rng: np.random.Generator) -> Proposal 
         unfound = (visits[matters] == 1).sum() / visits[matters].sum()
         if unfound < 0.01 or spent > MAX_GRADIENTS:
             break
-        more, cost = _descend(slope, WIDE * rng.standard_normal(starts.shape))
+        more, cost, _ = _descend(slope, WIDE * rng.standard_normal(starts.shape))
         ends, spent = np.concatenate([ends, more]), spent + cost
     else:
         return None
@@ -42,6 +42,8 @@ def search(slope: Slope, starts: Latents, rng: np.random.Generator) -> Proposal 
     parts = [_gaussian(slope, point, count, rng) for point in points[kept]]
     likely = np.exp((distances[0] ** 2 - distances[kept] ** 2) / 2)
     density = Mixture(parts, 0.7 * likely / likely.sum() + 0.3 / len(parts))
+    if lost > 1:
+        return Proposal(density, "gradients lead nowhere from some inputs above the threshold")
     if unfound > 0.03:
         return Proposal(
             density, f"the search found {len(parts)} ways to fail, and was finding more"
@@ -49,9 +51,13 @@ def search(slope: Slope, starts: Latents, rng: np.random.Generator) -> Proposal 
     return Proposal(density, "")
 
 
-def _descend(slope: Slope, latents: Latents) -> tuple[Latents, int]:
-    """Return the design points that damped Hasofer-Lind steps reach, and the gradients spent."""
-    ends, spent = [latents[:0]], 0
+def _descend(slope: Slope, latents: Latents) -> tuple[Latents, int, int]:
+    """Take damped Hasofer-Lind steps.
+
+    Returns the design points reached, the gradients spent, and how many descents were lost: those
+    that never settled, or that had no gradient at or above the threshold.
+    """
+    ends, spent, lost = [latents[:0]], 0, 0
     for remaining in reversed(range(ITERATIONS)):
         if not len(latents):
             break
@@ -59,6 +65,7 @@ def _descend(slope: Slope, latents: Latents) -> tuple[Latents, int]:
         spent += len(latents)
         lengths = np.linalg.norm(gradients, axis=1)
         usable = np.isfinite(excess) & np.isfinite(lengths) & (lengths > 0)
+        lost += int((~usable & (excess >= 0)).sum())
         normals = gradients[usable] / lengths[usable, None]
         along = (latents[usable] * normals).sum(1)
         across = latents[usable] - along[:, None] * normals
@@ -69,7 +76,7 @@ def _descend(slope: Slope, latents: Latents) -> tuple[Latents, int]:
         )
         ends.append(latents[arrived & (along > 0)])
         latents = latents[~arrived & (along < 12)]  # beyond that, the probability is under 1e-32
-    return np.concatenate(ends), spent
+    return np.concatenate(ends), spent, lost + len(latents)
 
 
 def _distinct(ends: Latents) -> tuple[Latents, np.ndarray]:

@@ -166,7 +166,12 @@ def _search(
     except _OutOfCalls:
         doubts.append("the search for ways to fail was cut short: raise max_evaluations")
     if not found:
-        return None, []
+        if exact.largest <= exact.threshold:
+            return None, []
+        return None, [
+            *doubts,
+            "some inputs exceed the threshold, but no proposal was found for them",
+        ]
     best = int(np.argmax(hits))
     if found[best].doubt:
         doubts.append(found[best].doubt)

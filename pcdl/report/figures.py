@@ -37,12 +37,16 @@ def prediction_panels(
 
 
 def moment_panels(
-    title: str, reference: Arrays | None, estimate: Arrays, std: Arrays | None, grid: Grid
+    title: str,
+    reference: Arrays | None,
+    estimate: Arrays,
+    margin: Arrays,
+    grid: Grid,
+    margin_label: str = "95% interval, ±",
 ) -> Figure:
-    """Draw a propagated moment beside Monte Carlo's, with its `std` over repeats."""
-    doubled = {name: 2 * values for name, values in (std or {}).items()}
-    labels = "Monte Carlo", "surrogate", "2 std"
-    rows = comparison(reference or {}, estimate, doubled, labels, grid, signed=title != "variance")
+    """Draw a propagated moment beside Monte Carlo's, with the half-width of its 95% interval."""
+    labels = "Monte Carlo", "estimate", margin_label
+    rows = comparison(reference or {}, estimate, margin, labels, grid, signed=title != "variance")
     return maps.draw(rows, grid, layers=1, title=title)
 
 

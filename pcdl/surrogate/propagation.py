@@ -4,12 +4,16 @@ By the laws of total mean and variance, E[y] = E[mean(K)] and Var[y] = Var[mean(
 Only running moments are kept, so memory does not grow with the number of inputs.
 """
 
-from collections.abc import Iterable, Mapping, Sequence
+import warnings
+from collections.abc import Iterable
 
 import numpy as np
 
-from pcdl.arrays.stacks import Stack
+from pcdl.arrays.stacks import Stack, Stacks
+from pcdl.errors import UntrustedResultWarning
 from pcdl.grid.interpolation import Interpolation
+from pcdl.problems.system import System
+from pcdl.surrogate.results import not_finite
 
 
 class RunningMoments:
@@ -34,15 +38,17 @@ class RunningMoments:
 
 
 def propagate(
-    predictions: Iterable[tuple[Mapping[str, Stack], Mapping[str, Stack]]],
-    names: Sequence[str],
+    predictions: Iterable[tuple[Stacks, Stacks]],
+    problem: System,
     points: Interpolation,
+    solved: bool,
 ) -> dict[str, np.ndarray]:
     """Return `<field>_mean`, `<field>_variance`, and a draw for each input as `<field>_at_points`.
 
     Each prediction holds a chunk's means and any standard deviations. An output that is not a field
-    has its draws whole, as `<name>_draws`.
+    has its draws whole, as `<name>_draws`. If they were `solved`, a warning counts the failures.
     """
+    names, failures = tuple(problem.output_shapes), 0
     moments = {name: RunningMoments() for name in names}
     draws: dict[str, list[np.ndarray]] = {name: [] for name in names}
     rng = np.random.default_rng(0)
@@ -54,17 +60,26 @@ def propagate(
         return points(stack) if is_field(stack.shape[1:]) else stack
 
     for means, stds in predictions:
+        finite = ~not_finite(problem, {name: means[name] for name in names}, stds)
+        failures += int((~finite).sum())
         for name in names:
             mean, std = means[name], stds.get(name)
-            moments[name].add(mean, std)
+            if finite.any():
+                moments[name].add(mean[finite], None if std is None else std[finite])
             draw = read(mean)
             if std is not None:
                 draw = draw + read(std) * rng.normal(size=draw.shape)
             draws[name].append(draw.astype(mean.dtype))
+    if solved and failures:
+        message = (
+            f"{failures} solves failed, so the solver's moments describe only the other inputs"
+        )
+        warnings.warn(message, UntrustedResultWarning, stacklevel=3)
     result = {}
     for name in names:
-        kind = "at_points" if is_field(moments[name].mean.shape) else "draws"
-        result[f"{name}_mean"] = moments[name].mean
-        result[f"{name}_variance"] = moments[name].variance
+        shape, found = problem.output_shapes[name], moments[name]
+        kind = "at_points" if is_field(shape) else "draws"
+        result[f"{name}_mean"] = found.mean if found.count else np.full(shape, np.nan)
+        result[f"{name}_variance"] = found.variance if found.count else np.full(shape, np.nan)
         result[f"{name}_{kind}"] = np.concatenate(draws[name])
     return result

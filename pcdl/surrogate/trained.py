@@ -293,7 +293,10 @@ class Surrogate:
         return scores | spreads[kind] | ({"spreads": spreads} if all_spreads else {})
 
     def draw_inputs(self, count: int, seed: int = 0) -> Any:
-        """Draw new inputs from the distribution that the model was trained on."""
+        """Draw new inputs from the distribution that the model was trained on.
+
+        Each 256 of them are a Latin hypercube in the prior's latent, so they are not independent.
+        """
         return unwrap(stacks.concatenated(self._drawn(count, seed), count))
 
     def propagate(
@@ -311,6 +314,8 @@ class Surrogate:
         `inputs` is a stack, or a number to stream from `draw_inputs(inputs, seed)`. `noise_seed`
         chooses a flow's noise, to repeat the estimate on the same inputs. A `solver`, such as
         `pcdl.simulate`, takes the model's place, which gives Monte Carlo on those inputs.
+        The moments leave out any result that is not finite. They keep the model's bias, which
+        `pcdl.estimate` removes.
         """
         kind = self._spread(spread)
         given = self._drawn(int(inputs), seed) if isinstance(inputs, Integral) else [wrap(inputs)]
@@ -321,7 +326,7 @@ class Surrogate:
                 (solver(unwrap(x)), {}) if solver else self._moments(x, kind, noise_seed, check)
                 for x in chunks
             )
-            result = propagation.propagate(predictions, self.fields, where)
+            result = propagation.propagate(predictions, self._problem, where, bool(solver))
         return with_coordinates(result, self._problem)
 
     def invert(

@@ -99,6 +99,7 @@ def test_a_command_writes_what_there_is_and_fails(name, surrogate, command, tmp_
     monkeypatch.setattr("pcdl.app.runs.load", lambda *_, **__: surrogate)
     np.save(tmp_path / "k.npy", K)
     files = f"--input={tmp_path / 'k.npy'}", f"--output={tmp_path / 'out.npz'}"
-    status, _, errors = command(name, "--workdir=cglow_kle100", *files)
+    unsolved = ["--solves=0"] if name == "propagate" else []  # the run's solver has another grid
+    status, _, errors = command(name, "--workdir=cglow_kle100", *files, *unsolved)
     assert status == 1 and "not finite (counted from 0: 1, 4)" in errors
     assert (tmp_path / "out.npz").exists()

@@ -5,6 +5,7 @@ Solvers and figures are imported by the commands that need them, so that `predic
 
 import functools
 import json
+import warnings
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -23,7 +24,7 @@ from pcdl.app.experiment import Experiment
 from pcdl.app.processes import on_first_process
 from pcdl.arrays.stacks import take
 from pcdl.backend import devices
-from pcdl.errors import PcdlError
+from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.grid import Grid
 from pcdl.io import files, storage, writers
 from pcdl.io.formats.options import ReadOptions
@@ -35,6 +36,7 @@ from pcdl.surrogate.trained import Surrogate
 
 GENERATED = 64
 PROPAGATED = 10_000
+LEAST_SOLVES = 64
 
 
 def train(flags: Namespace) -> None:
@@ -139,12 +141,14 @@ def finetune(flags: Namespace) -> None:
 
 
 def propagate(flags: Namespace) -> None:
-    from pcdl.app.studies import propagation
+    from pcdl.app.studies import correction, propagation
 
     if flags.input and flags.count is not None:
         raise PcdlError("give --input or --count, not both")
     if flags.repeats < 1:
         raise PcdlError(f"--repeats must be 1 or more, not {flags.repeats}")
+    if flags.solves and flags.solves < LEAST_SOLVES:
+        raise PcdlError(f"--solves must be 0, or {LEAST_SOLVES} or more, not {flags.solves}")
     stem = flags.output.with_suffix("")
     for figure in (*propagation.MOMENTS, "densities"):
         storage.check_writable(Path(f"{stem}_{figure}.png"))
@@ -157,11 +161,25 @@ def propagate(flags: Namespace) -> None:
         form = "--points={0}[:{0}...]".format(",".join("XYZ"[: grid.ndim]))
         points = [tuple(_numbers(point, form, (grid.ndim,))) for point in flags.points.split(":")]
     run = functools.partial(surrogate.propagate, inputs, points=points, seed=flags.seed)
-    reference = None
-    if flags.compare:
-        reference = run(solver=Experiment(runs.runnable_config(flags.workdir, flags.trust)).solve)
+    solve = None
+    try:
+        if flags.compare or flags.solves:
+            experiment = Experiment(runs.runnable_config(flags.workdir, flags.trust))
+            solve = correction.or_nan(experiment.solve, surrogate)
+    except PcdlError as error:
+        if flags.compare:
+            raise
+        message = f"the moments keep the surrogate's bias, and have no intervals: {error}"
+        warnings.warn(message, PcdlWarning, stacklevel=1)
+    reference = run(solver=solve) if flags.compare else None
     repeats = [run(noise_seed=repeat, spread=flags.spread) for repeat in range(flags.repeats)]
     arrays, distances = propagation.summarise(repeats, reference, fields)
+    if solve and flags.solves:
+        budget = flags.solves, flags.seed
+        if flags.input:
+            arrays |= correction.over_file(surrogate, solve, inputs, arrays, *budget, flags.spread)
+        else:
+            arrays |= correction.over_prior(surrogate, solve, count, *budget)
     noted = arrays | as_output(left_out)
     on_first_process(writers.write_arrays, flags.output, noted, grid)
     on_first_process(propagation.draw, arrays, fields, points, grid, stem)
@@ -185,7 +203,14 @@ def export(flags: Namespace) -> None:
 def compare(flags: Namespace) -> None:
     from pcdl.app.studies import comparison
 
-    print(comparison.table(flags.runs))
+    if not flags.output:
+        print(comparison.as_markdown(comparison.table(flags.runs)))
+        return
+    if flags.output.suffix.lower() not in comparison.FORMATS:
+        raise PcdlError(f"--output must end in one of {', '.join(comparison.FORMATS)}")
+    with outputs.guarding(flags.output, None):
+        text = comparison.FORMATS[flags.output.suffix.lower()](comparison.table(flags.runs))
+        storage.write_text(flags.output, text + "\n")
 
 
 def study_data(flags: Namespace) -> None:

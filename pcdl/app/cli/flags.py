@@ -47,6 +47,10 @@ FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
         {"choices": ("x", "y", "z")},
     ),
     "compare": ("Also run Monte Carlo on the solver, and print the differences.", SWITCH),
+    "solves": (
+        "The most inputs to solve, to remove the surrogate's bias and give intervals; or 0.",
+        {"type": int, "default": 256},
+    ),
     "repeats": ("How many times to resample a generative model.", {"type": int, "default": 1}),
     "points": ("X,Y[:X,Y...] at which to estimate densities; X,Y,Z in a volume.", {}),
     "noise": (
@@ -99,8 +103,8 @@ COMMANDS = {
         "workdir! input! output! overwrite resample trust files",
     ),
     "propagate": (
-        "Estimate the outputs' mean, variance and densities over many inputs.",
-        "workdir! output! input count seed compare repeats points spread trust files",
+        "Estimate the outputs' mean and variance, with intervals, and their densities.",
+        "workdir! output! input count solves seed compare repeats points spread trust files",
     ),
     "invert": (
         "Infer K and other inputs from a table of observations, and forecast from them. Give "
@@ -166,7 +170,10 @@ def make_parser() -> argparse.ArgumentParser:
             for flag, (explanation, options) in READ_FLAGS.items():
                 group.add_argument(f"--{flag}", help=explanation, **options)
     subparsers.choices["compare"].add_argument(
-        "runs", nargs="+", type=Path, metavar="RUN", help="The folder of a finished run."
+        "runs", nargs="+", type=Path, metavar="RUN", help="A finished run, or a folder of runs."
+    )
+    subparsers.choices["compare"].add_argument(
+        "--output", type=Path, help="Write the table to this .csv, .tex or .md file instead."
     )
     subparsers.choices["invert"].set_defaults(seed=None)  # so that a config's own seed counts
     return parser

@@ -9,14 +9,14 @@ from pcdl.grid.grid import Grid
 from pcdl.report import figures
 from pcdl.surrogate.metrics import relative_l2
 
-Estimate = Mapping[str, np.ndarray]  # as `Surrogate.propagate` returns
+Moments = Mapping[str, np.ndarray]  # as `Surrogate.propagate` returns
 
 MOMENTS = ("mean", "variance")
 PAPER_POINTS = ((0.2875, 0.8875), (0.4625, 0.2875))  # as fractions of the domain
 
 
 def summarise(
-    repeats: Sequence[Estimate], reference: Estimate | None, fields: tuple[str, ...]
+    repeats: Sequence[Moments], reference: Moments | None, fields: tuple[str, ...]
 ) -> tuple[dict[str, np.ndarray], dict[str, dict[str, float]]]:
     """Return the arrays to save, and each moment's relative L2 distance from the reference's."""
     arrays = dict(repeats[0])
@@ -38,7 +38,7 @@ def summarise(
 
 
 def draw(
-    arrays: Estimate,
+    arrays: Moments,
     fields: tuple[str, ...],
     points: list[tuple[float, ...]],
     grid: Grid,
@@ -53,9 +53,12 @@ def draw(
         return {n: arrays[pattern.format(n)] for n in fields if pattern.format(n) in arrays}
 
     for moment in MOMENTS:
-        reference, std = by_field(f"solver_{{}}_{moment}"), by_field(f"{{}}_{moment}_std")
-        estimate = by_field(f"{{}}_{moment}")
-        figure = figures.moment_panels(moment, reference, estimate, std, grid)
+        reference, estimate = by_field(f"solver_{{}}_{moment}"), by_field(f"{{}}_{moment}")
+        margin, label = by_field(f"{{}}_{moment}_error"), "95% interval, ±"
+        if not margin:
+            margin = {name: 2 * x for name, x in by_field(f"{{}}_{moment}_std").items()}
+            label = "2 std of repeats"
+        figure = figures.moment_panels(moment, reference, estimate, margin, grid, label)
         figures.save(figure, Path(f"{stem}_{moment}.png"))
     draws = {"solver": by_field("solver_{}_at_points"), "surrogate": by_field("{}_at_points")}
     figure = figures.point_densities(points, {label: x for label, x in draws.items() if x})
