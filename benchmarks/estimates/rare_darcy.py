@@ -14,6 +14,7 @@ from pcdl.inference.evaluation import in_batches, strict
 
 TERMS = 100
 THRESHOLD = 6.5
+BUDGET = 30_000  # solves
 PER_LEVEL = 2000  # of subset simulation
 
 
@@ -30,17 +31,17 @@ def run() -> Iterator[dict[str, Any]]:
 
     solves = in_batches(strict(outflow), prior(jax.random.key(0)))
 
-    def ours(quantity: Any) -> tuple[float, float, int]:
-        found = pcdl.probability(quantity, prior, above=THRESHOLD)
-        assert found.trusted and found.converged
+    def ours(quantity: Any) -> tuple[float, float, int, str]:
+        found = pcdl.probability(quantity, prior, above=THRESHOLD, max_evaluations=BUDGET)
         half_width = (found.interval[1] - found.interval[0]) / 2
-        return found.value, half_width, found.evaluations + found.gradients  # with the adjoints
+        count = found.evaluations + found.gradients  # with the adjoint solves
+        return found.value, half_width, count, "Trusted" if found.trusted else "Not trusted"
 
     def of_latents(latents: Any) -> np.ndarray:
         assert prior.transform
         return solves(prior.transform(np.array(latents, np.float32))).astype(float)[:, None]
 
-    def subset() -> tuple[float, float, int]:
+    def subset() -> tuple[float, float, int, str]:
         ot.RandomGenerator.SetSeed(0)
         model = ot.PythonFunction(TERMS, 1, func_sample=of_latents)
         output = ot.CompositeRandomVector(model, ot.RandomVector(ot.Normal(TERMS)))
@@ -51,20 +52,26 @@ def run() -> Iterator[dict[str, Any]]:
         algorithm.run()
         found = algorithm.getResult()
         half_width = found.getConfidenceLength(0.95) / 2
-        return found.getProbabilityEstimate(), half_width, model.getEvaluationCallsNumber()
+        return (
+            found.getProbabilityEstimate(),
+            half_width,
+            model.getEvaluationCallsNumber(),
+            "None given",
+        )
 
-    methods: dict[str, Callable[[], tuple[float, float, int]]] = {
+    methods: dict[str, Callable[[], tuple[float, float, int, str]]] = {
         "pcdl, with gradients": lambda: ours(outflow),
         "pcdl, without gradients": lambda: ours(Stacked(solves)),
         f"Subset simulation, OpenTURNS {ot.__version__}": subset,
     }
     for name, method in methods.items():
         start = time.process_time()
-        value, half_width, count = method()
+        value, half_width, count, verdict = method()
         yield {
             "Method": name,
             "Probability": f"{value:.2e}",
             "95% interval": f"±{half_width / value:.0%}",
+            "Verdict": verdict,
             "Solves": count,
             "CPU seconds": time.process_time() - start,
         }

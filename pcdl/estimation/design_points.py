@@ -93,7 +93,7 @@ def _distinct(ends: Latents) -> tuple[Latents, np.ndarray]:
 
 def _gaussian(slope: Slope, point: np.ndarray, count: int, rng: np.random.Generator) -> Gaussians:
     """Fit a Gaussian to the failing latents near a design point, curved in `count` directions."""
-    distance = np.linalg.norm(point)
+    distance = float(np.linalg.norm(point))
     normal, gradient = point / distance, slope(point[None])[1]
 
     def across(vectors: Latents) -> Latents:

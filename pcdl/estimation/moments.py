@@ -111,7 +111,7 @@ def _level_average(
     levels /= succeeded.mean(0)
     # A quantity with steps may have met none of them so far. Allow for one more.
     has_steps = (np.diff(np.sort(exact.pilot.reshape(-1, len(value)), 0), axis=0) == 0).any(0)
-    step = abs(linear) * exact.reach + quadratic * exact.reach**2
+    step = np.abs(linear) * exact.reach + quadratic * exact.reach**2
     unseen = np.where(has_steps, step / (REPLICATES * exact.length), 0) ** 2
     variances = levels.var(1, ddof=1) / REPLICATES
     variances[0] += unseen

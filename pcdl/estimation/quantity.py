@@ -61,7 +61,8 @@ class Quantity:
         leaves, structure = jax.tree.flatten(self.form)
         pieces = np.split(row, np.cumsum([x.size for x in leaves[:-1]], dtype=int))
         pairs = zip(pieces, leaves, strict=True)
-        return structure.unflatten([x.reshape(y.shape) if y.ndim else x.item() for x, y in pairs])
+        arrays = [x.reshape(y.shape) if y.ndim else x.item() for x, y in pairs]
+        return jax.tree.unflatten(structure, arrays)
 
     def check_like(self, other: "Quantity") -> None:
         own, wanted = (jax.tree.map(np.shape, x.form) for x in (self, other))

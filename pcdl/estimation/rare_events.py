@@ -83,7 +83,8 @@ def probability(
     if np.isnan(pilot).all():
         raise PcdlError(f"quantity is NaN for each of the first {BATCH} inputs")
     share = (pilot > 0).mean()
-    proposal, doubts = None, []
+    proposal = None
+    doubts: list[str] = []
     if source.size and share < 0.2 and (NORMAL / rtol) ** 2 > COMMON * share:
         exact.limit = 2 * max_evaluations // 3
         proposal, doubts = _search(exact, cheap, latents, pilot, rng)

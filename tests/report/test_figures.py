@@ -95,9 +95,9 @@ def test_samples_are_shown_as_deviations_from_their_mean():
     np.testing.assert_allclose((first, -second), 1e-3)
 
 
-def test_moment_spread_is_doubled():
+def test_a_moment_is_drawn_with_its_interval():
     figure = figures.moment_panels("mean", None, {"u": RAMP}, {"u": RAMP}, GRID)
-    np.testing.assert_equal(drawn(figure), {"u: surrogate": RAMP, "u: 2 std": 2 * RAMP})
+    np.testing.assert_equal(drawn(figure), {"u: estimate": RAMP, "u: 95% interval, ±": RAMP})
 
 
 def test_a_saved_map_has_the_domains_shape_its_first_row_on_top_and_inactive_cells_grey(tmp_path):

@@ -84,7 +84,7 @@ def as_csv(rows: Rows) -> str:
     scored = {title for row in rows for title, x in row.items() if isinstance(x, Score)}
     table = []
     for row in rows:
-        cells = {}
+        cells: dict[str, Any] = {}
         for title, x in row.items():
             if title in scored:
                 mean, deviation = x or (None, None)

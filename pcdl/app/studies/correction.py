@@ -50,7 +50,7 @@ def over_prior(
     chain = [samples.exact, *samples.cheap]
     for sample, most in zip(chain, (min(solves, predictions), predictions), strict=True):
         sample.extend(most // (2 * REPLICATES) + 1)
-    arrays = {}
+    arrays: Stacks = {}
     for power, kind in enumerate(("mean", "variance"), start=1):
         found = moment(samples, chain, power)
         for suffix, values in ((kind, found.value), (f"{kind}_error", STUDENT * found.error)):
