@@ -22,6 +22,7 @@ NAMES = (
     "transient_race",
     "adjoint",
     "memory",
+    "samples",
     "bounds",
     "finetuning",
     "inference.kle",

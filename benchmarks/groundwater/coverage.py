@@ -41,9 +41,7 @@ def run() -> Iterator[dict[str, Any]]:
     for seed in range(TRUTHS):
         outputs, own, _ = forecaster(take(truths, seed))
         observed = rng.normal(pcdl.observe(problem, outputs["head"], POINTS), NOISE)
-        posterior = infer(forward, prior, observed, NOISE, "ensemble", 200, rounds=4, seed=seed)[
-            0
-        ]
+        posterior = infer(forward, prior, observed, NOISE, "ensemble", 200, rounds=4, seed=seed)[0]
         low, high = np.nanpercentile(depletions(posterior.samples), [10, 90])
         found.append((low <= next(iter(own.values())) <= high, high - low, posterior.converged))
     covered, width, converged = np.sum(found, 0)

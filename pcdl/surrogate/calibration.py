@@ -4,7 +4,7 @@ Half of the pairs fit the weights' proportions, and the other half give the conf
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -27,7 +27,7 @@ Statistics = Mapping[str, Float[np.ndarray, " count"]]
 
 # The components that each kind of predictive variance weighs. A third kind, "raw", is not fitted.
 FITTED = {"residual": COMPONENTS[1:4], "temperature": COMPONENTS[:1]}
-NEAR = COMPONENTS[4:]  # "residual" weighs these too if it is to scale an `ErrorModel`
+NEAR = COMPONENTS[4:]  # "residual" weighs these too, for the derived outputs of an `ErrorModel`
 STD_KINDS = (*FITTED, "raw")
 QUANTILES = 1000
 FIT_POINTS = 50_000
@@ -94,13 +94,13 @@ class Calibration:
         maps: Mapping[str, Maps],
         errors: Mapping[str, Errors],
         statistics: Statistics,
-        near: bool = False,
+        near: Collection[str] = (),
     ) -> "Calibration":
-        fitted = FITTED | {"residual": FITTED["residual"] + NEAR} if near else FITTED
-        spreads = {
-            kind: {name: VarianceFit.fit(components, maps[name], errors[name]) for name in errors}
-            for kind, components in fitted.items()
-        }
+        spreads: dict[str, dict[str, VarianceFit]] = {kind: {} for kind in FITTED}
+        for kind, components in FITTED.items():
+            for name in errors:
+                more = NEAR if kind == "residual" and name in near else ()
+                spreads[kind][name] = VarianceFit.fit(components + more, maps[name], errors[name])
         ranges = {name: [float(x.min()), float(x.max())] for name, x in statistics.items()}
         limit = TAIL_FACTOR * float(np.quantile(statistics["residual"], TAIL_QUANTILE))
         ranges["residual"][1] = min(ranges["residual"][1], limit)
@@ -131,7 +131,7 @@ class Calibration:
 
 
 def calibrate(
-    problem: System, inputs: Inputs, indicators: Indicators, errors: Stacks, near: bool
+    problem: System, inputs: Inputs, indicators: Indicators, errors: Stacks, joint: bool
 ) -> Calibration:
     """Fit a calibration to the dimensionless `errors` of some predictions."""
     points = {name: counted(heads.prescribed(problem)[name]) for name in errors}
@@ -139,6 +139,7 @@ def calibrate(
     errors = {name: x[:, points[name]] for name, x in errors.items()}
     with np.errstate(all="ignore"):
         found = statistics(inputs, indicators, problem.units)
+        near = set(errors) - set(problem.space.names) if joint else ()
         calibration = Calibration.fit(maps, errors, found, near)
     if not calibration.finite:
         raise PcdlError(

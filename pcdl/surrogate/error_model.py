@@ -10,8 +10,10 @@ indicators. The latent is Gaussian, with the covariance of the latents that the 
 map back to. The other outputs are the same combination of the validation errors, each scaled by
 its own deviation.
 
-That covariance knows only the validation inputs. So each input's own estimates of its error are
-further directions of it, and they take over as the input's residual leaves the validated range.
+That covariance knows only the validation inputs. So each input's own distance to the discrete
+solution is one more direction of it, which takes over as the residual leaves the validated range.
+The part of the discretisation error that the indicators predict is added to every sample, with an
+uncertain factor.
 """
 
 from typing import Any, NamedTuple
@@ -23,13 +25,16 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 
 from pcdl.arrays.stacks import Inputs, Stacks, each, per_input
+from pcdl.errors import PcdlError
 from pcdl.models.model import Batch, Model, Samples, call
 
-WHITE_SHARE = 0.4  # of the latent's variance, for the directions that no validation pair shows
+WHITE_SHARE = 0.25  # of the latent's variance, for the directions that no validation pair shows
 MAX_VALUES = 2**24  # that are kept of the validation errors
-MIN_FAMILIAR = 0.05  # the share of the variance that the validation errors always keep
+MIN_FAMILIAR = 0.15  # the share of the variance that the validation errors always keep
 FAMILIAR_QUANTILE = 0.95  # of the validation residuals
-SYSTEMATIC = 0.6  # of the second estimate's slope: the validation errors carry the rest
+SLOPE_DOUBT = 0.4  # the relative deviation of that factor
+WIDENING = 1.12  # a covariance of a few hundred errors is too narrow for another input's
+TINY = 1e-20
 
 
 class Condition(NamedTuple):
@@ -46,7 +51,7 @@ class ErrorModel(NamedTuple):
 
     Attributes:
         outputs: For each output that is not an unknown, its scaled error along each factor.
-        slopes: The weight of the second estimate, by output.
+        slopes: By output, the multiple of the second estimate that the solution is off the mean.
         familiar: The largest residual for which the validation errors serve alone.
     """
 
@@ -63,9 +68,13 @@ def slopes(errors: Stacks, estimates: Stacks) -> Stacks:
     def slope(name: str) -> np.ndarray:
         design = np.moveaxis(estimates[name], 1, -1).reshape(-1, 2)
         fitted = np.linalg.lstsq(np.nan_to_num(design), np.nan_to_num(errors[name]).ravel())[0]
-        return np.array(SYSTEMATIC * fitted[1], np.float32)
+        return np.array(fitted[1], np.float32)
 
     return {name: slope(name) for name in errors}
+
+
+def shifts(weights: Stacks, condition: Condition) -> Stacks:
+    return {name: x * condition.estimates[name][:, 1] for name, x in weights.items()}
 
 
 def fit(
@@ -76,13 +85,15 @@ def fit(
     free: int,
 ) -> ErrorModel:
     """Fit the covariance to the errors' `latents`, and to the other outputs' `scaled` errors."""
+    if not np.isfinite(latents).all():
+        raise PcdlError("the samples cannot be calibrated: the Glow's inverse overflows")
     size = latents[0].size + sum(x[0].size for x in scaled.values())
     count = min(len(latents), max(2, MAX_VALUES // size))
     rows = latents[:count].reshape(count, -1).astype(float) / np.sqrt(count)
     squares, mixing = np.linalg.eigh(rows @ rows.T)
     # The white part's variance is subtracted from the eigenvalues. Scaling them instead would
     # narrow the smooth directions, on which every integral depends.
-    white = WHITE_SHARE * squares.sum() / free
+    white = WHITE_SHARE * squares.sum() / free + TINY
     loss = white * free / min(count, free)
     shrinkage = np.sqrt(1 - loss / np.maximum(squares, loss))
     factors = ((mixing * shrinkage).T @ rows).reshape(count, *latents.shape[1:])
@@ -131,7 +142,7 @@ def draws(
     for name, factors in fitted.outputs.items():
         familiar = condition.std[name][:, None] * jnp.tensordot(shared, factors.astype(float), 1)
         errors[name] = familiar + jnp.einsum("bsk,bk...->bs...", own, directions[name])
-    return errors
+    return {name: errors[name] + x[:, None] for name, x in shifts(fitted.slopes, condition).items()}
 
 
 def log_prob(
@@ -140,8 +151,9 @@ def log_prob(
     """Return the log density of the unknowns' errors, at the free points."""
     space = model.problem.space
     kept, directions = _shares(fitted, condition)
-    values = [space.stacked(errors)[None], space.stacked(directions).swapaxes(0, 1)]
-    found, log_det = _to_latent(model, variables, condition, jnp.concatenate(values))
+    centred = space.stacked(errors) - space.stacked(shifts(fitted.slopes, condition))
+    values = jnp.concatenate([centred[None], space.stacked(directions).swapaxes(0, 1)])
+    found, log_det = _to_latent(model, variables, condition, values)
 
     def density(rows: Float[Array, "3 value"], kept: Array) -> Array:
         """Apply Woodbury's identity to the white part and the factors."""
@@ -161,14 +173,12 @@ def log_prob(
 
 def _shares(fitted: ErrorModel, condition: Condition) -> tuple[Array, Stacks]:
     """Return the factor on the validation errors, and each input's own two directions."""
-    share = jnp.clip(fitted.familiar / condition.residual, MIN_FAMILIAR, 1)
-
-    def directions(name: str) -> Array:
-        first, second = jnp.unstack(jnp.nan_to_num(condition.estimates[name]), axis=1)
-        first *= per_input(jnp.sqrt(1 - share), first)
-        return jnp.stack([first, fitted.slopes[name] * second], 1)
-
-    return jnp.sqrt(share), {name: directions(name) for name in fitted.slopes}
+    share = jnp.clip((fitted.familiar + TINY) / (condition.residual + TINY), MIN_FAMILIAR, 1)
+    directions = {}
+    for name, shift in shifts(fitted.slopes, condition).items():
+        distance = condition.estimates[name][:, 0] * per_input(jnp.sqrt(1 - share), shift)
+        directions[name] = jnp.nan_to_num(jnp.stack([distance, SLOPE_DOUBT * shift], 1))
+    return WIDENING * jnp.sqrt(share), directions
 
 
 def _to_latent(

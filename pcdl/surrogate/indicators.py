@@ -30,7 +30,7 @@ from pcdl.surrogate import errors_in_time
 
 ITERATIONS = 6  # of conjugate gradients
 FINE_ITERATIONS = 10  # on a finer grid the Newton step is most of the error, so it must converge
-CORRELATION_LENGTHS = (4.5, 0.4)  # of the wide blur, and of the near one
+CORRELATION_LENGTHS = (4.5, 1.1)  # of the wide blur, and of the near one
 TIME_WIDTH = 1.5  # of the blur of a transient error, in cells and in times
 TINY = 1e-30
 

@@ -86,7 +86,7 @@ class Runner:
         inputs, k_scale = self._dimensionless(stack)
         mean, indicators = self._indicators(inputs, STD_KINDS)
         exact = self.units.nondimensionalise(solutions, k_scale)
-        errors = {name: mean[name] - exact[name] for name in mean}
+        errors = {name: exact[name] - mean[name] for name in mean}
         joint = self.model.has_mean and self.problem.energy is not None
         calibration = calibrate(self.problem, inputs, indicators, errors, joint)
         if not joint:
@@ -190,10 +190,9 @@ class Runner:
         std = predictive_std(calibration, "residual", mean, indicators)
         return mean, Condition(inputs, std, indicators.estimates, indicators.residual), k_scale
 
-    def _fit_errors(self, condition: Condition, excess: Stacks) -> ErrorModel:
-        """Fit the joint distribution, given how far each mean exceeds its solution."""
-        slopes, space = error_model.slopes(excess, condition.estimates), self.problem.space
-        rest = {n: slopes[n] * condition.estimates[n][:, 1] - x for n, x in excess.items()}
+    def _fit_errors(self, condition: Condition, errors: Stacks) -> ErrorModel:
+        slopes, space = error_model.slopes(errors, condition.estimates), self.problem.space
+        rest = {name: errors[name] - x for name, x in error_model.shifts(slopes, condition).items()}
         unknowns = {name: rest.pop(name) for name in space.names}
         latents = self._map(error_model.latents, [condition, unknowns], [self._placed()])
         prescribed = heads.prescribed(self.problem)

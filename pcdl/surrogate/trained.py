@@ -196,7 +196,7 @@ class Surrogate:
     ) -> Arrays:
         """Draw `n` samples of each field, along a new first axis.
 
-        They spread about the mean with the standard deviation that `predict` gives, unless `spread`
+        They spread about the mean with about the deviation that `predict` gives, unless `spread`
         is "raw", as a `Mixture`'s must be. `temperature` scales the noise.
         """
         self._need_generative("sample")

@@ -94,7 +94,7 @@ def test_samples_have_the_predicted_mean_and_spread(pretrained, k):
     prediction, samples = pretrained.predict(k[0]), pretrained.sample(k[0], 0, 256)["pressure"]
     scores = ((samples - prediction["pressure"]) / prediction["pressure_std"])[..., 1:-1]
     assert samples.shape == (256, 32, 32) and (samples[..., 0] == 1).all()
-    assert abs(scores.mean()) < 0.1 and 0.95 < scores.std() < 1.05
+    assert abs(scores.mean()) < 0.1 and 1.0 < scores.std() < 1.2  # the covariance is widened
     warm, cool = (pretrained.sample(k[0], 0, 256, temperature=t, spread="raw") for t in (1, 0.5))
     assert cool["pressure"].std(0).mean() == pytest.approx(
         warm["pressure"].std(0).mean() / 2, rel=0.05
