@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     from pcdl.app.results import write
     from pcdl.app.runs import finetune, load, train
     from pcdl.app.simulation import simulate
-    from pcdl.equations.layered_aquifer import Aquifer
-    from pcdl.equations.stresses import StressPeriod
+    from pcdl.equations.aquifers.aquifer import Aquifer
+    from pcdl.equations.aquifers.periods import StressPeriod
     from pcdl.errors import PcdlError, PcdlWarning
     from pcdl.estimation.mean import estimate
     from pcdl.estimation.rare_events import probability
@@ -72,8 +72,8 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Aquifer": "equations.layered_aquifer",
-    "StressPeriod": "equations.stresses",
+    "Aquifer": "equations.aquifers.aquifer",
+    "StressPeriod": "equations.aquifers.periods",
     "read_modflow": "io.modflow6",
     "Grid": "grid.grid",
     "InverseModel": "inference.learned.model",

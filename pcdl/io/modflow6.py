@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from pcdl.equations.layered_aquifer import Aquifer
-from pcdl.equations.stresses import StressPeriod
+from pcdl.equations.aquifers.aquifer import Aquifer
+from pcdl.equations.aquifers.periods import StressPeriod
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.grid.georeference import Georeference
 from pcdl.grid.grid import Grid
@@ -71,7 +71,7 @@ def read_modflow(path: str | Path, include_root: str | Path | None = None) -> Aq
             )
             if faults := list(_unsupported(simulation, printed.getvalue())):
                 raise PcdlError(f"pcdl does not apply {'; '.join(faults)}")
-            return _aquifer(simulation.get_model(), simulation.tdis.perioddata.array["perlen"])
+            return _aquifer(simulation.get_model(), simulation.tdis.perioddata.array)
     except PcdlError as error:
         raise PcdlError(f"{path}: {error}") from None
 
@@ -211,7 +211,7 @@ def _periods(model: Any, lengths: np.ndarray, shape: tuple[int, ...]) -> Iterato
     """Yield the periods. A package keeps its data until a later block replaces them."""
     sto, latest = model.get_package("sto"), dict[Any, Any]()
     steady, flat = sto is None, int(shape[0] == 1)
-    for period, length in enumerate(lengths):
+    for period, (length, steps, multiplier) in enumerate(lengths):
         if sto is not None:
             steady = bool(
                 sto.steady_state.get_data(period) or (steady and not sto.transient.get_data(period))
@@ -236,5 +236,11 @@ def _periods(model: Any, lengths: np.ndarray, shape: tuple[int, ...]) -> Iterato
         for *cell, rate in lists.pop("recharge"):
             recharge[*cell] += rate
         lists = {name: [row[flat:] for row in rows] for name, rows in lists.items()}
-        length = float(length) or (1.0 if steady and len(lengths) == 1 else 0.0)
-        yield StressPeriod(length, steady=steady, recharge=recharge.reshape(shape[flat:]), **lists)
+        yield StressPeriod(
+            float(length),
+            steps=int(steps),
+            multiplier=float(multiplier),
+            steady=steady,
+            recharge=recharge.reshape(shape[flat:]),
+            **lists,
+        )

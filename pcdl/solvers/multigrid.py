@@ -95,7 +95,7 @@ class Multigrid:
                 load - stencil.apply(down) if stencil.wrapped else jnp.where(red, inflow(down), 0)
             )
         )()
-        correction = self(staged(_merge)(left, *merged), depth + 1)
+        correction = self(staged(merge)(left, *merged), depth + 1)
         return sweep(sweep(corrected(down, correction), ~red), red)
 
 
@@ -151,13 +151,13 @@ def _relaxation(stencil: Stencil) -> Callable[[Field], Field]:
 
 
 def _coarser(stencil: Stencil, axis: int) -> Stencil:
-    edges = {other: _merge(edge, axis) for other, edge in stencil.edges.items() if other != axis}
+    edges = {other: merge(edge, axis) for other, edge in stencil.edges.items() if other != axis}
     own = stencil.edges[axis]
     between = lax.slice_in_dim(own, 0, -1, 2, own.ndim + axis)
     edges[axis] = COARSE_EDGE * jnp.concatenate([between, sliced(own, axis, -1, None)], axis)
     if axis in stencil.wrapped and between.shape[axis] == 1:  # a point's edge to itself
         edges[axis] *= 0
-    return Stencil(edges, _merge(stencil.diagonal_term, axis), stencil.wrapped)
+    return Stencil(edges, merge(stencil.diagonal_term, axis), stencil.wrapped)
 
 
 def _halves(x: Field, axis: int) -> tuple[Field, Field]:
@@ -167,7 +167,7 @@ def _halves(x: Field, axis: int) -> tuple[Field, Field]:
     return first, second
 
 
-def _merge(x: Field, *axes: int) -> Field:
+def merge(x: Field, *axes: int) -> Field:
     for axis in axes:
         x = jnp.add(*_halves(x, axis))
     return x

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from pcdl.arrays.stacks import Inputs, each
 from pcdl.backend.digest import content, traced_digest
 from pcdl.problems.system import System, term_arguments
+from pcdl.problems.transient import Transient
 
 PROGRAMS_KEPT = 32
 _contents: weakref.WeakKeyDictionary[System, Hashable] = weakref.WeakKeyDictionary()
@@ -51,7 +52,7 @@ def _own_code(problem: System, stack: Inputs) -> str:
         own = (term for term in problem.terms if term.traits.own)
         return [(term.energy(*given), term.rate(*given), term.outputs(*given)) for term in own]
 
-    if not (problem.traits.own or problem.time_shape):
+    if not (problem.traits.own or isinstance(problem, Transient)):
         return ""
     shapes = each(lambda x: jax.ShapeDtypeStruct((1, *x.shape[1:]), jnp.result_type(float)), stack)
     return traced_digest(evaluate, shapes)

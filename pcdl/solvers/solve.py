@@ -1,5 +1,6 @@
 """The front end of the solvers: `solve`, and the batched program behind it."""
 
+import abc
 import math
 import warnings
 from collections.abc import Iterator, Mapping
@@ -25,6 +26,7 @@ from pcdl.problems.rescaling import shifted
 from pcdl.problems.semidiscrete import Semidiscrete
 from pcdl.problems.system import System
 from pcdl.problems.terms import Fields
+from pcdl.problems.transient import Transient
 from pcdl.solvers.integration import MAX_STEPS, integrate
 from pcdl.solvers.newton import MAX_ITERATIONS, minimise
 from pcdl.solvers.programs import program
@@ -36,6 +38,14 @@ SMALL = 256  # points in a whole stack: so small a steady solve does not repay o
 
 # Inside `with quiet_failures(True)`, the NaN of a failed solve comes with no warning or error.
 quiet_failures = jax.make_user_context(False)
+
+
+class SelfSolving(System):
+    """A problem with a method of solution of its own."""
+
+    @abc.abstractmethod
+    def iterate(self, inputs: Inputs, guess: Fields | None, tolerance: Any, limit: Any) -> Iterate:
+        """Solve for one input. With no tolerance or limit, use the problem's defaults."""
 
 
 @jax.tree_util.register_dataclass
@@ -122,7 +132,7 @@ def solve(
 
 def checked_tolerance(problem: System, tolerance: Any) -> Any:
     if tolerance is None:
-        return STEP_TOLERANCE if problem.time_shape else None
+        return STEP_TOLERANCE if isinstance(problem, Transient) else None
     is_positive = isinstance(tolerance, Real) and 0 < float(tolerance) < np.inf
     if not (is_positive or isinstance(tolerance, jax.Array)):
         raise PcdlError(f"the tolerance must be a positive number, not {tolerance!r}")
@@ -141,10 +151,10 @@ def solve_batch(
         )
         accepted = jnp.finfo(error.dtype).eps ** 0.5 if tolerance is None else tolerance
         found = code = jnp.where(error <= accepted, CONVERGED, cause).astype(jnp.int32)
-        fields = problem.space.named(values)
-        if problem.time_shape:  # whose terms see the user's units
-            fields = problem.units.dimensionalise(fields)
         for term in problem.terms:
+            fields = problem.space.named(values)
+            if problem.time_shape:  # whose terms see the user's units
+                fields = problem.units.dimensionalise(fields)
             code = term.diagnose(fields, problem.physical_grid, code)
         error = jnp.where(code == found, error, jnp.inf)
         outputs = problem.outputs(values, inputs)
@@ -159,6 +169,8 @@ def _iterate(
     problem: System, inputs: Inputs, guess: Fields | None, tolerance: Any, limit: Any
 ) -> Iterate:
     """Solve for one input, by the method that suits the problem's traits."""
+    if isinstance(problem, SelfSolving):
+        return problem.iterate(inputs, guess, tolerance, limit)
     if problem.time_shape:
         return integrate(
             Semidiscrete(problem, inputs), tolerance, MAX_STEPS if limit is None else limit

@@ -32,16 +32,22 @@ ADVICE = {
         "the equations are singular, or have no solution near the start. Look for a resonance, or "
         "for a net source in a field that no boundary value or term holds in place"
     ),
-    "dry": "an unconfined cell goes dry, which pcdl does not solve. Lower the pumping, or raise K",
+    "dry": (
+        "an unconfined cell goes dry, which pcdl solves only under NEWTON (upstream=True). Lower "
+        "the pumping, or raise K"
+    ),
+    "no_balance": (
+        "no heads were found that balance the water. Does a well pump more than can reach it, or "
+        "is part of the aquifer cut off from every boundary?"
+    ),
     "inverted": (
         "an element is turned inside out, or crushed to under a twentieth of its volume. Lower "
         "the load, or check its units"
     ),
 }
 NAMES = tuple(ADVICE)
-CONVERGED, ITERATION_LIMIT, ROUNDING, NOT_FINITE, NO_MINIMUM, BLOW_UP, SINGULAR, DRY, INVERTED = (
-    range(len(NAMES))
-)
+CONVERGED, ITERATION_LIMIT, ROUNDING, NOT_FINITE, NO_MINIMUM, BLOW_UP, SINGULAR = range(7)
+DRY, NO_BALANCE, INVERTED = range(7, len(NAMES))
 
 
 class Iterate(NamedTuple):

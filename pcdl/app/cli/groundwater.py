@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from pcdl.app.cli import outputs
-from pcdl.equations.layered_aquifer import Aquifer, located
+from pcdl.equations.aquifers.aquifer import Aquifer, located
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.grid import Grid
 from pcdl.io import writers
@@ -16,7 +16,6 @@ from pcdl.io.formats.options import ReadOptions
 from pcdl.io.modflow6 import read_modflow
 from pcdl.solvers.solve import solve
 
-STEP_TOLERANCE = 1e-5
 OTHER_FLAGS = ("config", "overrides", "refinement", "centring", "size", "flow")
 
 
@@ -42,16 +41,17 @@ def simulate(flags: Namespace, options: ReadOptions) -> tuple[dict[str, Any], Gr
     outputs.protect(flags.input)
     problem, grid = aquifer.problem, aquifer.grid
     writers.check_output(flags.output, grid)
-    tolerance = flags.tolerance or (STEP_TOLERANCE if problem.time_shape else None)
     with jax.enable_x64(), warnings.catch_warnings(action="ignore", category=PcdlWarning):
-        solution = solve(problem, aquifer.k, tolerance=tolerance, last_iterate=True)
+        solution = solve(problem, aquifer.k, tolerance=flags.tolerance, last_iterate=True)
         budget = jax.device_get(aquifer.budget(solution))
     fields = {
-        name: np.reshape(x, (-1, *grid.shape)) for name, x in jax.device_get(solution).items()
+        name: np.reshape(x, (-1, *grid.shape))
+        for name, x in jax.device_get(solution).items()
+        if name == "head" or name.startswith("flow_") or name.endswith("_inflow")
     }
     if solution.status == "dry":
         raise PcdlError(
-            f"{flags.input}: {_drying(aquifer, fields['head'])}. pcdl does not solve dry cells"
+            f"{flags.input}: {_drying(aquifer, fields['head'])}. Dry cells need the NEWTON option"
         )
     if not solution.converged:
         raise PcdlError(f"{flags.input} did not converge: {solution.status.advice}")  # type: ignore[union-attr]

@@ -27,8 +27,8 @@ from pcdl.app.config.keys import (
 )
 from pcdl.app.config.limits import check_problem_size
 from pcdl.arrays.stacks import each
+from pcdl.equations.aquifers.aquifer import Aquifer
 from pcdl.equations.darcy.energy import Darcy
-from pcdl.equations.layered_aquifer import Aquifer
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.grid.boundary import Dirichlet, Flux, at_positions
 from pcdl.grid.grid import Grid

@@ -1,0 +1,150 @@
+"""The heads at the end of a time step, by Newton's method, with their implicit derivative.
+
+The equations have kinks where a cell wets or fills, and where a boundary starts to act. Three rules
+keep the iteration from cycling about them, and none of them changes a converged answer:
+
+- A dry cell has almost no slope, so it is damped to move by about its distance from being wet.
+- A head stops just inside the range of its water table, when it enters that range.
+- A head that turns back may move only half as far as it last did.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Bool, Float
+
+from pcdl.backend.fusion import zero_like_batch
+from pcdl.equations.aquifers.balance import Balance, Step
+from pcdl.equations.aquifers.flow import Layers, Volume
+from pcdl.solvers.gmres import gmres
+from pcdl.solvers.upwind import UpwindMultigrid
+
+Scalar = Float[Array, ""]
+
+MAX_STEPS = 300
+VECTORS = 40  # of GMRES
+FORCING = 0.02  # the share of a Newton step that its linear solve may miss
+FASTEST = 0.05  # no Newton step is trusted to cut the error by more
+ENTRY = 0.05  # of a cell's thickness: how far inside a head stops
+KEPT = 0.1  # of the saturated thickness, by a step that would drain the lowest cell of a column
+THIN = 1e-4  # the saturation below which a sink may dry such a cell
+ROUNDING = 16  # units in the last place of the heads
+GRADIENT_MARGIN, RESTARTS = 5, 10
+
+
+class Found(NamedTuple):
+    head: Volume
+    error: Scalar  # over the range of the heads
+    cycles: Scalar
+
+
+class _Search(NamedTuple):
+    found: Found
+    last: Volume  # the last change of each head
+    limit: Volume  # on its next change
+    size: Scalar  # of the last Newton step
+    steps: Scalar
+    going: Bool[Array, ""]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def heads(balance: Balance, step: Step, guess: Volume, tolerance: Any, max_cycles: Any) -> Found:
+    """Iterate until the error of every head is within `tolerance` of the heads' range."""
+    layers, eps = balance.layers, jnp.finfo(guess.dtype).eps
+
+    def improve(state: _Search) -> _Search:
+        head, _, cycles = state.found
+        load, jacobian = jax.linearize(lambda x: balance.residual(x, step), head)
+        reach = layers.bottom + ENTRY * layers.thickness - head
+        is_thin = layers.unconfined & (reach > 0)
+        damping = jnp.where(is_thin, abs(load) / jnp.maximum(reach, ENTRY * layers.thickness), 0)
+        stencil = balance.stencil(head, step)
+        cycle = UpwindMultigrid(stencil._replace(leak=stencil.leak + damping))
+        change, left, used = gmres(
+            lambda x: cycle(jacobian(x) + damping * x), cycle(-load), VECTORS, VECTORS, FORCING
+        )
+        change = jnp.where(step.free, change, 0)
+        limit = jnp.where(change * state.last < 0, abs(state.last) / 2, 2 * state.limit)
+        limit = jnp.maximum(limit, jnp.minimum(state.size, abs(change).max()) / 100)
+        moved = _chopped(balance, step, head, head + change.clip(-limit, limit))
+        size = abs(change).max() / jnp.maximum(1 - left, eps)
+        unfinished = abs(head + change - moved).max()
+        rate = jnp.clip(size / state.size, jnp.maximum(FASTEST, left), 1)
+        error = jnp.where(state.steps > 0, rate, 1) * size + unfinished
+        error /= _scale(layers, moved, tolerance)
+        found = Found(moved, error.astype(head.dtype), cycles + used + 1)
+        going = (error > tolerance) & (found.cycles < max_cycles) & (state.steps < MAX_STEPS)
+        return _Search(found, moved - head, limit, size, state.steps + 1, going)
+
+    zero = zero_like_batch(balance.residual(guess, step))
+    start = Found(zero + jnp.where(step.free, guess, step.old), zero + jnp.inf, zero)
+    first = _Search(start, 0 * start.head, start.head + jnp.inf, zero + jnp.inf, zero, zero == 0)
+    return lax.while_loop(lambda state: state.going, improve, first).found
+
+
+@heads.defjvp
+def _implicit_jvp(balance: Balance, primals: tuple, tangents: tuple) -> tuple[Found, Found]:
+    """The residual stays zero as the step's values move, so the heads move by one linear solve."""
+    step, _, tolerance, _ = primals
+    found = heads(balance, *primals)
+    # With a checkpoint, a gradient keeps little more than the heads of each step.
+    residual = jax.checkpoint(balance.residual)
+    load = jax.jvp(lambda x: residual(found.head, x), (step,), tangents[:1])[1]
+    head, constant = lax.stop_gradient((found.head, step))
+
+    def jacobian(x: Volume) -> Volume:
+        return jax.jvp(lambda h: balance.residual(h, constant), (head,), (x,))[1]
+
+    def solve(transposed: bool, _: Any, load: Volume) -> Volume:
+        linear = jax.linearize(lambda h: balance.residual(h, constant), head)[1]
+        backward = jax.linear_transpose(linear, head)
+        cycle = UpwindMultigrid(balance.stencil(head, constant), transposed)
+        operator = (lambda x: backward(x)[0]) if transposed else linear
+        return _solved(lambda x: cycle(operator(x)), cycle(load), GRADIENT_MARGIN * tolerance)
+
+    solvers = (functools.partial(solve, transposed) for transposed in (False, True))
+    change = lax.custom_linear_solve(jacobian, -load, *solvers)
+    change = jnp.where(step.free, change, tangents[0].old)
+    return found, Found(change, 0 * found.error, 0 * found.cycles)
+
+
+def _solved(operator: Any, load: Volume, tolerance: Any) -> Volume:
+    """Solve by restarted GMRES. No flag can leave a backward pass, so a failure gives NaN."""
+
+    def restart(state: tuple) -> tuple:
+        x, left, count = state
+        rest = lax.cond(count > 0, lambda: load - operator(x), lambda: load)
+        change, share, _ = gmres(operator, rest, VECTORS, VECTORS, tolerance / left)
+        return x + change, left * share, count + 1
+
+    def going(state: tuple) -> Array:
+        return (state[1] > tolerance) & (state[2] < RESTARTS)
+
+    x, left, _ = lax.while_loop(going, restart, (0 * load, zero_like_batch(load) + 1, 0))
+    return jnp.where(left <= tolerance**0.5, x, jnp.nan)
+
+
+def _chopped(balance: Balance, step: Step, head: Volume, new: Volume) -> Volume:
+    """Stop each head that enters the range of its water table, or that would drain too fast."""
+    layers = balance.layers
+    bottom, top, inside = layers.bottom.copy(), layers.top, ENTRY * layers.thickness
+    varies = layers.unconfined | layers.unconfined_storage
+    new = jnp.where(varies & (head < bottom), jnp.minimum(new, bottom + inside), new)
+    new = jnp.where(layers.unconfined_storage & (head > top), jnp.maximum(new, top - inside), new)
+    guarded = head - bottom > THIN * layers.thickness
+    if layers.upstream:
+        guarded = layers.floors & (guarded | (balance.stresses(head, step) >= 0))
+    least = bottom + KEPT * jnp.maximum(head - bottom, 0)
+    return jnp.where(layers.unconfined & guarded & step.free, jnp.maximum(new, least), new)
+
+
+def _scale(layers: Layers, head: Volume, tolerance: Any) -> Scalar:
+    """Return the range of the wet cells' heads, and more if rounding is near the tolerance."""
+    wet = layers.active & (~layers.unconfined | (head >= layers.bottom))
+    highest, lowest = head.max(where=wet, initial=-np.inf), head.min(where=wet, initial=np.inf)
+    rounding = ROUNDING * jnp.finfo(head.dtype).eps * jnp.maximum(highest, -lowest)
+    return jnp.maximum(highest - lowest + rounding / tolerance, 1e-30)

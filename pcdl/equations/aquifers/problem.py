@@ -1,0 +1,266 @@
+"""An aquifer's equations as a problem for `pcdl.solve`: its inputs, time steps and outputs."""
+
+import functools
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, NoReturn
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+from pcdl.arrays.checks import check_coefficients, shapes_in
+from pcdl.arrays.stacks import LONE_K, Inputs, fill_inactive, masked, wrap
+from pcdl.equations.aquifers import newton
+from pcdl.equations.aquifers.balance import Balance, Step
+from pcdl.equations.aquifers.flow import Barrier, Layers, Medium, Volume, before
+from pcdl.equations.aquifers.periods import SCENARIO, StressPeriod
+from pcdl.equations.aquifers.streams import Network
+from pcdl.equations.aquifers.stresses import KINDS
+from pcdl.equations.aquifers.tables import Table
+from pcdl.errors import PcdlError
+from pcdl.grid.boundary import LETTERS
+from pcdl.problems.terms import Fields
+from pcdl.solvers import status
+from pcdl.solvers.solve import SelfSolving
+from pcdl.solvers.status import Iterate
+
+PROPERTIES = dict(zip(("K", "K22", "K33", *Medium._fields[3:]), Medium._fields, strict=True))
+TOLERANCES = {"float32": 2e-5, "float64": 1e-9}
+MAX_CYCLES = 5000  # in one time step
+
+
+@dataclass(frozen=True, eq=False)
+class Groundwater(SelfSolving):
+    """The equations of an `Aquifer`, which are stepped by backward Euler.
+
+    The input is K, or a dict of any of `input_names`. The `values` are the heads above the datum at
+    each of the `_kept` steps. One steady step has no axis of time.
+
+    Attributes:
+        shown: The time steps at whose ends there are outputs. The initial state is step -1.
+    """
+
+    _: KW_ONLY
+    layers: Layers
+    tables: Mapping[str, Table]
+    network: Network | None
+    periods: Sequence[StressPeriod]
+    shown: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        vars(self).update(units=replace(self.units, active=self.grid.active))
+
+    def at_times(self, times: Any) -> "Groundwater":
+        """Return the problem with outputs at the steps' ends on either side of each time."""
+        ends, slack = self._ends, 1e-9 * self._ends[-1]
+        later = np.searchsorted(ends, np.asarray(times) - slack).clip(max=len(ends) - 1)
+        between = ends[later] > np.asarray(times) + slack
+        steps = np.union1d(later, later[between] - 1)
+        return replace(self, shown=tuple(steps.tolist()))
+
+    @property
+    def coordinates(self) -> dict[str, np.ndarray]:
+        return {"times": np.r_[0, self._ends][np.array(self.shown) + 1]} if self.time_shape else {}
+
+    @property
+    def time_shape(self) -> tuple[int, ...]:
+        return () if len(self.periods) == 1 and self.periods[0].steady else (len(self.shown),)
+
+    @property
+    def values_shape(self) -> tuple[int, ...]:
+        return len(self._kept), *self.layers.active.shape
+
+    @functools.cached_property
+    def input_names(self) -> dict[str, tuple[int, ...] | None]:
+        """The shape of each possible input, or None for one that may be a number or a field."""
+        shapes: dict[str, Any] = dict.fromkeys(PROPERTIES, self.grid.shape)
+        shapes |= {f"{name}_factor": None for name in PROPERTIES}
+        for kind in (kind for kind, x in KINDS.items() if x.scaled):
+            periods, entries = len(self.periods), len(self._own_entries(kind))
+            shapes |= {
+                f"{kind}_factor": None,
+                f"{kind}_by_period": (periods,),
+                f"{kind}_by_entry": (entries,),
+                f"{kind}_by_period_and_entry": (periods, entries),
+            }
+        return shapes
+
+    def checked(
+        self, given: Any, values: bool = True, shapes: Any = None, resampled: bool = False
+    ) -> tuple[Inputs, bool]:
+        shapes = shapes_in(given, self.grid.shape)
+        for name in set(shapes) - {LONE_K}:
+            if name not in self.input_names:
+                known = ", ".join(self.input_names)
+                raise PcdlError(f"an aquifer's inputs are {known}; not {name}")
+            shapes[name] = self.input_names[name] or shapes[name]
+        stack, single = super().checked(given, values, shapes)
+        for name, array in stack.items() if values else ():
+            array = fill_inactive(array, self.grid.active, 1)
+            if name.startswith("K"):
+                check_coefficients(array, name)
+            elif not name.startswith(("wells", "recharge", "evapo")) and np.min(array) < 0:
+                raise PcdlError(f"the input {name} cannot be negative")
+        return stack, single
+
+    def iterate(self, inputs: Inputs, guess: Fields | None, tolerance: Any, limit: Any) -> Iterate:
+        """Step from the initial heads to the last step that is shown."""
+        layers, step_at = self.layers, self._steps(inputs)
+        initial = jnp.asarray(np.where(layers.active, layers.initial, 0), float)
+        first = initial
+        if self.periods[0].steady:  # from above, where no cell is dry and no drain is idle
+            first = jnp.maximum(initial, self._highest)
+        if guess is not None:
+            first = jnp.nan_to_num(guess["head"].reshape(initial.shape) - layers.datum)
+        tolerance = jnp.asarray(TOLERANCES[initial.dtype.name] if tolerance is None else tolerance)
+        limit = jnp.asarray(MAX_CYCLES if limit is None else limit, float)
+
+        def advance(state: tuple, now: tuple[Array, Array]) -> tuple[tuple, None]:
+            (old, history, error, cycles, dry), (index, slot) = state, now
+            start = lax.stop_gradient(jnp.where(index == 0, first, old))
+            allowed = jnp.where(error <= tolerance, limit, 0)  # after a failure, do no more work
+            found = newton.heads(self._balance, step_at(index, old), start, tolerance, allowed)
+            dry |= (layers.unconfined & (found.head <= layers.bottom)).any() & (not layers.upstream)
+            history = lax.dynamic_update_index_in_dim(history, found.head, slot, 0)
+            error = jnp.maximum(error, lax.stop_gradient(found.error))
+            return (found.head, history, error, cycles + found.cycles, dry), None
+
+        steps = np.arange(max(self.shown) + 1)
+        slots = np.where(
+            np.isin(steps, self._kept), np.searchsorted(self._kept, steps), len(self._kept)
+        )
+        history, zero = jnp.tile(initial, (len(self._kept) + 1, 1, 1, 1)), jnp.zeros(())
+        state = initial, history, zero, zero, zero > 0
+        _, history, error, cycles, dry = lax.scan(advance, state, (steps, slots))[0]
+        cause = jnp.where(jnp.isnan(error), status.NOT_FINITE, status.NO_BALANCE)
+        error = jnp.where(dry | (error > tolerance), jnp.inf, error)
+        return Iterate(history[:-1], error, cycles, jnp.where(dry, status.DRY, cause))
+
+    def outputs(
+        self, values: Float[Array, "kept layer row column"], inputs: Any
+    ) -> dict[str, Array]:
+        step_at, shown = self._steps(wrap(inputs)), np.array(self.shown)
+        new, old = (values[np.searchsorted(self._kept, x)] for x in (shown, (shown - 1).clip(-1)))
+        outputs = lax.map(
+            lambda x: self._balance.outputs(x[0], step_at(x[2], x[1])), (new, old, shown.clip(0))
+        )
+        outputs = {"head": new + self.layers.datum} | outputs
+        if all(period.steady for period in self.periods):
+            outputs = {name: x for name, x in outputs.items() if not name.startswith("storage")}
+        shapes = {
+            name: self.grid.shape if x.ndim == 4 else x.shape[1:] for name, x in outputs.items()
+        }
+        outputs = {name: x.reshape(self.time_shape + shapes[name]) for name, x in outputs.items()}
+        return masked(outputs, self.grid.active, 0)
+
+    def residual(self, *_: Any) -> NoReturn:
+        raise PcdlError("a surrogate cannot be trained on an aquifer")
+
+    total = measure = scaled = residual
+
+    @functools.cached_property
+    def _balance(self) -> Balance:
+        return Balance(self.layers, self.tables, self.network)
+
+    @functools.cached_property
+    def _ends(self) -> Float[np.ndarray, " step"]:
+        ends = np.cumsum([period.length for period in self.periods])
+        left = (x.durations[::-1].cumsum()[::-1] - x.durations for x in self.periods)
+        return np.concatenate([end - x.clip(0) for end, x in zip(ends, left, strict=True)])
+
+    @property
+    def _kept(self) -> Int[np.ndarray, " kept"]:
+        """The steps that are shown, and those before them, from which the storage follows."""
+        return np.union1d(self.shown, (np.array(self.shown) - 1).clip(-1))
+
+    @property
+    def _highest(self) -> Volume:
+        """A head at which each cell is full, and its drains and rivers act."""
+        highest = np.where(self.layers.unconfined, self.layers.top, -np.inf).ravel()
+        for kind in {"drains", "rivers"} & set(self.tables):
+            table = self.tables[kind]
+            elevations, conductances = table.values[table.index[0], :2]
+            np.maximum.at(
+                highest,
+                table.cells,
+                np.where(conductances, elevations - self.layers.datum, -np.inf),
+            )
+        return highest.reshape(self.layers.top.shape)
+
+    def _own_entries(self, kind: str) -> list[int]:
+        labels = self.tables[kind].labels if kind in self.tables else ()
+        return [index for index, label in enumerate(labels) if label != SCENARIO]
+
+    def _medium(self, inputs: Inputs) -> Medium:
+        layers, found = self.layers, {}
+        inputs = {"K" if name == LONE_K else name: x for name, x in inputs.items()}
+        for name, attribute in PROPERTIES.items():
+            values = getattr(layers, attribute).copy()
+            if name in inputs:
+                values = inputs[name].reshape(values.shape)
+            elif name in ("K22", "K33"):
+                values = values / layers.k * found["k"]
+            found[attribute] = jnp.asarray(values * inputs.get(f"{name}_factor", 1.0), float)
+        return Medium(**found)
+
+    def _factors(self, kind: str, inputs: Inputs, period: Array) -> Array:
+        """Return the product of a kind's uncertain factors, for each of its entries."""
+        cells, own = self.tables[kind].cells, np.array(self._own_entries(kind), int)
+        factor = jnp.asarray(inputs.get(f"{kind}_factor", 1.0))
+        factor = factor.ravel()[cells[own]] if factor.ndim else factor
+        factor *= inputs.get(f"{kind}_by_entry", 1.0)
+        for name in {f"{kind}_by_period", f"{kind}_by_period_and_entry"} & set(inputs):
+            factor *= inputs[name][period]
+        return factor if len(own) == len(cells) else jnp.ones(len(cells)).at[own].set(factor)
+
+    def _steps(self, inputs: Inputs) -> Any:
+        """Return the function that makes a `Step` from its index and the heads before it."""
+        layers, inputs = self.layers, masked(inputs, self.grid.active, 1)
+        medium, shape = self._medium(inputs), layers.active.shape
+        unhindered = layers.conductances(medium, {})
+        counts = [len(period.durations) for period in self.periods]
+        period_of = np.repeat(np.arange(len(counts)), counts)
+        per_time = np.concatenate(
+            [0 * x.durations if x.steady else 1 / x.durations for x in self.periods]
+        )
+
+        def now(kind: str, index: Array) -> Array:
+            table = self.tables[kind]
+            names = KINDS[kind].elevations if kind in KINDS else ()
+            values = table.values.copy()
+            values[:, [KINDS[kind].columns.index(name) for name in names]] -= layers.datum
+            return jnp.asarray(values, float)[jnp.asarray(table.index)[index]]
+
+        def field(kind: str, entries: Array, fill: float) -> Volume:
+            flat = jnp.full(layers.active.size, fill, entries.dtype)
+            return flat.at[self.tables[kind].cells].max(entries).reshape(shape)
+
+        def step_at(index: Array, old: Volume) -> Step:
+            free, barriers, columns = jnp.asarray(layers.active | layers.links), {}, {}
+            if "fixed_heads" in self.tables:
+                given = now("fixed_heads", index)[0]
+                fixed = field("fixed_heads", jnp.where(jnp.isnan(given), -jnp.inf, given), -np.inf)
+                free, old = free & jnp.isinf(fixed), jnp.where(jnp.isinf(fixed), old, fixed)
+            for axis in layers.axes:
+                kind = f"barriers_{LETTERS[axis]}"
+                if kind in self.tables:
+                    flat = (
+                        jnp.zeros((2, old.size))
+                        .at[:, self.tables[kind].cells]
+                        .set(now(kind, index))
+                    )
+                    barriers[axis] = Barrier(*before(flat.reshape(2, *shape), axis))
+            for kind in (kind for kind in self.tables if kind in KINDS and KINDS[kind].scaled):
+                factors = self._factors(kind, inputs, jnp.asarray(period_of)[index])
+                scaled = KINDS[kind].columns.index(KINDS[kind].scaled)
+                columns[kind] = [
+                    x * factors if i == scaled else x for i, x in enumerate(now(kind, index))
+                ]
+            full = layers.conductances(medium, barriers) if barriers else unhindered
+            return Step(
+                medium, full, barriers, columns, old, free, jnp.asarray(per_time, float)[index]
+            )
+
+        return step_at
