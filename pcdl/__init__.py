@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pcdl.app.simulation import simulate
     from pcdl.equations.aquifers.aquifer import Aquifer
     from pcdl.equations.aquifers.periods import StressPeriod
+    from pcdl.equations.aquifers.unknowns import aquifer_prior
     from pcdl.errors import PcdlError, PcdlWarning
     from pcdl.estimation.mean import estimate
     from pcdl.estimation.rare_events import probability
@@ -47,6 +48,7 @@ __all__ = [
     "StressPeriod",
     "Surrogate",
     "Transient",
+    "aquifer_prior",
     "equations",
     "estimate",
     "finetune",
@@ -74,6 +76,7 @@ __all__ = [
 _HOMES = {
     "Aquifer": "equations.aquifers.aquifer",
     "StressPeriod": "equations.aquifers.periods",
+    "aquifer_prior": "equations.aquifers.unknowns",
     "read_modflow": "io.modflow6",
     "Grid": "grid.grid",
     "InverseModel": "inference.learned.model",

@@ -92,7 +92,7 @@ class InputSplits:
         self.grid, self.prior, self.stored = grid, prior, stored
         self.origin = config.inputs.file or "the array of inputs"
         self.resample = config.inputs.resample
-        self.seed = config.seed
+        self.seed, self.aquifer = config.seed, config.physics.aquifer
         self.batch_size = config.training.batch_size
         self.symmetry = batches.symmetry_of(config, grid)
         self.training_count = config.inputs.count  # 0 is fresh draws, or all that are stored
@@ -176,6 +176,8 @@ class InputSplits:
     def _draw(self, prior: Prior, rng: np.random.Generator, size: int) -> Inputs:
         drawn: Any = prior.draw(rng, size)
         try:
+            if self.aquifer:  # whose inputs may also run over periods and entries
+                return self.aquifer.problem.checked(drawn)[0]
             drawn, _ = as_inputs(drawn, shapes_in(drawn, self.grid.shape), active=self.grid.active)
         except PcdlError as error:
             advice = (

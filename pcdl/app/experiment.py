@@ -22,6 +22,7 @@ from pcdl.app.config.keys import GAUSSIAN_ONLY
 from pcdl.app.config.resolve import make_problem, naming, refinement
 from pcdl.app.data import Deferred, InputSplits, Pairs, read_solved
 from pcdl.arrays.stacks import LONE_K, Inputs, Stacks, take, unwrap, wrap
+from pcdl.equations.aquifers.unknowns import aquifer_prior
 from pcdl.equations.reference import can_refine, solve_reference
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.grid.grid import Grid
@@ -91,6 +92,8 @@ class Experiment:
         """Return the config's prior, or one by name: kle<n>, warped, channels or thresholded."""
         inputs, grid = self.config.inputs, self.grid
         kind = name or inputs.kind
+        if not name and self.config.inference.unknowns is not None:
+            return self._unknowns
         if not name and (inputs.file or InputArrays.is_record(kind)):
             origin = inputs.file or "an array"
             raise PcdlError(
@@ -282,6 +285,13 @@ class Experiment:
             if np.ndim(inputs.length_scale):
                 raise PcdlError("a KLE takes one length_scale, not one for each axis")
             return priors.kle(self.grid, int(kind[3:] or inputs.terms), **moments)
+
+    @functools.cached_property
+    def _unknowns(self) -> priors.Prior:
+        if not self.config.physics.aquifer:
+            raise PcdlError("inference.unknowns needs physics.aquifer. Otherwise set inputs.kind")
+        with naming("config.inference.unknowns"):
+            return aquifer_prior(self.config.physics.aquifer, self.config.inference.unknowns)
 
     @property
     def _has_own_equations(self) -> bool:

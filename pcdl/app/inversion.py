@@ -35,6 +35,7 @@ def invert(experiment: Experiment, table: Observations, checkpoint: Path | None)
     config = experiment.config
     problem, grid, wells = experiment.problem, experiment.grid, config.physics.wells
     options = dict(config.inference)
+    del options["unknowns"]
     own, tolerance, samples = options.pop("forecast"), options.pop("tolerance"), options["samples"]
     check_settings(**options)
     limits.at_most("samples x the grid's points", samples * grid.x.size, limits.MAX_VALUES)

@@ -211,6 +211,7 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "evaluation.count": (128, whole(1)),
     "evaluation.file": ("", PATH),
     "evaluation.distributions": ((), several(DISTRIBUTION, 0)),
+    "inference.unknowns": (None, CHECKED_ELSEWHERE),
     "inference.method": ("auto", CHECKED_ELSEWHERE),
     "inference.samples": (1000, whole(2, 1_000_000)),
     "inference.likelihood": (None, CHECKED_ELSEWHERE),

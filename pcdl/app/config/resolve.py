@@ -275,5 +275,11 @@ def _take_aquifer(config: ConfigDict) -> None:
             raise PcdlError(f"physics.aquifer is the whole problem, so leave {key} unset")
     for key, value in own.items():
         assign(config, key, value)
-    if config.inputs.kind == "gaussian" and np.array_equal(config.inputs.mean, 0):
+    kind = config.inputs.kind
+    is_log_normal = isinstance(kind, str) and kind.startswith(("gaussian", "kle"))
+    if config.inference.unknowns is not None:
+        for key in (x for x in KEYS if x.startswith("inputs.") and "read." not in x):
+            if not np.array_equal(config[key], KEYS[key][0]):
+                raise PcdlError(f"inference.unknowns is the whole prior, so leave {key} unset")
+    elif is_log_normal and np.array_equal(config.inputs.mean, 0):
         config.inputs.mean = np.log(aquifer.k)
