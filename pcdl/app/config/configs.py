@@ -144,9 +144,9 @@ def assign(config: ConfigDict, key: str, value: Any) -> None:
     if key in KEYS:
         section, _, leaf = key.rpartition(".")
         (config[section] if section else config)[leaf] = _copy_dicts(value)
-    elif key.startswith(("physics.boundary.", "physics.wells.")):
-        *path, leaf = key.split(".")[1:]
-        parent = config.physics
+    elif key.startswith(("physics.boundary.", "physics.wells.", "inference.unknowns.")):
+        section, *path, leaf = key.split(".")
+        parent = config[section]
         for name in path:
             if not isinstance(parent.get(name), dict):
                 parent[name] = {}
