@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from pcdl.inference.observations import observe, observe_wells
     from pcdl.inference.posterior import Posterior
     from pcdl.io.files import read, read_record
-    from pcdl.io.modflow6 import read_modflow
+    from pcdl.io.modflow.reader import read_modflow
     from pcdl.problems.steady import Problem
     from pcdl.problems.transient import Transient
     from pcdl.report.plot import plot
@@ -77,7 +77,7 @@ _HOMES = {
     "Aquifer": "equations.aquifers.aquifer",
     "StressPeriod": "equations.aquifers.periods",
     "aquifer_prior": "equations.aquifers.unknowns",
-    "read_modflow": "io.modflow6",
+    "read_modflow": "io.modflow.reader",
     "Grid": "grid.grid",
     "InverseModel": "inference.learned.model",
     "PcdlError": "errors",

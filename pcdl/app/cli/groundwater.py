@@ -13,7 +13,7 @@ from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.grid import Grid
 from pcdl.io import writers
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.modflow6 import read_modflow
+from pcdl.io.modflow.reader import read_modflow
 from pcdl.solvers.solve import solve
 
 OTHER_FLAGS = ("config", "overrides", "refinement", "centring", "size", "flow")

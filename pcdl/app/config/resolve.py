@@ -35,7 +35,7 @@ from pcdl.grid.grid import Grid
 from pcdl.grid.schedule import Schedule, parse_value
 from pcdl.io.files import read_array, read_mask
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.modflow6 import read_modflow
+from pcdl.io.modflow.reader import read_modflow
 from pcdl.priors.arguments import longest_side, mean_field, numbers
 from pcdl.problems.steady import Problem
 from pcdl.problems.system import System

@@ -19,7 +19,10 @@ COMMENT = ("#", "!", "//")
 NAMING_BLOCKS = ("timing", "models", "exchanges", "solutiongroup", "packages")
 BEFORE_NAME = re.compile("(?i)open/close|filein")
 BINARY = {"(binary)", "binary"}
+FORTRAN = re.compile(r"[\d.][*dD+-]")
+EXPONENT = re.compile(r"^([+-]?(?:\d+\.\d*|\.\d+|\d+(?=[dD])))(?:[dD]|(?=[+-]))([+-]?\d+)$")
 MAX_DEPTH = 8  # of files that name files
+MAX_REPEATS = 10**8
 
 
 class Copies:
@@ -28,6 +31,7 @@ class Copies:
     def __init__(self, path: Path, include_root: str | Path | None, folder: Path) -> None:
         self.path, self.include_root, self.folder = path, include_root, folder
         self.names: dict[Path, str] = {}
+        self.repeats = 0
         self.copy(path, "", 0)
 
     def copy(self, source: Path, block: str, depth: int, is_binary: bool = False) -> str | None:
@@ -71,6 +75,8 @@ class Copies:
                 line = self.renamed(line, block, depth, is_list, place)
             if start.startswith(("internal", "open/close")):  # MODFLOW applies no factor of 0
                 line = re.sub(r"(?i)(?<=[\s,]factor)[\s,]+([^\s,]+)", nonzero_factor, line)
+            elif FORTRAN.search(line) and start.startswith(("constant", *"0123456789+-.")):
+                line = self.plain(line, place)
             if line:
                 yield line
         if block != outer:
@@ -80,15 +86,14 @@ class Copies:
 
     def renamed(self, line: str, block: str, depth: int, is_list: bool, place: str) -> str:
         """Return a line with the copy of the file that it names, or nothing for an empty list."""
-        words = WORD.findall(line)
-        words = words[: next((i for i, x in enumerate(words) if x.startswith(COMMENT)), None)]
+        words = words_of(line)
         keys = [word.strip("'\"").lower() for word in words]
         named = [i + 1 for i, key in enumerate(keys[:-1]) if BEFORE_NAME.fullmatch(key)]
         if block in NAMING_BLOCKS and len(words) > 1 and keys[0] != "mxiter":
             named = [1]
         for i in named:
             given = words[i].strip("'\"")
-            source = text.included(self.path, given, self.include_root, place, "model")
+            source = text.included(self.path, self.spelt(given), self.include_root, place, "model")
             within = block if keys[i - 1] == "open/close" else ""
             is_binary = within in ("griddata", "period") and not BINARY.isdisjoint(keys[i + 1 :])
             name = self.copy(source, within, depth + 1, is_binary)
@@ -98,6 +103,34 @@ class Copies:
                 raise PcdlError(f"{place}: {words[i]} is empty")
             words[i] = name
         return " ".join(words)
+
+    def spelt(self, name: str) -> str:
+        """Return a path in the letter case of the stored files, which Windows ignores."""
+        found = self.path.parent
+        for part in Path(name.replace("\\", "/")).parts:
+            if found.is_dir() and not (found / part).exists():
+                alike = [x.name for x in found.iterdir() if x.name.lower() == part.lower()]
+                part = alike[0] if len(alike) == 1 else part
+            found /= part
+        return name if found == self.path.parent / name else str(found.absolute())
+
+    def plain(self, line: str, place: str) -> str:
+        """Write out Fortran's repeats, such as 3*5.33, and its exponents, such as 1.0D-3."""
+        words = []
+        for word in words_of(line):
+            repeat = re.fullmatch(r"(\d+)\*(.+)", word)
+            count, word = (int(repeat[1]), repeat[2]) if repeat else (1, word)
+            self.repeats += count - 1
+            if self.repeats > MAX_REPEATS:
+                raise PcdlError(f"{place}: the files repeat over {MAX_REPEATS:,} values")
+            words += [EXPONENT.sub(r"\1e\2", word)] * count
+        return " ".join(words)
+
+
+def words_of(line: str) -> list[str]:
+    """Return the words of a line, up to any comment."""
+    words = WORD.findall(line)
+    return words[: next((i for i, x in enumerate(words) if x.startswith(COMMENT)), None)]
 
 
 def nonzero_factor(match: re.Match) -> str:

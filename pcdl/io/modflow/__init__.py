@@ -1,0 +1,1 @@
+"""Read and write whole MODFLOW 6 models."""
