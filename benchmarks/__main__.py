@@ -45,6 +45,7 @@ NAMES = (
     "mechanics.finite_elements",
     "mechanics.race",
     "mechanics.peak_stress",
+    "mechanics.estimates",
     "mechanics.posterior",
     "estimates.coverage",
     "estimates.rare_darcy",

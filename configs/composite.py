@@ -29,7 +29,7 @@ VARIANTS: dict[str, dict] = {
     "smooth": {
         "inputs.kind": "kle",
         "inputs.terms": 32,
-        "inputs.std": 0.7,
+        "inputs.std": 0.8,
         "model.unet.widths": (32, 32, 48),
         "training.steps": 1500,
         "uncertainty.validation_count": 32,

@@ -16,7 +16,7 @@ from benchmarks.mechanics import common
 from benchmarks.mechanics.common import SIZE, batched, milliseconds
 from benchmarks.mechanics.spectral import Spectral, Spectrum, coarsened
 
-SAMPLES, LEVEL, RTOL = 4096, 0.99, 0.001
+SAMPLES, LEVEL, RTOL = 4096, 0.99, 0.01
 COARSE, STEPS = (32, 16), (3, 6)
 
 
@@ -68,6 +68,12 @@ def best(exact: Model, cheap: Mapping[str, Model], *rest: Any) -> tuple[float, t
     return min((cost(exact, [cheap[name] for name in names], *rest), names) for names in choices)
 
 
+def precision_for(speed_up: float, without: float, aided: float, training: float) -> str:
+    """Return the job with this speed-up, given the seconds of one at `RTOL`."""
+    size = (without / speed_up - aided) / training
+    return f"±{100 * RTOL * size**0.5:.2g}%" if size > 0 else "Never"
+
+
 def run() -> Iterator[dict[str, Any]]:
     surrogate, training_seconds = common.load("composite")
     prior = pcdl.priors.thresholded(common.grid(SIZE), (1.0, 10.0))
@@ -94,7 +100,7 @@ def run() -> Iterator[dict[str, Any]]:
             without, names = best(exact, models, job != "Mean", drawing)
             aided, _ = best(exact, models | {"surrogate": learned}, job != "Mean", drawing)
             thousands = (1.96 * spread / RTOL) ** 2 / 1e3
-            even = RTOL * np.sqrt(thousands * (without - aided) / training_seconds)
+            times = thousands * without, thousands * aided, training_seconds
             yield {
                 "Solver": solver,
                 "Estimate": job,
@@ -103,5 +109,6 @@ def run() -> Iterator[dict[str, Any]]:
                 "With it and its training, s": thousands * aided + training_seconds,
                 "Speed-up": without / (aided + training_seconds / thousands),
                 "Speed-up of an endless job": without / aided,
-                "Breaks even at": f"±{100 * even:.2g}%" if even else "Never",
+                "Breaks even at": precision_for(1, *times),
+                "Is 5 times as fast at": precision_for(5, *times),
             }

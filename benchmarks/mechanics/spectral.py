@@ -19,6 +19,7 @@ from pcdl.backend.fusion import materialise
 STRETCH = 0.2
 LAMBDA, MU = pcdl.physics.NeoHookean().lame
 MAX_STEPS, ATTEMPTS = 150, 3
+FLOOR = 1e-3  # on the fluctuation's size, since a uniform material has none
 
 Field = Float[Array, "row column"]
 Fluctuation = Float[Array, "2 row column"]  # the displacement, less that of a uniform material
@@ -65,7 +66,7 @@ class Spectral:
 
         def going(state: tuple) -> Array:
             u, step, _ = state
-            return jnp.sum(step**2) > tolerance**2 * jnp.sum(u**2)
+            return jnp.mean(step**2) > tolerance**2 * jnp.maximum(jnp.mean(u**2), FLOOR**2)
 
         def attempt(tried: tuple) -> tuple:
             bounds = spectrum._replace(high=spectrum.high * 2.0 ** tried[1])
