@@ -1,13 +1,14 @@
 """Log-normal priors of an aquifer's properties and stresses, centred on the model's own values."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from pcdl import priors
+from pcdl.equations.aquifers.periods import SCENARIO
 from pcdl.equations.aquifers.problem import PROPERTIES
 from pcdl.equations.aquifers.stresses import KINDS
 from pcdl.errors import PcdlError, reporting_errors
@@ -30,6 +31,18 @@ DIVISIONS = ("cell", "layer", "model")
 LISTED = ("period", "entry", "period and entry")
 
 
+class Model(NamedTuple):
+    """What the priors need to know of a groundwater model, whatever its grid and its solver."""
+
+    shape: tuple[int, ...]  # of a field, which has no axis for a lone layer
+    active: Mask
+    periods: int
+    values: Callable[[str], np.ndarray]  # by the name of a property
+    stresses: Sequence[str]  # the kinds that can vary
+    cells: Callable[[str], Int[np.ndarray, " entry"]]  # of a kind's entries that can vary
+    unit_field: UnitField
+
+
 def aquifer_prior(aquifer: "Aquifer", unknowns: Mapping[str, Any]) -> Prior:
     """Return the prior of the inputs of `aquifer.problem`, from the settings of each unknown.
 
@@ -42,12 +55,31 @@ def aquifer_prior(aquifer: "Aquifer", unknowns: Mapping[str, Any]) -> Prior:
             "entry" or "period and entry". A list of such dicts multiplies a stress by each. A
             prior in place of a dict is that of the input of that name.
     """
+
+    def cells(kind: str) -> np.ndarray:
+        table = aquifer.tables[kind]
+        return table.cells[[label != SCENARIO for label in table.labels]]
+
+    model = Model(
+        aquifer.grid.shape,
+        aquifer.layers.active,
+        len(aquifer.periods),
+        lambda name: aquifer.values(PROPERTIES[name]),
+        [kind for kind in aquifer.tables if kind in KINDS and KINDS[kind].scaled],
+        cells,
+        _unit_fields(aquifer),
+    )
+    return model_prior(model, unknowns)
+
+
+def model_prior(model: Model, unknowns: Mapping[str, Any]) -> Prior:
+    """Return the prior of any model's inputs, from `unknowns` as in `aquifer_prior`."""
     if not (isinstance(unknowns, Mapping) and unknowns):
         raise PcdlError(f'the unknowns must be a dict such as {{"K": {{"std": 1}}}}: {unknowns!r}')
-    unit_field, parts = _unit_fields(aquifer), {}
+    parts = {}
     for name, given in unknowns.items():
         try:
-            for input_name, prior in _priors(aquifer, name, given, unit_field):
+            for input_name, prior in _priors(model, name, given):
                 if input_name in parts:
                     raise PcdlError(f"two of its settings give the input {input_name}")
                 parts[input_name] = prior
@@ -83,42 +115,38 @@ def field_prior(own: Values, active: Mask, settings: Any, unit_field: UnitField)
     return transformed(transform, size)
 
 
-def _priors(
-    aquifer: "Aquifer", name: str, given: Any, unit_field: UnitField
-) -> Iterator[tuple[str, Any]]:
+def _priors(model: Model, name: str, given: Any) -> Iterator[tuple[str, Any]]:
     """Yield the inputs that one unknown stands for, with their priors."""
-    shape, active = aquifer.grid.shape, aquifer.layers.active
-    stresses = [kind for kind in aquifer.tables if kind in KINDS and KINDS[kind].scaled]
+    active, stresses = model.active, model.stresses
     if callable(given):
         yield name, given
     elif name in PROPERTIES:
-        own = aquifer.values(PROPERTIES[name]).reshape(active.shape)
-        yield name, _on_grid(field_prior(own, active, given, unit_field), shape)
+        own = model.values(name).reshape(active.shape)
+        yield name, _on_grid(field_prior(own, active, given, model.unit_field), model.shape)
     elif name in stresses:
         for settings in given if isinstance(given, list | tuple) else [given]:
-            yield _factors(aquifer, name, settings, unit_field)
+            yield _factors(model, name, settings)
     else:
         raise PcdlError(f"this model's unknowns may be {', '.join([*PROPERTIES, *stresses])}")
 
 
-def _factors(
-    aquifer: "Aquifer", kind: str, settings: Any, unit_field: UnitField
-) -> tuple[str, Prior]:
+def _factors(model: Model, kind: str, settings: Any) -> tuple[str, Prior]:
     """Return the input that multiplies a stress's rates or conductances, and its prior."""
-    by, active = _division(settings, "model", DIVISIONS + LISTED), aquifer.layers.active
+    by, active = _division(settings, "model", DIVISIONS + LISTED), model.active
     by = by if isinstance(by, str) else "zone"
     if by in ("model", *LISTED):
         name = f"{kind}_factor" if by == "model" else f"{kind}_by_{by.replace(' ', '_')}"
-        shape = aquifer.problem.input_names[name] or ()
+        sizes = {"period": model.periods, "entry": len(model.cells(kind))}
+        shape = tuple(size for axis, size in sizes.items() if axis in by)
         with reporting_errors(f"fitting std and median to the shape {shape} of {name}"):
             std = np.broadcast_to(numbers("std", settings["std"]), shape)
             median = np.broadcast_to(numbers("median", settings.get("median", 1.0)), shape)
         return name, priors.lognormal(median, std)
-    used = np.isin(np.arange(active.size), aquifer.tables[kind].cells).reshape(active.shape)
+    used = np.isin(np.arange(active.size), model.cells(kind)).reshape(active.shape)
     if by == "cell":  # one map serves every layer
         used = used.any(0, keepdims=True)
-    prior = field_prior(np.ones(used.shape), used, settings, unit_field)
-    return f"{kind}_factor", _on_grid(prior, aquifer.grid.shape)
+    prior = field_prior(np.ones(used.shape), used, settings, model.unit_field)
+    return f"{kind}_factor", _on_grid(prior, model.shape)
 
 
 def _division(settings: Any, default: str, allowed: tuple[str, ...]) -> Any:
@@ -217,7 +245,7 @@ def _unit_fields(aquifer: "Aquifer") -> UnitField:
 
 def _on_grid(prior: Prior, shape: tuple[int, ...]) -> Prior:
     def fitted(stack: Any) -> Any:
-        stack = stack[:, 0] if len(shape) == 2 else stack
+        stack = stack[:, 0] if stack.ndim > 1 + len(shape) else stack
         return stack.__array_namespace__().broadcast_to(stack, (len(stack), *shape))
 
     return mapped(fitted, prior)
