@@ -199,7 +199,7 @@ def run(
         log_likelihood = record.lp + squares / 2
         watched = np.dstack([latents[..., scalars], latents @ informed.T, squares, log_likelihood])
         simulated = latents[..., :0] if block.simulated is None else block.simulated
-        drawn = latents, simulated, watched, latents[..., field], record
+        drawn: Any = latents, simulated, watched, latents[..., field], record
         if old.length:
             drawn = jax.tree.map(lambda *parts: np.concatenate(parts, 1), tuple(old[3:]), drawn)
         held = np.append(_kept(job, count, old.length), old.length + np.arange(BLOCK))

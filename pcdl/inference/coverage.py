@@ -90,7 +90,7 @@ def by_repeating(
     def trial(index: int) -> list[float]:
         rng, truth = job.rng("trial", index), [x[index] for x in prior]
         likelihood = job.likelihood.replace(values=truth[1] + job.likelihood.draw_errors(rng))
-        settings = {"samples": FEWEST_SAMPLES, "seed": int(rng.integers(2**31))}
+        settings: Any = {"samples": FEWEST_SAMPLES, "seed": int(rng.integers(2**31))}
         found = sample(
             dataclasses.replace(job, likelihood=likelihood, progress=Progress(), **settings)
         )

@@ -34,7 +34,7 @@ from pcdl.solvers.roots import find_root
 from pcdl.solvers.status import CONVERGED, SINGULAR, Iterate, Status
 
 STEP_TOLERANCE = 1e-3  # a step's error is of higher order than its estimate, so it is far less
-SMALL = 256  # points in a whole stack: so small a steady solve does not repay optimising its code
+SMALL = 256  # points in a whole stack: so small a linear solve does not repay optimising its code
 
 # Inside `with quiet_failures(True)`, the NaN of a failed solve comes with no warning or error.
 quiet_failures = jax.make_user_context(False)
@@ -114,7 +114,8 @@ def solve(
     stack, single = problem.checked(k, values=concrete)
     guess = None if guess is None else _checked_guess(problem.reference, guess)
     stack = each(lambda x: jnp.asarray(x, float), stack)
-    optimise = bool(problem.time_shape) or count(stack) * math.prod(problem.grid.shape) > SMALL
+    # Unoptimised code can round one value in two ways, which breaks the derivative of a maximum.
+    optimise = not problem.traits.quadratic or count(stack) * math.prod(problem.grid.shape) > SMALL
     solution = program(_in_users_units, problem, stack)(
         stack, guess, tolerance, max_iterations, last_iterate, optimise=optimise
     )

@@ -7,12 +7,13 @@ conductance from another, so any contrast keeps its digits.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from pcdl.backend.fusion import staged
+from pcdl.backend.fusion import materialise, staged
 from pcdl.grid.boundary import X, Y, Z
 from pcdl.grid.geometry import padded, sliced
 from pcdl.grid.stencil import reciprocal
@@ -25,7 +26,7 @@ FEW_LAYERS = 6  # whose columns are inverted outright
 
 
 class Upwind(NamedTuple):
-    """A matrix, as what each cell loses for a unit of its own value. No entry is negative.
+    """A matrix, as what each cell loses for a unit of its own value.
 
     Attributes:
         onward: By axis, what each cell but the last sends to the next.
@@ -36,6 +37,15 @@ class Upwind(NamedTuple):
     onward: dict[int, Array]
     back: dict[int, Array]
     leak: Volume
+
+    def __call__(self, x: Volume) -> Volume:
+        """Multiply by the matrix, through differences, which keep their digits."""
+        total = self.leak * x
+        for axis, onward in self.onward.items():
+            first, second = sliced(x, axis, None, -1), sliced(x, axis, 1, None)
+            flow = materialise(onward * (first - second) + (onward - self.back[axis]) * second)
+            total += padded(flow, axis, 0, 1) - padded(flow, axis, 1, 0)
+        return total
 
     def loss(self, axes: list[int]) -> Volume:
         """Return the leak, plus what is sent along these axes."""
@@ -54,11 +64,15 @@ class Upwind(NamedTuple):
 
 
 class UpwindMultigrid:
-    """One V-cycle, as an approximate inverse of the matrix or of its transpose."""
+    """One V-cycle, as an approximate inverse of the matrix or of its transpose.
+
+    Any negative part of the matrix is left out.
+    """
 
     def __init__(self, matrix: Upwind, transposed: bool = False) -> None:
-        self.transposed, self.levels = transposed, []
-        points = matrix.leak.size
+        self.transposed = transposed
+        self.levels: list[tuple[Upwind, Solve, list[int]]] = []
+        points, matrix = matrix.leak.size, jax.tree.map(lambda x: jnp.maximum(x, 0), matrix)
         largest_dense = points if points <= SMALL else (DENSE_WORK * points) ** (1 / 3)
         while True:
             matrix = staged(lambda x: x)(matrix)
@@ -74,6 +88,7 @@ class UpwindMultigrid:
 
     def __call__(self, load: Volume, depth: int = 0) -> Volume:
         matrix, relax, plane = self.levels[depth]
+        load = materialise(load)
         if not plane:
             return relax(load)
         red = np.indices(load.shape[1:]).sum(0) % 2 == 0
@@ -142,7 +157,7 @@ def _relaxation(matrix: Upwind, plane: list[int], transposed: bool) -> Solve:
         return thomas
     units = jnp.eye(len(sideways), dtype=sideways.dtype)[..., None, None] + 0 * sideways[0]
     responses = staged(thomas)(units)  # by layer, for a load in each layer
-    return lambda load: sum(responses[:, layer] * x for layer, x in enumerate(load))
+    return lambda load: sum((responses[:, i] * x for i, x in enumerate(load)), jnp.zeros_like(load))
 
 
 def _elimination(matrix: Upwind, transposed: bool) -> Solve:

@@ -171,7 +171,7 @@ def log_prob(
         return log_det[0] + jax.lax.map(lambda x: density(*x), (rows, kept))
 
 
-def _shares(fitted: ErrorModel, condition: Condition) -> tuple[Array, Stacks]:
+def _shares(fitted: ErrorModel, condition: Condition) -> tuple[Array, dict[str, Array]]:
     """Return the factor on the validation errors, and each input's own two directions."""
     share = jnp.clip((fitted.familiar + TINY) / (condition.residual + TINY), MIN_FAMILIAR, 1)
     directions = {}

@@ -196,7 +196,7 @@ class Aquifer:
         arrays |= {"bottom": bottom - datum, "initial": self.values("initial") - datum}
         arrays |= {"active": active, "thickness": self.thickness}
         arrays["passing"] = (self.values("passing", everywhere=True) != 0) & ~active
-        volumes = {name: x.reshape(-1, *x.shape[-2:]) for name, x in arrays.items()}
+        volumes: Any = {name: x.reshape(-1, *x.shape[-2:]) for name, x in arrays.items()}
         options = {name: getattr(self, name) for name in Layers.OPTIONS}
         return Layers(self.grid, datum, **volumes, **options)
 

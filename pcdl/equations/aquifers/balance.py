@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float
 
-from pcdl.backend.fusion import staged
+from pcdl.backend.fusion import materialise
 from pcdl.equations.aquifers.flow import Barrier, Faces, Layers, Medium, Volume, after, before
 from pcdl.equations.aquifers.streams import Network, Reach, Routed, route
 from pcdl.equations.aquifers.stresses import KINDS, ByRow, Cells
 from pcdl.equations.aquifers.tables import Table
 from pcdl.grid.boundary import LETTERS
 from pcdl.grid.geometry import padded
+from pcdl.grid.space import Operator
 from pcdl.solvers.upwind import Upwind
 
 
@@ -26,7 +27,7 @@ class Step(NamedTuple):
     medium: Medium
     conductances: dict[int, Faces]
     barriers: dict[int, Barrier]
-    columns: dict[str, Float[Array, "column entry"]]  # by kind
+    columns: dict[str, list[ByRow]]  # by kind
     old: Volume  # the heads at its start, and the fixed ones at its end
     free: Bool[Array, "layer row column"]
     per_time: Float[Array, ""]  # the reciprocal of its length, or 0 if it is steady
@@ -41,7 +42,7 @@ class Balance:
     def residual(self, head: Volume, step: Step) -> Volume:
         """Return what each free cell loses, which is zero at the solution."""
         head = jnp.where(step.free, head, step.old)
-        total = self.local_gain(head, step) + gain(self.flows(head, step))
+        total = self.local_gain(head, step) + gain(materialise(self.flows(head, step)))
         return jnp.where(step.free, -total, 0)
 
     def flows(self, head: Volume, step: Step) -> dict[int, Faces]:
@@ -84,21 +85,33 @@ class Balance:
         reach = reach._replace(conductivity=reach.conductivity * step.free.ravel()[cells])
         return route(self.network, head.ravel()[cells], reach)
 
-    def stencil(self, head: Volume, step: Step) -> Upwind:
-        """Return the residual's Jacobian, less what one reach of a stream does to another."""
-        head = jnp.where(step.free, head, step.old)
-        ones = jnp.ones_like(head)
-        leak = -jax.jvp(lambda x: self.local_gain(x, step), (head,), (ones,))[1]
-        leak, onward, back = jnp.maximum(leak, 0), {}, {}
+    def linearised(self, head: Volume, step: Step, damping: Any = 0.0) -> tuple[Operator, Upwind]:
+        """Return the residual's Jacobian plus a diagonal, and a stencil that is near to it."""
+        head, local = jnp.where(step.free, head, step.old), dict(step.columns)
+        local.pop("streams", None)
+        own = step._replace(columns=local)
+        slope = jax.jvp(lambda x: self.local_gain(x, own), (head,), (jnp.ones_like(head),))[1]
+        leak, onward, back = damping - slope, {}, {}
         for axis in self.layers.axes:
             heads = before(head, axis), after(head, axis)
             slopes = jax.grad(lambda *x, a=axis: self._flow(a, step, *x).sum(), (0, 1))(*heads)
-            first, second = staged(lambda x: (x[0].clip(0), (-x[1]).clip(0)))(slopes)
+            first, second = materialise((slopes[0], -slopes[1]))
             joined = before(step.free, axis) & after(step.free, axis)
             onward[axis], back[axis] = jnp.where(joined, first, 0), jnp.where(joined, second, 0)
             leak += padded(jnp.where(joined, 0, first), axis, 0, 1)
             leak += padded(jnp.where(joined, 0, second), axis, 1, 0)
-        return Upwind(onward, back, jnp.where(step.free, leak, 0))
+        stencil = materialise(Upwind(onward, back, jnp.where(step.free, leak, 0)))
+        if self.network is None:
+            return stencil, stencil
+        # A reach acts on those below it, which no stencil can hold.
+        leakage = jax.linearize(lambda x: self.routed(x, step).leakage, head)[1]
+
+        def streams(x: Volume) -> Volume:
+            gained = jnp.zeros(x.size, x.dtype).at[self.tables["streams"].cells].add(leakage(x))
+            return -gained.reshape(x.shape)
+
+        near = stencil._replace(leak=stencil.leak + streams(jnp.ones_like(head)).clip(0))
+        return lambda x: stencil(x) + streams(x), near
 
     def outputs(self, head: Volume, step: Step) -> dict[str, Array]:
         """Return the flows, each kind's inflow by cell and by entry, and the budget's totals."""

@@ -119,7 +119,7 @@ class Layers:
         has_below = np.pad((self.active | self.links)[1:], [(0, 1), (0, 0), (0, 0)])
         return self.unconfined & ~has_below
 
-    def saturation(self, head: Any, part: Callable[[Any], Any] = np.array) -> Array:
+    def saturation(self, head: Any, part: Callable[[Any], Any] = np.asarray) -> Array:
         """Return the share of its thickness that conducts, for a `part` of the cells."""
         share = ramp((head - part(self.bottom)) / part(self.thickness))
         share = share if self.upstream else at_least(share, FILM)
@@ -164,7 +164,7 @@ class Layers:
         elastic = head - old
         if not self.unconfined_storage.any():
             return -self.area * medium.specific_storage * self.thickness * elastic
-        top, bottom = self.top, self.bottom.copy()
+        top, bottom = self.top, self.bottom
         # Each change is a difference of heads, and not of volumes, which would lose its digits.
         table, old_table = (jnp.where(x > top, top, at_least(x, bottom)) for x in (head, old))
         rise = jnp.where(self.unconfined_storage, table - old_table, 0)
@@ -220,8 +220,8 @@ class Layers:
 
 
 def before(values: Any, axis: int) -> Any:
-    return sliced(values, axis, None, -1).copy()
+    return sliced(values, axis, None, -1)
 
 
 def after(values: Any, axis: int) -> Any:
-    return sliced(values, axis, 1, None).copy()
+    return sliced(values, axis, 1, None)

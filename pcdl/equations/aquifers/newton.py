@@ -5,7 +5,7 @@ keep the iteration from cycling about them, and none of them changes a converged
 
 - A dry cell has almost no slope, so it is damped to move by about its distance from being wet.
 - A head stops just inside the range of its water table, when it enters that range.
-- A head that turns back may move only half as far as it last did.
+- A head that swings back and forth may move only half as far as it last did.
 """
 
 import functools
@@ -17,23 +17,25 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from pcdl.backend.fusion import zero_like_batch
+from pcdl.backend.fusion import materialise, zero_like_batch
 from pcdl.equations.aquifers.balance import Balance, Step
 from pcdl.equations.aquifers.flow import Layers, Volume
-from pcdl.solvers.gmres import gmres
+from pcdl.solvers.orthomin import orthomin
 from pcdl.solvers.upwind import UpwindMultigrid
 
 Scalar = Float[Array, ""]
 
 MAX_STEPS = 300
-VECTORS = 40  # of GMRES
-FORCING = 0.02  # the share of a Newton step that its linear solve may miss
-FASTEST = 0.05  # no Newton step is trusted to cut the error by more
+MAX_ITERATIONS, MAX_ADJOINT_ITERATIONS = 40, 2000  # of one linear solve
+FORCING, LOOSEST = 0.05, 0.3  # the share of a Newton step that its linear solve may miss
+FASTEST, SLOWEST = 0.03, 0.9  # the rates of convergence from which the error is estimated
 ENTRY = 0.05  # of a cell's thickness: how far inside a head stops
 KEPT = 0.1  # of the saturated thickness, by a step that would drain the lowest cell of a column
 THIN = 1e-4  # the saturation below which a sink may dry such a cell
+FAR = 100  # times the aquifer's thickness
+SWING = 0.5  # of the largest change: a head that last moved so far the other way is cycling
 ROUNDING = 16  # units in the last place of the heads
-GRADIENT_MARGIN, RESTARTS = 5, 10
+GRADIENT_MARGIN = 3  # by which a derivative's tolerance is looser
 
 
 class Found(NamedTuple):
@@ -58,23 +60,21 @@ def heads(balance: Balance, step: Step, guess: Volume, tolerance: Any, max_cycle
 
     def improve(state: _Search) -> _Search:
         head, _, cycles = state.found
-        load, jacobian = jax.linearize(lambda x: balance.residual(x, step), head)
-        reach = layers.bottom + ENTRY * layers.thickness - head
-        is_thin = layers.unconfined & (reach > 0)
-        damping = jnp.where(is_thin, abs(load) / jnp.maximum(reach, ENTRY * layers.thickness), 0)
-        stencil = balance.stencil(head, step)
-        cycle = UpwindMultigrid(stencil._replace(leak=stencil.leak + damping))
-        change, left, used = gmres(
-            lambda x: cycle(jacobian(x) + damping * x), cycle(-load), VECTORS, VECTORS, FORCING
-        )
+        load = materialise(balance.residual(head, step))
+        damping = abs(load) / _reach(layers, head)
+        jacobian, stencil = balance.linearised(head, step, damping)
+        cycle = jax.jit(UpwindMultigrid(stencil))  # which is then traced once
+        smoothed, scale = cycle(-load), _scale(layers, head, tolerance)
+        rtol = jnp.clip(tolerance * scale / abs(smoothed).max() / 4, FORCING, LOOSEST)
+        change, left, used = orthomin(lambda x: cycle(jacobian(x)), smoothed, MAX_ITERATIONS, rtol)
         change = jnp.where(step.free, change, 0)
-        limit = jnp.where(change * state.last < 0, abs(state.last) / 2, 2 * state.limit)
-        limit = jnp.maximum(limit, jnp.minimum(state.size, abs(change).max()) / 100)
+        swings = (change * state.last < 0) & (abs(state.last) > SWING * abs(change).max())
+        limit = jnp.where(swings, abs(state.last) / 2, 2 * state.limit)
         moved = _chopped(balance, step, head, head + change.clip(-limit, limit))
         size = abs(change).max() / jnp.maximum(1 - left, eps)
         unfinished = abs(head + change - moved).max()
-        rate = jnp.clip(size / state.size, jnp.maximum(FASTEST, left), 1)
-        error = jnp.where(state.steps > 0, rate, 1) * size + unfinished
+        rate = jnp.clip(size / state.size, jnp.maximum(FASTEST, left), SLOWEST)
+        error = jnp.where(state.steps > 0, rate / (1 - rate), 1) * size + unfinished
         error /= _scale(layers, moved, tolerance)
         found = Found(moved, error.astype(head.dtype), cycles + used + 1)
         going = (error > tolerance) & (found.cycles < max_cycles) & (state.steps < MAX_STEPS)
@@ -100,11 +100,13 @@ def _implicit_jvp(balance: Balance, primals: tuple, tangents: tuple) -> tuple[Fo
         return jax.jvp(lambda h: balance.residual(h, constant), (head,), (x,))[1]
 
     def solve(transposed: bool, _: Any, load: Volume) -> Volume:
-        linear = jax.linearize(lambda h: balance.residual(h, constant), head)[1]
-        backward = jax.linear_transpose(linear, head)
-        cycle = UpwindMultigrid(balance.stencil(head, constant), transposed)
+        linear, stencil = balance.linearised(head, constant)
+        backward, rtol = jax.linear_transpose(linear, head), GRADIENT_MARGIN * tolerance
         operator = (lambda x: backward(x)[0]) if transposed else linear
-        return _solved(lambda x: cycle(operator(x)), cycle(load), GRADIENT_MARGIN * tolerance)
+        cycle = jax.jit(UpwindMultigrid(stencil, transposed))
+        smoothed = cycle(jnp.where(constant.free, load, 0))
+        x, left, _ = orthomin(lambda x: cycle(operator(x)), smoothed, MAX_ADJOINT_ITERATIONS, rtol)
+        return jnp.where(left <= rtol**0.5, x, jnp.nan)  # no flag can leave a backward pass
 
     solvers = (functools.partial(solve, transposed) for transposed in (False, True))
     change = lax.custom_linear_solve(jacobian, -load, *solvers)
@@ -112,26 +114,19 @@ def _implicit_jvp(balance: Balance, primals: tuple, tangents: tuple) -> tuple[Fo
     return found, Found(change, 0 * found.error, 0 * found.cycles)
 
 
-def _solved(operator: Any, load: Volume, tolerance: Any) -> Volume:
-    """Solve by restarted GMRES. No flag can leave a backward pass, so a failure gives NaN."""
-
-    def restart(state: tuple) -> tuple:
-        x, left, count = state
-        rest = lax.cond(count > 0, lambda: load - operator(x), lambda: load)
-        change, share, _ = gmres(operator, rest, VECTORS, VECTORS, tolerance / left)
-        return x + change, left * share, count + 1
-
-    def going(state: tuple) -> Array:
-        return (state[1] > tolerance) & (state[2] < RESTARTS)
-
-    x, left, _ = lax.while_loop(going, restart, (0 * load, zero_like_batch(load) + 1, 0))
-    return jnp.where(left <= tolerance**0.5, x, jnp.nan)
+def _reach(layers: Layers, head: Volume) -> Volume:
+    """Return how far a head may move in one step, however flat its equation is."""
+    entry = ENTRY * layers.thickness
+    distance = layers.bottom + entry - head
+    # Even a wet cell has a limit, so that water which has nowhere to go shows as a rising head.
+    far = FAR * (float(layers.thickness.sum(0).max()) + abs(head))
+    return jnp.where(layers.unconfined & (distance > 0), jnp.maximum(distance, entry), far)
 
 
 def _chopped(balance: Balance, step: Step, head: Volume, new: Volume) -> Volume:
     """Stop each head that enters the range of its water table, or that would drain too fast."""
     layers = balance.layers
-    bottom, top, inside = layers.bottom.copy(), layers.top, ENTRY * layers.thickness
+    bottom, top, inside = layers.bottom, layers.top, ENTRY * layers.thickness
     varies = layers.unconfined | layers.unconfined_storage
     new = jnp.where(varies & (head < bottom), jnp.minimum(new, bottom + inside), new)
     new = jnp.where(layers.unconfined_storage & (head > top), jnp.maximum(new, top - inside), new)

@@ -1,5 +1,6 @@
 """An aquifer's equations as a problem for `pcdl.solve`: its inputs, time steps and outputs."""
 
+import copy
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
@@ -13,21 +14,20 @@ from jaxtyping import Float, Int
 from pcdl.arrays.checks import check_coefficients, shapes_in
 from pcdl.arrays.stacks import LONE_K, Inputs, fill_inactive, masked, wrap
 from pcdl.equations.aquifers import newton
-from pcdl.equations.aquifers.balance import Balance, Step
-from pcdl.equations.aquifers.flow import Barrier, Layers, Medium, Volume, before
-from pcdl.equations.aquifers.periods import SCENARIO, StressPeriod
+from pcdl.equations.aquifers.balance import Balance
+from pcdl.equations.aquifers.flow import Layers, Volume
+from pcdl.equations.aquifers.periods import StressPeriod
+from pcdl.equations.aquifers.steps import PROPERTIES, Steps, own_entries
 from pcdl.equations.aquifers.streams import Network
 from pcdl.equations.aquifers.stresses import KINDS
 from pcdl.equations.aquifers.tables import Table
 from pcdl.errors import PcdlError
-from pcdl.grid.boundary import LETTERS
 from pcdl.problems.terms import Fields
 from pcdl.solvers import status
 from pcdl.solvers.solve import SelfSolving
 from pcdl.solvers.status import Iterate
 
-PROPERTIES = dict(zip(("K", "K22", "K33", *Medium._fields[3:]), Medium._fields, strict=True))
-TOLERANCES = {"float32": 2e-5, "float64": 1e-9}
+TOLERANCES = {"float32": 8e-5, "float64": 1e-9}
 MAX_CYCLES = 5000  # in one time step
 
 
@@ -78,7 +78,8 @@ class Groundwater(SelfSolving):
         shapes: dict[str, Any] = dict.fromkeys(PROPERTIES, self.grid.shape)
         shapes |= {f"{name}_factor": None for name in PROPERTIES}
         for kind in (kind for kind, x in KINDS.items() if x.scaled):
-            periods, entries = len(self.periods), len(self._own_entries(kind))
+            periods = len(self.periods)
+            entries = len(own_entries(self.tables[kind])) if kind in self.tables else 0
             shapes |= {
                 f"{kind}_factor": None,
                 f"{kind}_by_period": (periods,),
@@ -107,7 +108,8 @@ class Groundwater(SelfSolving):
 
     def iterate(self, inputs: Inputs, guess: Fields | None, tolerance: Any, limit: Any) -> Iterate:
         """Step from the initial heads to the last step that is shown."""
-        layers, step_at = self.layers, self._steps(inputs)
+        balance = self._balance()
+        layers, step_at = balance.layers, Steps(balance, self.periods, inputs)
         initial = jnp.asarray(np.where(layers.active, layers.initial, 0), float)
         first = initial
         if self.periods[0].steady:  # from above, where no cell is dry and no drain is idle
@@ -117,11 +119,11 @@ class Groundwater(SelfSolving):
         tolerance = jnp.asarray(TOLERANCES[initial.dtype.name] if tolerance is None else tolerance)
         limit = jnp.asarray(MAX_CYCLES if limit is None else limit, float)
 
-        def advance(state: tuple, now: tuple[Array, Array]) -> tuple[tuple, None]:
+        def advance(state: tuple, now: tuple) -> tuple[tuple, None]:
             (old, history, error, cycles, dry), (index, slot) = state, now
             start = lax.stop_gradient(jnp.where(index == 0, first, old))
             allowed = jnp.where(error <= tolerance, limit, 0)  # after a failure, do no more work
-            found = newton.heads(self._balance, step_at(index, old), start, tolerance, allowed)
+            found = newton.heads(balance, step_at(index, old), start, tolerance, allowed)
             dry |= (layers.unconfined & (found.head <= layers.bottom)).any() & (not layers.upstream)
             history = lax.dynamic_update_index_in_dim(history, found.head, slot, 0)
             error = jnp.maximum(error, lax.stop_gradient(found.error))
@@ -141,10 +143,11 @@ class Groundwater(SelfSolving):
     def outputs(
         self, values: Float[Array, "kept layer row column"], inputs: Any
     ) -> dict[str, Array]:
-        step_at, shown = self._steps(wrap(inputs)), np.array(self.shown)
+        balance, shown = self._balance(), np.array(self.shown)
+        step_at = Steps(balance, self.periods, wrap(inputs))
         new, old = (values[np.searchsorted(self._kept, x)] for x in (shown, (shown - 1).clip(-1)))
         outputs = lax.map(
-            lambda x: self._balance.outputs(x[0], step_at(x[2], x[1])), (new, old, shown.clip(0))
+            lambda x: balance.outputs(x[0], step_at(x[2], x[1])), (new, old, shown.clip(0))
         )
         outputs = {"head": new + self.layers.datum} | outputs
         if all(period.steady for period in self.periods):
@@ -158,11 +161,16 @@ class Groundwater(SelfSolving):
     def residual(self, *_: Any) -> NoReturn:
         raise PcdlError("a surrogate cannot be trained on an aquifer")
 
-    total = measure = scaled = residual
+    total = measure = scaled = residual  # type: ignore[assignment]
 
-    @functools.cached_property
     def _balance(self) -> Balance:
-        return Balance(self.layers, self.tables, self.network)
+        """Return the equations on new arrays, since JAX keeps the precision that it gave one."""
+        layers = copy.deepcopy(self.layers, {id(self.grid): self.grid})
+        tables = {
+            k: x._replace(cells=x.cells.copy(), index=x.index.copy())
+            for k, x in self.tables.items()
+        }
+        return Balance(layers, tables, copy.deepcopy(self.network))
 
     @functools.cached_property
     def _ends(self) -> Float[np.ndarray, " step"]:
@@ -188,79 +196,3 @@ class Groundwater(SelfSolving):
                 np.where(conductances, elevations - self.layers.datum, -np.inf),
             )
         return highest.reshape(self.layers.top.shape)
-
-    def _own_entries(self, kind: str) -> list[int]:
-        labels = self.tables[kind].labels if kind in self.tables else ()
-        return [index for index, label in enumerate(labels) if label != SCENARIO]
-
-    def _medium(self, inputs: Inputs) -> Medium:
-        layers, found = self.layers, {}
-        inputs = {"K" if name == LONE_K else name: x for name, x in inputs.items()}
-        for name, attribute in PROPERTIES.items():
-            values = getattr(layers, attribute).copy()
-            if name in inputs:
-                values = inputs[name].reshape(values.shape)
-            elif name in ("K22", "K33"):
-                values = values / layers.k * found["k"]
-            found[attribute] = jnp.asarray(values * inputs.get(f"{name}_factor", 1.0), float)
-        return Medium(**found)
-
-    def _factors(self, kind: str, inputs: Inputs, period: Array) -> Array:
-        """Return the product of a kind's uncertain factors, for each of its entries."""
-        cells, own = self.tables[kind].cells, np.array(self._own_entries(kind), int)
-        factor = jnp.asarray(inputs.get(f"{kind}_factor", 1.0))
-        factor = factor.ravel()[cells[own]] if factor.ndim else factor
-        factor *= inputs.get(f"{kind}_by_entry", 1.0)
-        for name in {f"{kind}_by_period", f"{kind}_by_period_and_entry"} & set(inputs):
-            factor *= inputs[name][period]
-        return factor if len(own) == len(cells) else jnp.ones(len(cells)).at[own].set(factor)
-
-    def _steps(self, inputs: Inputs) -> Any:
-        """Return the function that makes a `Step` from its index and the heads before it."""
-        layers, inputs = self.layers, masked(inputs, self.grid.active, 1)
-        medium, shape = self._medium(inputs), layers.active.shape
-        unhindered = layers.conductances(medium, {})
-        counts = [len(period.durations) for period in self.periods]
-        period_of = np.repeat(np.arange(len(counts)), counts)
-        per_time = np.concatenate(
-            [0 * x.durations if x.steady else 1 / x.durations for x in self.periods]
-        )
-
-        def now(kind: str, index: Array) -> Array:
-            table = self.tables[kind]
-            names = KINDS[kind].elevations if kind in KINDS else ()
-            values = table.values.copy()
-            values[:, [KINDS[kind].columns.index(name) for name in names]] -= layers.datum
-            return jnp.asarray(values, float)[jnp.asarray(table.index)[index]]
-
-        def field(kind: str, entries: Array, fill: float) -> Volume:
-            flat = jnp.full(layers.active.size, fill, entries.dtype)
-            return flat.at[self.tables[kind].cells].max(entries).reshape(shape)
-
-        def step_at(index: Array, old: Volume) -> Step:
-            free, barriers, columns = jnp.asarray(layers.active | layers.links), {}, {}
-            if "fixed_heads" in self.tables:
-                given = now("fixed_heads", index)[0]
-                fixed = field("fixed_heads", jnp.where(jnp.isnan(given), -jnp.inf, given), -np.inf)
-                free, old = free & jnp.isinf(fixed), jnp.where(jnp.isinf(fixed), old, fixed)
-            for axis in layers.axes:
-                kind = f"barriers_{LETTERS[axis]}"
-                if kind in self.tables:
-                    flat = (
-                        jnp.zeros((2, old.size))
-                        .at[:, self.tables[kind].cells]
-                        .set(now(kind, index))
-                    )
-                    barriers[axis] = Barrier(*before(flat.reshape(2, *shape), axis))
-            for kind in (kind for kind in self.tables if kind in KINDS and KINDS[kind].scaled):
-                factors = self._factors(kind, inputs, jnp.asarray(period_of)[index])
-                scaled = KINDS[kind].columns.index(KINDS[kind].scaled)
-                columns[kind] = [
-                    x * factors if i == scaled else x for i, x in enumerate(now(kind, index))
-                ]
-            full = layers.conductances(medium, barriers) if barriers else unhindered
-            return Step(
-                medium, full, barriers, columns, old, free, jnp.asarray(per_time, float)[index]
-            )
-
-        return step_at

@@ -109,7 +109,7 @@ def route(network: Network, head: ByReach, reach: Reach) -> Routed:
             arriving = lax.dynamic_update_index_in_dim(arriving, total, following, 0)
         return arriving, found
 
-    routed = lax.scan(pass_on, jnp.zeros(len(head) + 1, head.dtype), network.order)[1]
+    routed = lax.scan(pass_on, jnp.zeros(len(head) + 1, head.dtype), jnp.asarray(network.order))[1]
     return _row(routed, np.argsort(network.order))
 
 

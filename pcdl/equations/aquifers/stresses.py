@@ -5,7 +5,7 @@ MODFLOW 6 (Langevin et al., 2017).
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -31,7 +31,7 @@ def ramp(x: Array) -> Array:
     return jnp.where(x < 0, 0, jnp.where(x > 1, 1, x))
 
 
-def at_least(head: Array, floor: Array) -> Array:
+def at_least(head: Array, floor: Any) -> Array:
     return jnp.where(head < floor, floor, head)
 
 
@@ -67,7 +67,8 @@ def drains(
 def evapotranspiration(
     head: ByRow, cells: Cells, surface: ByRow, rate: ByRow, extinction: ByRow, *knots: ByRow
 ) -> ByRow:
-    depths, shares = [0.0, *knots[1::2], 1.0], [*(knots[::2] or [1.0]), 0.0]
+    depths: list[Any] = [0.0, *knots[1::2], 1.0]
+    shares: list[Any] = [*(knots[::2] or [1.0]), 0.0]
     depth, share = (surface - head) / jnp.maximum(extinction, NARROW), shares[0]
     for index in range(len(depths) - 1):
         width = jnp.maximum(depths[index + 1] - depths[index], NARROW)

@@ -31,7 +31,7 @@ class Table(NamedTuple):
     cells: Int[np.ndarray, " entry"]
     labels: Sequence[Label]
     values: Float[np.ndarray, "state column entry"]
-    index: Int[np.ndarray, " step"]
+    index: Int[np.ndarray, " step"]  # type: ignore[assignment]
 
 
 def tables_of(periods: Sequence[StressPeriod], grid: Grid) -> dict[str, Table]:
@@ -80,7 +80,8 @@ def _of_fields(fields: list[Rows], periods: Sequence[StressPeriod]) -> Table:
 
 def _distinct(states: list[np.ndarray], periods: Sequence[StressPeriod]) -> tuple[Any, Any]:
     numbers: dict[bytes, int] = {}
-    kept, index = [], []
+    kept: list[np.ndarray] = []
+    index = []
     for number, (stack, period) in enumerate(zip(states, periods, strict=True), 1):
         steps = len(period.durations)
         if len(stack) not in (1, steps):

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from pcdl import priors
 from pcdl.equations.aquifers.periods import SCENARIO
-from pcdl.equations.aquifers.problem import PROPERTIES
+from pcdl.equations.aquifers.steps import PROPERTIES
 from pcdl.equations.aquifers.stresses import KINDS
 from pcdl.errors import PcdlError, reporting_errors
 from pcdl.grid.georeference import Georeference
