@@ -10,11 +10,13 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from pcdl import equations, models, physics, priors, recipes, training
     from pcdl.app.config.configs import get_config
+    from pcdl.app.gauged import read_observations
     from pcdl.app.infer import infer
     from pcdl.app.results import write
     from pcdl.app.runs import finetune, load, train
     from pcdl.app.simulation import simulate
     from pcdl.equations.aquifers.aquifer import Aquifer
+    from pcdl.equations.aquifers.gauges import observe_named
     from pcdl.equations.aquifers.periods import StressPeriod
     from pcdl.equations.aquifers.unknowns import aquifer_prior
     from pcdl.errors import PcdlError, PcdlWarning
@@ -57,6 +59,7 @@ __all__ = [
     "load",
     "models",
     "observe",
+    "observe_named",
     "observe_wells",
     "physics",
     "plot",
@@ -64,6 +67,7 @@ __all__ = [
     "probability",
     "read",
     "read_modflow",
+    "read_observations",
     "read_record",
     "recipes",
     "simulate",
@@ -76,6 +80,8 @@ __all__ = [
 _HOMES = {
     "Aquifer": "equations.aquifers.aquifer",
     "StressPeriod": "equations.aquifers.periods",
+    "observe_named": "equations.aquifers.gauges",
+    "read_observations": "app.gauged",
     "aquifer_prior": "equations.aquifers.unknowns",
     "read_modflow": "io.modflow.reader",
     "Grid": "grid.grid",

@@ -9,11 +9,13 @@ import numpy as np
 
 from pcdl.app.config import limits
 from pcdl.app.experiment import Experiment
+from pcdl.app.gauged import gauges_of, sites_of
 from pcdl.app.infer import infer
 from pcdl.app.observed import sensors_of
 from pcdl.app.progress import SavedProgress
 from pcdl.arrays.resample import resample
 from pcdl.arrays.stacks import Inputs, count, each, masked, take, unwrap, wrap
+from pcdl.equations.aquifers import gauges
 from pcdl.grid.georeference import sign_on_map
 from pcdl.grid.grid import Grid
 from pcdl.inference.forecasts import PERCENTILES, Forecaster, failure_counts, is_field, percentiles
@@ -27,6 +29,7 @@ from pcdl.surrogate.results import own_name
 from pcdl.surrogate.saving.own_code import import_function
 
 PRIOR_DRAWS = 200  # with which the posterior is compared
+MAX_HYDROGRAPHS = 120
 MATLAB_LETTERS = 55  # of a name, which leaves room for its endings
 
 
@@ -43,9 +46,18 @@ def invert(experiment: Experiment, table: Observations, checkpoint: Path | None)
     forecaster = Forecaster(problem, own, tolerance, SavedProgress())
     prior, draws = _prior(experiment)
     problem.checked(unwrap(draws))
-    outputs, *_ = forecaster(take(draws, 0))
-    sensors = sensors_of(table, observables(problem, outputs, draws), problem, wells)
-    forward = forward_function(problem, wells, sensors, tolerance)
+    aquifer, sites = config.physics.aquifer, {}
+    if aquifer:
+        sensors, found = gauges_of(table, aquifer, draws)
+        forward = gauges.forward_function(aquifer, found, tolerance)
+        sites = sites_of(table, found)
+        firsts = [found[rows[0]] for rows in sites.values()][:MAX_HYDROGRAPHS]
+        forecaster.summary = gauges.summary_function(aquifer, firsts)
+    else:
+        known = observables(problem, forecaster.shapes(take(draws, 0)), draws)
+        sensors = sensors_of(table, known, problem, wells)
+        forward = forward_function(problem, wells, sensors, tolerance)
+    forecaster(take(draws, 0))  # so that a fault in the user's forecast shows before the sampling
     if table.on_map:
         forward = _on_map(forward, sensors, grid)
     options |= {"seed": config.seed, "checkpoint": checkpoint, "labels": _labels(table)}
@@ -67,12 +79,15 @@ def invert(experiment: Experiment, table: Observations, checkpoint: Path | None)
         masked(draws, grid.active, np.nan),
         forecaster.over(wrap(posterior.samples), "forecasts"),
         forecaster.over(take(draws, slice(samples)), "the prior's forecasts", fields=False),
+        forecaster.own_names,
+        sites,
     )
 
 
 def _labels(table: Observations) -> list[str]:
-    places = zip(table.lines, table.wells, strict=True)
-    return [f"line {line} (well {well})" if well else f"line {line}" for line, well in places]
+    word = "" if "name" in table.header else "well "
+    places = zip(table.lines, table.names, strict=True)
+    return [f"line {line} ({word}{name})" if name else f"line {line}" for line, name in places]
 
 
 def _on_map(forward: Callable, sensors: list[Sensor], grid: Grid) -> Callable:
@@ -115,6 +130,7 @@ def _entries(result: Inversion, stems: dict[str, str]) -> Iterator[tuple[str, An
         "readings": posterior.simulated,
         "observed": posterior.observed,
         "noise": posterior.noise,
+        "lines": result.table.lines,
         "method": [posterior.method],
         "exact": posterior.exact,
         "converged": posterior.converged,
@@ -124,6 +140,8 @@ def _entries(result: Inversion, stems: dict[str, str]) -> Iterator[tuple[str, An
     }.items()
     if result.wells:
         yield "well_names", list(result.wells)
+    if gauges.HYDROGRAPHS in result.forecasts:
+        yield "site_names", list(result.sites)[:MAX_HYDROGRAPHS]
     for name, stack in result.forecasts.items():
         if not is_field(name, stack[0], result.problem.grid):
             yield stems[name], stack

@@ -1,7 +1,6 @@
 """Match each row of a table of observations to a quantity of the problem, and check the row."""
 
 import re
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +13,9 @@ from pcdl.io.observations import Observations, read_mixed_observations
 from pcdl.problems.system import System
 
 SYNONYMS = {
-    "head": ("pressure",),
+    "head": ("pressure", "water level", "groundwater level"),
+    "stream_flow": ("flow", "discharge"),
+    "stream_stage": ("stage",),
     "pressure": ("head",),
     "well_rate": ("well_rates", "rate"),
     "well_pressure": ("well_pressures", "well_head", "bhp"),
@@ -26,17 +27,14 @@ def read_table(
 ) -> Observations:
     """Read a table, with its points in the grid's coordinates. `noise` serves rows with none."""
     grid = problem.physical_grid
-    table = read_mixed_observations(path, options, grid.ndim, bool(problem.time_shape), k_column)
+    transient = bool(problem.time_shape)
+    table = read_mixed_observations(path, options, grid.ndim, transient, k_column, noise=noise)
     if table.on_map and grid.georeference:
         for column, axis in enumerate(grid.axes[:2]):  # a depth stays as it is
             start, end = grid.on_map(axis, np.array([0, grid.extent(axis)]))
             table.points[:, column] -= start
             table.points[:, column] *= grid.extent(axis) / (end - start)
-    if noise is None:
-        return table
-    if not 0 < noise < np.inf:
-        raise PcdlError(f"--noise must be a positive standard deviation, not {noise:g}")
-    return replace(table, noise=np.where(np.isnan(table.noise), noise, table.noise))
+    return table
 
 
 def sensors_of(
@@ -50,12 +48,12 @@ def sensors_of(
 
     With `exact_inputs`, the noise of a measured input is ignored.
     """
-    sensors = list(map(Sensor, _kinds(table, known), table.points, table.wells, table.times))
+    sensors = list(map(Sensor, kinds_of(table, known), table.points, table.wells, table.times))
     noise = np.where([exact_inputs and x.kind.is_input for x in sensors], 1, table.noise)
 
     def check(start: int, stop: int) -> None:
         try:
-            _check_values(table.values[start:stop], noise[start:stop])
+            check_values(table.values[start:stop], noise[start:stop])
             check_sensors(problem, wells, sensors[start:stop])
         except PcdlError as error:
             if stop - start == 1:
@@ -67,16 +65,16 @@ def sensors_of(
     return sensors
 
 
-def _kinds(table: Observations, known: list[Observable]) -> list[Observable]:
+def kinds_of(table: Observations, known: list[Observable]) -> list[Observable]:
     """Return the kind of each row. Case, punctuation and a unit in brackets do not count."""
-    spellings = {_plain(x): kind for kind in known for x in SYNONYMS.get(kind.label, ())}
-    spellings |= {_plain(kind.label): kind for kind in reversed(known)}
+    spellings = {plain(x): kind for kind in known for x in SYNONYMS.get(kind.label, ())}
+    spellings |= {plain(kind.label): kind for kind in reversed(known)}
     found = {kind.label: kind for kind in reversed(known)}
     for row, word in enumerate(table.kinds):
         if word in found:
             continue
         bare = re.sub(r"\s*[(\[][^(\[]*[)\]]$", "", word)
-        meant = spellings.get(_plain(word)) or spellings.get(_plain(bare))
+        meant = spellings.get(plain(word)) or spellings.get(plain(bare))
         if not meant and (table.has_kinds or names.is_permeability(word)):
             fault = f"the kind {word!r} is unknown" if word else "the kind is missing"
             listing = ", ".join(kind.label for kind in known)
@@ -85,11 +83,11 @@ def _kinds(table: Observations, known: list[Observable]) -> list[Observable]:
     return [found[word] for word in table.kinds]
 
 
-def _plain(word: str) -> str:
+def plain(word: str) -> str:
     return re.sub(r"[\W_]", "", word.casefold())
 
 
-def _check_values(values: np.ndarray, noise: np.ndarray) -> None:
+def check_values(values: np.ndarray, noise: np.ndarray) -> None:
     if not np.isfinite(values).all():
         raise PcdlError("the value is missing or not finite: correct it, or remove the row")
     if np.isnan(noise).any():

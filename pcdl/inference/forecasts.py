@@ -18,13 +18,18 @@ from pcdl.problems.system import System
 from pcdl.solvers.solve import quiet_failures, solve
 
 PERCENTILES = (10, 50, 90)
-MAX_VALUES = 2**26  # that are held of one forecast; a larger one takes fewer samples
+MAX_VALUES = 2**26  # held of a forecast, or of all derived fields; larger ones take fewer samples
 MIN_SAMPLES = 50
 GOLDEN = (5**0.5 - 1) / 2
 
 
 class Forecaster:
-    """Computes a problem's outputs, and the user's `forecast(fields, inputs, grid)`."""
+    """Computes a problem's outputs, and the user's `forecast(fields, inputs, grid)`.
+
+    Attributes:
+        summary: Maps one solution's outputs and its inputs to the outputs that are kept.
+        own_names: The names of the user's forecasts, once any have been made.
+    """
 
     def __init__(
         self, problem: System, own: Any, tolerance: float | None, progress: Progress
@@ -32,6 +37,8 @@ class Forecaster:
         self.problem, self._own, self._progress = problem, own, progress
         self._solve = jax.jit(lambda inputs: solve(problem, unwrap(inputs), tolerance=tolerance))
         self._evaluate: Callable[..., Any] = jax.jit(self._call_own)
+        self.summary: Callable[[Any, Inputs], Any] = lambda outputs, _: outputs
+        self.own_names: list[str] = []
 
     def __call__(self, inputs: Inputs) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], bool]:
         """Return one input's outputs, the user's forecasts, and whether the solve converged."""
@@ -46,18 +53,26 @@ class Forecaster:
                     self._evaluate = self._call_own
                     own = self._evaluate(outputs, inputs)
                 own = {name: np.asarray(x, float) for name, x in own.items()}
-        return outputs, own, bool(solution.converged)
+        self.own_names = list(own)
+        return self.summary(outputs, inputs), own, bool(solution.converged)
+
+    def shapes(self, inputs: Inputs) -> dict[str, Any]:
+        """Return the shapes of one input's outputs, with no compiling."""
+        with reporting_errors("solving"):
+            return self._solve.eval_shape(inputs).fields
 
     def over(self, stack: Inputs, title: str, fields: bool = True) -> Stacks:
         """Forecast for each input, the user's own quantities first. A failed solve gives NaN."""
         kept: dict[str, list[np.ndarray]] = {}
-        total, grid = count(stack), self.problem.grid
+        total, grid, names = count(stack), self.problem.grid, self.problem.space.names
 
         def step(index: int, _: None) -> None:
             outputs, own, converged = self(take(stack, index))
+            minor = [x for x in outputs if x not in names and is_field(x, outputs[x], grid)]
             for name, x in (own | outputs).items():
+                size = x.size * len(minor) if name in minor else x.size
                 # Evenly spaced samples would all come from one of the interleaved chains.
-                room = max(MIN_SAMPLES, MAX_VALUES // max(1, x.size))
+                room = max(MIN_SAMPLES, MAX_VALUES // max(1, size))
                 if (index * GOLDEN) % 1 < room / total and (fields or not is_field(name, x, grid)):
                     kept.setdefault(name, []).append(x if converged else x * np.float32("nan"))
 

@@ -15,7 +15,6 @@ from pcdl.errors import PcdlError
 from pcdl.grid.grid import Grid
 from pcdl.grid.interpolation import Interpolation
 from pcdl.problems.system import System
-from pcdl.problems.transient import Transient
 from pcdl.solvers.solve import solve
 
 WELL_OUTPUTS = {"well_rates": "rate", "well_pressures": "pressure"}  # with the control of each
@@ -137,8 +136,6 @@ def _at_observed_times(problem: Any, observed: Sequence[float]) -> System:
             f"the observations have {len(times):,} distinct times, and this grid can be solved for "
             f"{most:,}: thin or average the series"
         )
-    if not isinstance(problem, Transient):  # an aquifer keeps its own time steps
-        return problem.at_times(times)
     steps = np.union1d(problem.steps, problem.times) if problem.steps else ()  # they end steps too
     return replace(problem, times=times if times[-1] else (0.0, problem.times[-1]), steps=steps)
 

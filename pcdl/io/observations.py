@@ -1,15 +1,18 @@
 """Read a table of observations by its column names, and refuse a column that is not understood."""
 
 import re
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, field, replace
+from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Float
 
-from pcdl.errors import PcdlError
+from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.io.formats import coordinates, names
+from pcdl.io.formats.dates import parse_dates
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import pick_column, reporting_read_errors
 from pcdl.io.formats.suffixes import TABLES, format_of
@@ -27,10 +30,25 @@ ROLES = {
     "time": r"t|time(s|h|d|min|sec|hours|days|years)?",
     "date": r"date.*|timestamp",
     "unit": r"units?",
+    "weight": r"(obs)?weights?|wt",
     "noise": r"(noise(std|sd)?|std(dev|ev)?|sd|sigma|standarddeviation)(c?m|ft)?",
     "value": r"(obs(erved)?|measured|hydraulic|piezometric)?"
-    r"(p|h|press(ure)?|heads?|readings?|values?|obs(erved|ervations?)?)"
+    r"(p|h|press(ure)?|heads?|readings?|val(ues?)?|obs(erved|ervations?)?)"
     r"(obs(erved)?)?(m|ft|k?pa|bar|psi)?",
+}
+# What only a groundwater model's table holds.
+PLACES = {
+    "layer": r"(model)?lay(er)?(n[or]|num(ber)?|id)?",
+    "depth": ROLES["z"],
+    "elevation": r"(screen)?elev(ation)?(m|ft)?",
+    "screen_top": r"(screentop|top(of)?screen)(elev(ation)?)?(m|ft)?",
+    "screen_bottom": r"(screenbot(tom)?|bot(tom)?(of)?screen)(elev(ation)?)?(m|ft)?",
+    "reach": r"reach(n[or]|num(ber)?|id)?",
+}
+GROUNDWATER = PLACES | {
+    "name": r"(obs(ervation)?)?na?me",
+    "x": r"east(m|ft)?",
+    "y": r"north(m|ft)?",
 }
 LABEL = (
     r".*(id|name|note|comment|remark)s?|idx|index|n[or]|number|label|site|station|point|sensor|"
@@ -38,12 +56,15 @@ LABEL = (
 )
 # These change what a row means, whether they hold numbers or words.
 QUALIFIER = (
-    r"(lay(er)?|elev(ation)?|screen.*|aquifer|weights?|lon(gitude)?|lat(itude)?|east|north|hour|"
-    r"day|year|status|flag|quality|valid|use|active|exclude)(m|ft)?"
+    r".*(layer|elev|screen|weight).*|(lay|aquifer|reach|lon(gitude)?|lat(itude)?|east|north|hour|"
+    r"day|month|year|datum|status|flag|quality|valid|use|active|exclude)(m|ft)?"
 )
 DEGREES = r"(?i)^[xy]\W*(deg|°)"
-SHARED_UNITS = {"x": "places", "y": "places", "z": "places", "value": "values", "noise": "values"}
-MISSING_CODES = (-999, -999.25, -999.99, -9999, -99999)
+LENGTHS = ("x", "y", "z", "depth", "elevation", "screen_top", "screen_bottom")
+SHARED_UNITS = dict.fromkeys(LENGTHS, "places") | {"value": "values", "noise": "values"}
+MISSING_CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
+NO_FLOW = 1e29  # MODFLOW marks dry and inactive cells by values beyond this
+LINES_LISTED = 10
 
 
 @dataclass(frozen=True)
@@ -60,20 +81,36 @@ class Observations:
     values: Float[np.ndarray, " row"]
     noise: Float[np.ndarray, " row"]
     on_map: bool = False  # whether the points are eastings and northings
+    header: dict[str, str] = field(default_factory=dict)  # the name of each column, by its role
+    units: list[str] = field(default_factory=list)  # of the values
+    names: list[str] = field(default_factory=list)
+    dates: list[datetime | None] = field(default_factory=list)
+    places: dict[str, np.ndarray] = field(default_factory=dict)  # the columns among `PLACES`
+    skipped: str = ""  # a sentence on the rows that were left out
 
     def error(self, row: int, fault: str) -> PcdlError:
         return PcdlError(f"{self.origin}, line {self.lines[row]}: {fault}")
 
 
 def read_mixed_observations(
-    path: Path, options: ReadOptions, ndim: int, transient: bool, with_k_column: bool = False
+    path: Path,
+    options: ReadOptions,
+    ndim: int,
+    transient: bool,
+    with_k_column: bool = False,
+    *,
+    groundwater: bool = False,
+    noise: float | None = None,
 ) -> Observations:
     """Read a table whose rows may each have their own kind, well, time and noise.
 
-    `with_k_column` lets a table with no kinds give K in a column beside the observed values.
+    `with_k_column` lets a table with no kinds give K in a column beside the observed values. With
+    `groundwater`, it may give names, dates and `PLACES`. `noise` serves the rows that have none.
     """
     from pcdl.io.formats.tables.table import read
 
+    if noise is not None and not 0 < noise < np.inf:
+        raise PcdlError(f"--noise must be a positive standard deviation, not {noise:g}")
     if format_of(path) != TABLES:
         raise PcdlError(f"{path} is no table of observations: save it as CSV or .xlsx")
     with reporting_read_errors(path):
@@ -81,64 +118,168 @@ def read_mixed_observations(
     if table.is_ragged:
         short = table.place(table.cells[:, -1].tolist().index(""))
         raise PcdlError(f"{short}: it has too few cells. Separate them by commas, or write NA")
-    axes = "xyz"[:ndim]
-    roles = _find_roles(table, axes, with_k_column)
+    axes = "xy" if groundwater else "xyz"[:ndim]
+    roles = _find_roles(table, axes, with_k_column, groundwater)
     header = dict(zip(roles, table.names, strict=True))
-
-    def words(role: str, default: str = "") -> list[str]:
-        return [row[roles.index(role)] if role in roles else default for row in table.cells]
-
-    def numbers(role: str) -> np.ndarray:
-        if role not in roles:
-            return np.full(len(table.cells), np.nan)
-        return table.numbers([roles.index(role)], may_lack=True)[:, 0]
-
-    if "date" in roles and (transient or "time" in roles):
-        raise PcdlError(
-            f"{path}: the column {header['date']!r} is not read. Remove it, and give each row's "
-            "whole time as one number in a column time"
-        )
-    if not transient and len(set(words("time")) - {""}) > 1:
-        raise PcdlError(f"{path} has several times, but the problem is steady: remove the column")
-    kinds, values, noise = words("kind", header["value"]), numbers("value"), numbers("noise")
-    _check_units(path, header, kinds, words("unit"))
+    columns, skipped = _used_rows(_Columns(table, roles), groundwater)
+    words, numbers = columns.words, columns.numbers
+    times, dates = _times(columns, transient, groundwater)
+    kinds, values = words("kind", header["value"]), numbers("value")
+    errors, labels = _noise(columns, noise), words("name" if "name" in roles else "well")
+    by_name = "name" in roles and "kind" not in roles and "unit" in roles
+    _check_units(path, header, labels if by_name else kinds, words("unit"))
+    units = [
+        unit or names.unit(kind) or names.unit(header["value"])
+        for unit, kind in zip(words("unit"), kinds, strict=True)
+    ]
     kept = np.arange(len(values))
     if "K" in roles:  # each line gives two observations, and may lack either
         kinds += words("kind", header["K"])
-        values, noise = np.r_[values, numbers("K")], np.r_[noise, np.full_like(noise, np.nan)]
-        kept = np.flatnonzero(~np.isnan(values))
-    rows = kept % len(table.cells)
-    is_named = _role(header["value"] or "value") != "value" and options.column is None
-    found = Observations(
+        values = np.r_[values, numbers("K")]
+        errors = np.r_[errors, np.full_like(errors, noise or np.nan)]
+        kept = np.flatnonzero(~np.isnan(values) & ~columns.is_code(values))
+    rows = kept % len(times)
+    is_named = _role(header["value"] or "value") != "value"
+    places = {role: numbers(role)[rows] for role in PLACES if role in roles}
+    return Observations(
         origin=table.origin,
-        lines=table.lines[rows].tolist(),
+        lines=columns.table.lines[rows].tolist(),
         kinds=np.take(kinds, kept).tolist(),
-        has_kinds="kind" in roles or is_named,
+        has_kinds="kind" in roles or (is_named and options.column is None),
         wells=np.take(words("well"), rows).tolist(),
         points=np.transpose([numbers(axis) for axis in axes])[rows],
-        times=numbers("time" if transient else "none")[rows],
+        times=times[rows],
         values=values[kept],
-        noise=noise[kept],
-        on_map="northing" in header.get("y", "").lower(),
+        noise=errors[kept],
+        on_map=_is_on_map(path, header),
+        header=header,
+        units=[units[row] for row in rows],
+        names=[labels[row] for row in rows],
+        dates=[dates[row] for row in rows],
+        places={role: np.where(columns.is_code(x), np.nan, x) for role, x in places.items()},
+        skipped=skipped,
     )
-    for row, value in enumerate(found.values):
-        if value in MISSING_CODES:
-            raise found.error(row, f"{value:g} is a code for no value: remove the row")
-    return found
+
+
+@dataclass(frozen=True)
+class _Columns:
+    """A table whose columns are found by their roles. One that it lacks is empty."""
+
+    table: "Table"
+    roles: list[str]
+
+    def words(self, role: str, default: str = "") -> list[str]:
+        if role not in self.roles:
+            return [default] * len(self.table.cells)
+        return self.table.cells[:, self.roles.index(role)].tolist()
+
+    def numbers(self, role: str) -> np.ndarray:
+        if role not in self.roles:
+            return np.full(len(self.table.cells), np.nan)
+        return self.table.numbers([self.roles.index(role)], may_lack=True)[:, 0]
+
+    def is_code(self, values: np.ndarray) -> np.ndarray:
+        """Mark the codes for no value."""
+        is_huge = np.isfinite(values) & (abs(values) > NO_FLOW)
+        nodata = self.table.options.nodata
+        is_given = np.isnan(values) if nodata == "nan" else values == float(nodata or "nan")
+        return np.isin(values, MISSING_CODES) | is_huge | is_given
+
+    def without(self, rows: np.ndarray, fault: str) -> tuple["_Columns", str]:
+        """Leave out these rows, and say so."""
+        table = self.table
+        if rows.all():
+            raise PcdlError(f"{table.origin} has no observations: every row has {fault}")
+        rest = replace(
+            self, table=replace(table, cells=table.cells[~rows], lines=table.lines[~rows])
+        )
+        listing = ", ".join(map(str, table.lines[rows][:LINES_LISTED]))
+        if rows.sum() > LINES_LISTED:
+            listing += f" and {rows.sum() - LINES_LISTED:,} more"
+        lines = "lines" if rows.sum() > 1 else "line"
+        return rest, f"Left out for {fault}: {lines} {listing}. " if rows.any() else ""
+
+
+def _used_rows(columns: _Columns, may_be_empty: bool) -> tuple[_Columns, str]:
+    """Leave out the rows that have a weight of zero or no value, and return a sentence on them."""
+    columns, unweighted = columns.without(columns.numbers("weight") == 0, "a weight of 0")
+    if "K" in columns.roles:  # such a line may still give K
+        return columns, unweighted.strip()
+    values = columns.numbers("value")
+    lacking = columns.is_code(values) | (np.isnan(values) & may_be_empty)
+    columns, missing = columns.without(lacking, "no value, or a code for none such as -9999")
+    if missing:
+        warnings.warn(f"{columns.table.origin}: {missing.strip()}", PcdlWarning, stacklevel=3)
+    return columns, (unweighted + missing).strip()
+
+
+def _noise(columns: _Columns, default: float | None) -> np.ndarray:
+    """Return each row's own noise, or else one over its weight, or else the default."""
+    noise, weights = columns.numbers("noise"), columns.numbers("weight")
+    for row in np.flatnonzero(weights < 0):
+        raise PcdlError(f"{columns.table.place(row)}: a weight cannot be negative")
+    if (weights == 1).all():  # these only say which rows to use
+        return np.where(np.isnan(noise), default or 1.0, noise)
+    for row in np.flatnonzero(abs(noise * weights - 1) > 0.01):
+        raise PcdlError(
+            f"{columns.table.place(row)}: a weight is one over the noise, but the row has a weight "
+            f"of {weights[row]:g} and a noise of {noise[row]:g}. Remove one of the columns"
+        )
+    noise = np.where(np.isnan(noise), 1 / weights, noise)
+    return np.where(np.isnan(noise), default or np.nan, noise)
+
+
+def _times(
+    columns: _Columns, transient: bool, with_dates: bool
+) -> tuple[np.ndarray, list[datetime | None]]:
+    """Return the rows' times or their dates. A time beside a date is that of the day."""
+    from pcdl.io.formats.tables.table import MISSING, is_numeric
+
+    table, unset = columns.table, columns.numbers("none")
+    clocks, days = (
+        ["" if MISSING.fullmatch(word) else word for word in columns.words(role)]
+        for role in ("time", "date")
+    )
+    is_number = any(map(is_numeric, clocks))
+    if "date" in columns.roles and (is_number or (transient and not with_dates)):
+        name = table.names[columns.roles.index("date")]
+        raise PcdlError(
+            f"{table.origin}: the column {name!r} is not read. Remove it, and give each row's "
+            "whole time in a column time"
+        )
+    if not transient:
+        if len(set(clocks) - {""}) > 1:
+            raise PcdlError(
+                f"{table.origin} has several times, but the problem is steady: remove the column"
+            )
+        return unset, [None] * len(unset)
+    if is_number or not with_dates:
+        return columns.numbers("time"), [None] * len(unset)
+    spelled = [f"{day} {clock}".strip() for day, clock in zip(days, clocks, strict=True)]
+    return unset, parse_dates(spelled, table.place)
+
+
+def _is_on_map(path: Path, header: dict[str, str]) -> bool:
+    on_map = bool(re.search("north|utm", header.get("y", "").lower()))
+    if on_map and _bare(header.get("depth", "")).startswith("z"):
+        raise PcdlError(f"{path}: on a map, z is ambiguous. Name that column elevation or depth")
+    return on_map
 
 
 def _bare(name: str) -> str:
     return "".join(names.words(name))
 
 
-def _role(name: str) -> str:
-    return next((role for role, pattern in ROLES.items() if re.fullmatch(pattern, _bare(name))), "")
+def _role(name: str, roles: dict[str, str] = ROLES) -> str:
+    return next((role for role, pattern in roles.items() if re.fullmatch(pattern, _bare(name))), "")
 
 
-def _find_roles(table: "Table", axes: str, with_k_column: bool) -> list[str]:
+def _find_roles(table: "Table", axes: str, with_k_column: bool, groundwater: bool) -> list[str]:
     """Return each column's role, or "". With no header, the coordinates come before the value."""
     header, chosen = table.names, table.options.column
     roles = [_role(name) for name in header]
+    if groundwater:
+        roles = [_role(name, GROUNDWATER) or _role(name) for name in header]
     if axes == "xy" and "y" not in roles:  # a vertical section
         roles = ["y" if role == "z" else role for role in roles]
     if with_k_column and "kind" not in roles:
@@ -147,7 +288,9 @@ def _find_roles(table: "Table", axes: str, with_k_column: bool) -> list[str]:
         roles = ["" if role == "value" else role for role in roles]
         roles[pick_column(header, chosen, table.origin)] = "value"
     free = [i for i, role in enumerate(roles) if not role and table.is_numeric(i)]
-    lacking = [role for role in (*axes, "value") if role not in roles]
+    is_placed = groundwater and {"name", "well", "reach"} & set(roles)
+    needed = () if is_placed or "kind" in roles else axes
+    lacking = [role for role in (*needed, "value") if role not in roles]
     if any(header):
         free = [i for i in free if not re.fullmatch(LABEL, _bare(header[i])) and (i or header[i])]
     is_settled = not any(header) or (lacking == ["value"] and "kind" not in roles)
@@ -158,15 +301,17 @@ def _find_roles(table: "Table", axes: str, with_k_column: bool) -> list[str]:
         if role and roles.index(role) < i:
             first = header[roles.index(role)]
             raise PcdlError(f"{table.origin}: {first} and {name} both give the {role}: rename one")
-        may_matter = (i in free and chosen is None) or re.fullmatch(QUALIFIER, _bare(name))
+        qualifies = role in ("", "value") and re.fullmatch(QUALIFIER, _bare(name))
+        may_matter = (i in free and chosen is None) or qualifies
         if may_matter or (role == "z" and axes == "xy") or re.search(DEGREES, name):
+            others = f"name, date, {', '.join(PLACES)}" if groundwater else "depth, well"
             raise PcdlError(
                 f"{table.origin}: the column {name or i!r} is not understood, and may matter. "
-                f"Remove it, or convert and rename it. pcdl reads {', '.join(axes)} (or easting, "
-                "northing and depth) as lengths and not degrees, and kind, well, time, value and "
-                "noise"
+                f"Remove it, or convert and rename it. pcdl reads {', '.join(axes)} (or easting "
+                f"and northing) as lengths and not degrees, and {others}, kind, time, value, noise "
+                "and weight"
             )
-    if "value" not in roles or ("kind" not in roles and not set(axes) <= set(roles)):
+    if not {*needed, "value"} <= set(roles):
         raise PcdlError(
             f"{table.origin} must have the columns {', '.join(axes)} and value. Name them so in a "
             "header, or choose the value with --column"

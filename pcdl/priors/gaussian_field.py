@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
+from pcdl.arrays.checks import AXES
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.grid.geometry import EXTENTS
 from pcdl.grid.grid import Grid
 from pcdl.grid.interpolation import Interpolation
 from pcdl.priors.arguments import SHARE, check_logarithm, longest_side, mean_field, numbers
@@ -53,7 +55,8 @@ def gaussian(
         covariance: "exponential", "gaussian", "spherical" or "matern".
         nu: The smoothness of the Matérn covariance, from 0.2 to 20. The default is 1.
         nugget: The variance of a further part of G that is independent in every cell.
-        points: Where G was measured, as rows of x, (x, y) or (x, y, z).
+        points: Where G was measured, as rows of x, (x, y) or (x, y, z). They may lie beyond
+            the grid, by up to its own extent.
         values: The values of G there, on which the fields are conditioned.
         noise: The standard deviation of those values' errors, or one for each.
         log: Whether to return exp(G). With False, the prior draws G.
@@ -70,6 +73,11 @@ def gaussian(
     if grid.georeference:
         signs = grid.georeference.signs[: grid.ndim]
         correlation = replace(correlation, metric=correlation.metric * signs)
+    shape = grid.shape
+    grid, points, inner = _enclosing(grid, points)
+    if mean.ndim:
+        margins = [(x.start, size - x.stop) for x, size in zip(inner, grid.shape, strict=True)]
+        mean = np.pad(mean, margins, "edge")
     measured = _measurements(grid, points, values, noise)
     if log:
         check_logarithm("mean", mean)
@@ -91,6 +99,7 @@ def gaussian(
         fields = condition(root(latent)) if condition else root(latent)
         fields = std * fields.reshape(len(latent), *grid.shape)
         fields = (fields if active is None else fields * active) + mean.astype(fields.dtype)
+        fields = fields[:, *inner]
         return fields.__array_namespace__().exp(fields) if log else fields
 
     def stack(rng: Any, count: int) -> Any:
@@ -98,12 +107,39 @@ def gaussian(
             return transform(coefficients(rng, count, root.size))
         if not isinstance(rng, np.random.Generator):
             return transform(rng.standard_normal((count, root.size)))
-        fields, batch = np.empty((count, *grid.shape), np.float32), math.ceil(BATCH / root.size)
+        fields, batch = np.empty((count, *shape), np.float32), math.ceil(BATCH / root.size)
         for part in np.split(fields, range(batch, count, batch)):
             part[:] = transform(rng.standard_normal((len(part), root.size), np.float32))
         return fields
 
     return Prior(stack, size=root.size, transform=transform, gaussian_in="log" if log else "value")
+
+
+def _enclosing(grid: Grid, points: Any) -> tuple[Grid, Any, list[slice]]:
+    """Extend a grid to any points just beyond it. Return them on it, and the first grid's part."""
+    whole = [slice(0, size) for size in grid.shape]
+    if points is None or grid.periodic:
+        return grid, points, whole
+    at, extents = numbers("points", points), np.array([grid.extent(x) for x in grid.axes])
+    at = at[:, None] if at.ndim == grid.ndim == 1 else at
+    if at.shape[1:] != (grid.ndim,):
+        return grid, points, whole
+    beyond = np.stack([-at, at - extents]).max(1, initial=0)
+    if np.all(beyond <= 1e-9 * extents) or np.any(beyond > extents):  # a far point is refused later
+        return grid, points, whole
+    changes: dict[str, Any] = {}
+    margins, shift = [], []
+    for axis, distances in zip(grid.axes, beyond.T, strict=True):
+        sizes = np.diff(grid.positions(axis)) if grid.on_nodes else grid.lengths(axis)
+        counts = np.ceil(distances / sizes[[0, -1]] + 0.5).astype(int) * (distances > 0)
+        sizes = np.pad(sizes, counts, "edge")
+        changes[EXTENTS[axis]] = sizes.sum() if grid.on_nodes else tuple(sizes)
+        changes[f"{AXES[axis]}s"] = len(sizes) + grid.on_nodes
+        margins.insert(0, counts)
+        shift.append(sizes[: counts[0]].sum())
+    active = np.pad(grid.active_mask, margins, constant_values=True)
+    inner = [slice(x[0], x[0] + size) for x, size in zip(margins, grid.shape, strict=True)]
+    return replace(grid, **changes, active=active, boundaries={}), at + shift, inner
 
 
 def _measurements(

@@ -52,6 +52,8 @@ class Inversion:
     prior_samples: Inputs
     forecasts: Stacks
     prior_forecasts: Stacks  # without fields
+    own: list[str]  # the names of the user's forecasts
+    sites: dict[str, list[int]]  # of an aquifer: the rows that observe each, by its title
 
     @property
     def wells(self) -> WellSettings:
@@ -60,6 +62,25 @@ class Inversion:
 
 def write_report(path: Path, picture: Path, result: Inversion) -> None:
     """Write the page to `path`, and its first figure to `picture`."""
+
+    def sections(save: Save) -> list[Section]:
+        parts = _unknowns, _fit, forecasts, diagnostics
+        return [section for part in parts for section in part(result, save)]
+
+    settings = {name: result.settings[name] for name in SETTINGS}
+    write(path, picture, result, f"Inversion: {path.stem}", verdict(result), sections, settings)
+
+
+def write(
+    path: Path,
+    picture: Path,
+    result: Inversion,
+    title: str,
+    summary: list[str],
+    make_sections: Callable[[Save], list[Section]],
+    settings: dict[str, Any],
+) -> None:
+    """Write a page whose sections save their figures as they are made."""
     with tempfile.TemporaryDirectory() as folder:
         saved: list[Path] = []
 
@@ -68,15 +89,13 @@ def write_report(path: Path, picture: Path, result: Inversion) -> None:
             figures.save(figure, saved[-1])
             return saved[-1]
 
-        parts = _unknowns, _fit, _forecasts, _diagnostics
-        sections = [section for part in parts for section in part(result, save)]
+        sections = make_sections(save)
         storage.write_bytes(picture, saved[0].read_bytes())
-        settings = {name: result.settings[name] for name in SETTINGS}
         trusted = result.posterior.converged and not failure_counts(result.forecasts)
-        write_page(path, f"Inversion: {path.stem}", _verdict(result), sections, settings, trusted)
+        write_page(path, title, summary, sections, settings, trusted)
 
 
-def _verdict(result: Inversion) -> list[str]:
+def verdict(result: Inversion) -> list[str]:
     posterior, misfit = result.posterior, result.posterior.diagnostics["misfit"]
     counts = ", ".join(f"{len(x):,} of {k.label}" for k, x in rows_by_kind(result.sensors).items())
     chains = f" in {posterior.chains} chains" if posterior.chains > 1 else ""
@@ -88,7 +107,7 @@ def _verdict(result: Inversion) -> list[str]:
         f"The method is {posterior.method}, with {len(posterior.simulated):,} samples{chains}. It "
         f"was used because {posterior.reason}.",
         posterior.accuracy,
-        f"The observations are from {result.table.origin}: {counts}.",
+        f"The observations are from {result.table.origin}: {counts}. {result.table.skipped}",
         f"The samples miss them by {misfit:#.3g} times their noise (root mean square), where "
         "about 1 is right.",
     ]
@@ -129,7 +148,7 @@ def _unknowns(result: Inversion, save: Save) -> Iterator[Section]:
         yield Section("Samples", text, None, [save(_maps(result, samples))])
     if scalars:
         table = [
-            {"unknown": label(name), **_percentiles(x, result.prior_samples[name])}
+            {"unknown": label(name), **beside_prior(x, result.prior_samples[name])}
             for name, x in result.samples.items()
             if x.ndim == 1
         ]
@@ -199,7 +218,7 @@ def _entries(result: Inversion, name: str, timed: bool) -> Iterator[tuple[str, A
             yield f"{name} {list(index)}" if index else name, index
 
 
-def _forecasts(result: Inversion, save: Save) -> Iterator[Section]:
+def forecasts(result: Inversion, save: Save) -> Iterator[Section]:
     grid, times = result.problem.grid, result.problem.coordinates.get("times", np.zeros(0))
     table, numbers, series, rows = [], {}, {}, []
     text = CONVENTION
@@ -223,7 +242,7 @@ def _forecasts(result: Inversion, save: Save) -> Iterator[Section]:
             continue
         for title, index in itertools.islice(_entries(result, name, timed), MAX_ENTRIES):
             x, before = stack[..., *index], prior[..., *index]
-            table.append({"forecast": title + when, **_percentiles(x[last], before[last])})
+            table.append({"forecast": title + when, **beside_prior(x[last], before[last])})
             title = title.replace(name, shown, 1)
             if timed:
                 band = percentiles(before) if len(before) else None
@@ -242,7 +261,7 @@ def _forecasts(result: Inversion, save: Save) -> Iterator[Section]:
     yield Section("Forecasts", text, table, list(map(save, drawn)), digits=4)
 
 
-def _diagnostics(result: Inversion, save: Save) -> Iterator[Section]:
+def diagnostics(result: Inversion, save: Save) -> Iterator[Section]:
     posterior = result.posterior
     traced = {"misfit / noise": posterior.likelihood.misfit(posterior.simulated)}
     for name, (x, _) in _shown_inputs(result):
@@ -262,7 +281,7 @@ def _diagnostics(result: Inversion, save: Save) -> Iterator[Section]:
     yield Section("Diagnostics", text, table, [save(figure)], digits=4)
 
 
-def _percentiles(samples: np.ndarray, prior: np.ndarray) -> dict[str, Any]:
+def beside_prior(samples: np.ndarray, prior: np.ndarray) -> dict[str, Any]:
     row = dict(zip(("P10", "P50", "P90"), percentiles(samples).tolist(), strict=True))
     if len(prior):
         row["prior P10"], _, row["prior P90"] = percentiles(prior).tolist()

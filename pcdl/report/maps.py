@@ -34,6 +34,7 @@ MAX_LABELLED_WELLS, FRAME_MILLISECONDS = 24, 300
 MARKERS = "osDP*Xh"
 SENSOR: dict[str, Any] = {"c": "white", "edgecolors": "black", "clip_on": False}
 WELL: dict[str, Any] = {"c": canvas.COLOURS[1], "edgecolors": "white", "linewidths": 0.6}
+BOUNDARY_COLOURS = {"rivers": "#56b4e9", "streams": "cyan", "drains": "#e69f00", "fixed heads": "k"}
 WELL_NAME: dict[str, Any] = {"fontsize": 7, "textcoords": "offset points", "parse_math": False}
 
 
@@ -46,10 +47,11 @@ class Panel(NamedTuple):
 
 
 class Marks(NamedTuple):
-    """What is marked on every map: sensors by what they observe, and wells by name."""
+    """What is marked on every map: sensors by kind, wells by name, and boundaries by kind."""
 
     sensors: Mapping[str, Float[np.ndarray, "point axis"]] = {}
     wells: Mapping[str, Mapping[str, Any]] = {}
+    boundaries: Mapping[str, Float[np.ndarray, "point 2"]] = {}
 
 
 NO_MARKS = Marks()
@@ -137,6 +139,7 @@ def draw(
             axes.set_aspect(aspect * np.ptp(axes.get_xlim()) / np.ptp(axes.get_ylim()))
             axes.tick_params(labelleft=j == 0)
             canvas.label_axes(axes, x_name, names[-1 - vertical] if j == 0 else "")
+            legend |= _draw_boundaries(axes, marks, grid, width)
             legend |= _draw_sensors(axes, marks, grid, layer)
             legend |= _draw_wells(axes, marks, grid, layer)
             if j + 1 == len(row) or row[j + 1].scale is not panel.scale:
@@ -221,6 +224,18 @@ def _draw_colour_bar(axes: Axes, scale: ScalarMappable, width: float) -> None:
         canvas.set_log_ticks(slot.yaxis, *scale.get_clim())
     slot.spines[:].set_linewidth(0.5)
     slot.tick_params(**canvas.TICKS)
+
+
+def _draw_boundaries(axes: Axes, marks: Marks, grid: Grid, width: float) -> dict[str, Any]:
+    legend, size = {}, float(np.clip((45 * width / grid.shape[X]) ** 2, 1, 25))
+    for name, points in marks.boundaries.items():
+        x, y = map(grid.on_map, (X, Y), np.unique(points, axis=0).T)
+        if name == "wells":
+            legend[name] = axes.scatter(x, y, np.clip(900 / len(x), 3, 36), marker="^", **WELL)
+        elif len(x) < grid.x.size / 2:  # more would hide the field
+            colour = BOUNDARY_COLOURS.get(name, canvas.COLOURS[3])
+            legend[name] = axes.scatter(x, y, size, colour, marker="s", linewidths=0)
+    return legend
 
 
 def _draw_sensors(axes: Axes, marks: Marks, grid: Grid, layer: int | None) -> dict[str, Any]:

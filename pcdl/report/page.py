@@ -10,6 +10,7 @@ from typing import Any
 import jinja2
 import numpy as np
 
+from pcdl.arrays.stacks import format_shape
 from pcdl.errors import PcdlError
 from pcdl.io import storage
 
@@ -93,6 +94,9 @@ def _abbreviate(value: Any) -> str:
         value = value.tolist()
     if not isinstance(value, list | tuple):
         return getattr(value, "__name__", type(value).__name__) if callable(value) else str(value)
+    cells = np.array(value, object)
+    if cells.ndim > 1 and cells.size > LIST_ITEMS_SHOWN**2:
+        return f"an array of {format_shape(cells.shape)}"
     items = [_abbreviate(item) for item in value[:LIST_ITEMS_SHOWN]]
     if len(value) > LIST_ITEMS_SHOWN:
         items.append(f"\N{HORIZONTAL ELLIPSIS} {len(value)} in all")

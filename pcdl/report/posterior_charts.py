@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from pcdl.report import canvas
@@ -23,7 +24,9 @@ class Series(NamedTuple):
     times: Float[np.ndarray, " time"]
     posterior: Float[np.ndarray, "3 time"]
     prior: Float[np.ndarray, "3 time"] | None = None
-    observed: Float[np.ndarray, " time"] | None = None
+    observed: Float[np.ndarray, " row"] | None = None
+    observed_at: Float[np.ndarray, " row"] | None = None  # if not at the `times`
+    noise: Float[np.ndarray, " row"] | None = None
 
 
 def observed_against_simulated(fits: Mapping[str, Fit]) -> Figure:
@@ -84,20 +87,28 @@ def traces(quantities: Mapping[str, Samples], chains: int) -> Figure:
     return figure
 
 
-def over_time(quantities: Mapping[str, Series]) -> Figure:
+def over_time(quantities: Mapping[str, Series], clock: str = "time") -> Figure:
+    """Plot each series with its bands, against times that `clock` names or against dates."""
     figure, charts = canvas.chart_grid(list(quantities)[:MAX_CHARTS], 3)
     entries: dict[str, Any] = {}
-    for axes, (times, posterior, prior, observed) in zip(charts, quantities.values(), strict=False):
+    for axes, series in zip(charts, quantities.values(), strict=False):
+        times, posterior, prior, observed, observed_at, noise = series
         for name, band, colour in (("prior", prior, PRIOR), ("posterior", posterior, POSTERIOR)):
             if band is not None:
                 style: Any = {"color": colour, "alpha": 0.4, "linewidth": 0}
                 entries[f"{name}, P10 to P90"] = axes.fill_between(times, band[0], band[2], **style)
         (entries["P50"],) = axes.plot(times, posterior[1], ".-", color=POSTERIOR, markersize=3)
         if observed is not None:
-            (entries["observed"],) = axes.plot(times, observed, "o", color=OBSERVED, ms=2.5)
-        if times[0] > 0 and times[-1] > 50 * times[0]:
+            when = times if observed_at is None else observed_at
+            style = {"color": OBSERVED, "ms": 2.5, "elinewidth": 0.6}
+            entries["observed"] = axes.errorbar(when, observed, noise, fmt="o", **style)
+        if times.dtype.kind == "M":
+            axes.xaxis.set_major_locator(AutoDateLocator(minticks=3, maxticks=6))
+            axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
+            continue
+        if times[0] > 0 and times[-1] > 50 * times[0] and times[-1] > 4 * np.median(times):
             axes.set_xscale("log")
-        canvas.label_axes(axes, "time")
+        canvas.label_axes(axes, clock)
     canvas.add_legend(figure, entries, columns=len(charts) + 1)
     return figure
 

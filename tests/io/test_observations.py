@@ -1,9 +1,10 @@
 import re
+from datetime import datetime
 
 import numpy as np
 import pytest
 
-from pcdl import PcdlError
+from pcdl import PcdlError, PcdlWarning
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.observations import read_mixed_observations
 
@@ -54,7 +55,7 @@ def test_a_steady_problem_takes_only_one_time(write):
     [
         "layer",
         "elevation",
-        "weight",
+        "layer_id",
         "Longitude",
         "East (m)",
         "error",
@@ -89,9 +90,64 @@ def test_a_quantity_that_is_not_a_head_keeps_its_kind(write):
         ("x,y,date,time,head\n1,2,2024-03-01,0.5,40\n1,2,2024-03-02,0.5,41\n", "'date'"),
         ("x (deg),y (deg),head\n9,52,10\n", "not degrees"),
         ("x,y,head,status\n1,2,40,dry\n", "'status'"),
-        ("x,y,head\n1,2,40\n3,4,-9999.0\n", "line 3: -9999"),
+        ("x,y,head\n1,2,-999\n3,4,-9999.0\n", "every row has no value"),
+        ("x,y,head,weight\n1,2,40,-1\n", "line 2: a weight cannot be negative"),
+        ("x,y,head,weight,sd\n1,2,40,4,0.5\n", "a weight of 4 and a noise of 0.5"),
     ],
 )
 def test_a_faulty_table_is_refused(write, text, message):
     with pytest.raises(PcdlError, match=message):
         read(write("table.csv", text))
+
+
+@pytest.mark.parametrize(
+    ("weights", "given", "noise"),
+    [((2, 4), None, [0.5, 0.25]), ((2, 4), 0.1, [0.5, 0.25]), ((1, 1), 0.1, [0.1, 0.1])],
+)
+def test_a_weight_is_one_over_the_noise_and_zero_leaves_a_row_out(write, weights, given, noise):
+    path = write("table.csv", "x,y,head,weight\n1,2,40,{}\n1,2,dry,0\n3,4,41,{}\n".format(*weights))
+    found = read_mixed_observations(path, ReadOptions(), 2, False, noise=given)
+    np.testing.assert_equal([found.lines, found.values, found.noise], [[2, 4], [40, 41], noise])
+
+
+@pytest.mark.parametrize(("code", "nodata"), [("-9999.0", None), ("1e30", None), ("-1", "-1")])
+def test_a_code_for_no_value_leaves_its_row_out(write, code, nodata):
+    with pytest.warns(PcdlWarning, match="line 2"):
+        found = read(write("table.csv", f"x,y,head\n1,2,{code}\n3,4,40\n"), nodata=nodata)
+    assert (found.lines, found.values.tolist()) == ([3], [40])
+
+
+def dates(write, *words):
+    path = write("table.csv", "name,date,head\n" + "".join(f'A,"{x}",40.5\n' for x in words))
+    return read_mixed_observations(path, ReadOptions(), 2, True, groundwater=True).dates
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ("2021-03-04", "2021-03-25"),
+        ("2021/3/4", "2021-03-25T00:00:00"),
+        ("04/03/2021", "25/03/2021 00:00"),
+        ("3/4/2021", "3/25/2021 12:00 AM"),
+        ("04.03.2021", "20210325"),
+        ("4-Mar-21", "March 25, 2021"),
+    ],
+)
+def test_dates_are_read_in_the_usual_spellings(write, words):
+    assert dates(write, *words) == [datetime(2021, 3, 4), datetime(2021, 3, 25)]
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (("04/03/2021", "05/03/2021"), "line 2: the date '04/03/2021' is ambiguous"),
+        (("25/03/2021", "03/26/2021"), "line 3: .* another order"),
+        (("21/03/04",), "the year .* is ambiguous"),
+        (("March 2021",), "no whole date"),
+        (("44266",), "no whole date"),
+        (("2021-13-01",), "no whole date"),
+    ],
+)
+def test_a_doubtful_date_is_refused(write, words, message):
+    with pytest.raises(PcdlError, match=message):
+        dates(write, *words)

@@ -233,7 +233,7 @@ TWO = {"points": [(100.0, 100.0), (500.0, 300.0)], "values": [0.0, 1.0]}
         (TWO | {"values": [1.0]}, "there are 2 points"),
         (TWO | {"values": [1.0, np.inf]}, "values must be finite"),
         (TWO | {"noise": -1}, "noise must be"),
-        (TWO | {"points": [(1.0, 1.0), (1000.0, 1.0)]}, "outside"),
+        (TWO | {"points": [(1.0, 1.0), (2000.0, 1.0)]}, "outside"),
         (TWO | {"points": [(100.0, 100.0)] * 2}, r"points\[1\] is determined"),
     ],
 )
@@ -254,3 +254,18 @@ def test_bad_arguments_name_their_cause(options, message):
 def test_wrong_units_are_warned_of(options, message):
     with pytest.warns(PcdlWarning, match=message):
         priors.gaussian(PLANE, **{"length_scale": 200.0} | options)
+
+
+@pytest.mark.parametrize("centring", ["cell", "node"])
+def test_a_borehole_beyond_the_edge_is_kriged(centring):
+    nodes = centring == "node"
+    grid = Grid(10 + nodes, 12 + nodes, 1200.0, 1000.0, centring)
+    points = np.array([(-100, 200), (400, 500), (800, 1100)]) + (0 if nodes else 50)
+    values = np.array([1.6, 0.35, 0.82])
+    prior = priors.gaussian(grid, 0.0, 1.0, 300.0, points=points, values=values, log=False)
+    cells = np.stack([grid.x, grid.y], -1)[..., None, :]
+    between = np.exp(-np.linalg.norm(points[:, None] - points, axis=-1) / 300)
+    kriged = np.exp(-np.linalg.norm(cells - points, axis=-1) / 300) @ np.linalg.solve(
+        between, values
+    )
+    np.testing.assert_allclose(prior.decode(np.zeros(prior.size)), kriged, atol=1e-4)

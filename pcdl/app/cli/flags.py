@@ -110,7 +110,7 @@ COMMANDS = {
         "Infer K and other inputs from a table of observations, and forecast from them. Give "
         "--config to use the solver, or --workdir and --noise to use a trained run.",
         "workdir input! output! noise samples seed solver trust key column decimal max_bytes "
-        "config method overwrite simplify",
+        "nodata config method overwrite simplify",
     ),
     "export": ("Save a trained model as a jax.export function.", "workdir! output! trust simplify"),
     "compare": ("Print the scores of runs in one table, with means and deviations over seeds.", ""),

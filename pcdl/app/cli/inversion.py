@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from pcdl.app import inversion, launch
+from pcdl.app import gauged, inversion, launch
 from pcdl.app.config.configs import updated
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
@@ -27,7 +27,7 @@ from pcdl.inference.learned.model import InverseModel
 from pcdl.inference.sensors import observables
 from pcdl.io import storage, writers
 from pcdl.io.formats.options import ReadOptions
-from pcdl.report import figures
+from pcdl.report import aquifer, figures
 from pcdl.report.inversion import write_report
 from pcdl.report.learned import posterior_maps
 
@@ -45,7 +45,10 @@ def with_config(flags: Namespace, config: ConfigDict, options: ReadOptions) -> d
     )
     for path in (report, picture, checkpoint):
         storage.check_writable(path)
-    table = read_table(flags.input, options, experiment.problem, flags.noise)
+    if config.physics.aquifer:
+        table = gauged.read_table(flags.input, options, config.physics.aquifer, flags.noise)
+    else:
+        table = read_table(flags.input, options, experiment.problem, flags.noise)
     if flags.overwrite:
         on_first_process(_remove, checkpoint)
     with _resumable(checkpoint):
@@ -53,7 +56,8 @@ def with_config(flags: Namespace, config: ConfigDict, options: ReadOptions) -> d
         result = inversion.invert(experiment, table, own_checkpoint)
     arrays = inversion.named_arrays(result, flags.output.suffix.lower() == ".mat")
     on_first_process(writers.write_arrays, flags.output, arrays, experiment.grid)
-    on_first_process(write_report, report, picture, result)
+    writer = aquifer.write_report if config.physics.aquifer else write_report
+    on_first_process(writer, report, picture, result)
     on_first_process(_remove, checkpoint)
     say(f"report: {report}")
     posterior, diagnostics = result.posterior, result.posterior.diagnostics.items()

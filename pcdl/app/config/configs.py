@@ -40,6 +40,7 @@ SHIPPED_NAMES = (
     "elasticity",
     "five_spot",
     "freyberg",
+    "freyberg_monthly",
     "helmholtz",
     "homogenisation",
     "inverse_channels",

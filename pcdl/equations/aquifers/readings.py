@@ -26,9 +26,11 @@ class Source(NamedTuple):
             the grid is turned about that corner, anticlockwise.
         observations: By its name in lower case, each observation of the OBS files; or why pcdl
             cannot compute it.
+        length_unit: "m", "ft" or "cm", or "" if the model gives none.
     """
 
     path: str
     include_root: str | None
     origin: tuple[float, float, float]
     observations: Mapping[str, Reading | str]
+    length_unit: str = ""
