@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from pcdl.inference.posterior import Posterior
     from pcdl.io.files import read, read_record
     from pcdl.io.modflow.reader import read_modflow
+    from pcdl.io.modflow.writer import write_modflow
     from pcdl.problems.steady import Problem
     from pcdl.problems.transient import Transient
     from pcdl.report.plot import plot
@@ -75,6 +76,7 @@ __all__ = [
     "train",
     "training",
     "write",
+    "write_modflow",
 ]
 
 _HOMES = {
@@ -84,6 +86,7 @@ _HOMES = {
     "read_observations": "app.gauged",
     "aquifer_prior": "equations.aquifers.unknowns",
     "read_modflow": "io.modflow.reader",
+    "write_modflow": "io.modflow.writer",
     "Grid": "grid.grid",
     "InverseModel": "inference.learned.model",
     "PcdlError": "errors",

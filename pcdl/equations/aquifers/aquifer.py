@@ -56,7 +56,8 @@ class Aquifer:
         averaging: The mean of K between cells: "harmonic", "logarithmic", "amt-lmk" or "amt-hmk".
         initial_thickness: The confined cells that conduct only up to `initial` (THICKSTRT).
         variable_vertical: Let an unconfined cell's resistance to the cell below follow its
-            saturation (VARIABLECV). With `dewatered`, so does that to the cell above.
+            saturation (VARIABLECV). With `dewatered`, one that is not full has none to the cell
+            above.
         perched: Let flow into an unconfined cell from above ignore a head below its top.
         confined_storage_only: Apply the specific storage only above a cell's top.
         start: The date of time 0, with which times may be given as dates.

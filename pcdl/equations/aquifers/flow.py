@@ -153,7 +153,7 @@ class Layers:
         if self.variable_vertical:
             is_partial = before(self.unconfined, Z) | after(self.unconfined, Z)
             is_partial &= (first < before(self.top, Z)) | (second < after(self.top, Z))
-            varied = self._vertical(medium, one, other if self.dewatered else 1.0)
+            varied = self._vertical(medium, one, other >= 1 if self.dewatered else 1.0)
             full = jnp.where(is_partial, varied, full)
         if self.perched:
             second = at_least(second, after(np.where(self.unconfined, self.top, -np.inf), Z))

@@ -89,18 +89,20 @@ def route(network: Network, head: ByReach, reach: Reach) -> Routed:
     area = reach.length * reach.width
     conductance = reach.conductivity * area / reach.thickness
     conveyance = reach.width * jnp.sqrt(reach.slope) / reach.roughness
-    own = reach, height, area, conductance, conveyance, _branches(network, reach)
+    given = jnp.maximum(reach.stage - reach.top, 0)
+    wetted = jnp.where(reach.status == GIVEN_STAGE, 1 - (1 - (given / WET).clip(0, 1)) ** 2, 1)
+    gained = reach.runoff + (reach.rainfall - wetted * reach.evaporation) * area
+    own = reach, height, given, gained, wetted * conductance, conveyance, _branches(network, reach)
 
     def pass_on(arriving: Array, index: Array) -> tuple[Array, Routed]:
-        reach, height, area, conductance, conveyance, branches = _row(own, index)
+        reach, height, given, gained, conductance, conveyance, branches = _row(own, index)
         entering = arriving[index] + reach.inflow
-        supply = entering + reach.runoff + (reach.rainfall - reach.evaporation) * area
+        supply = entering + gained
         supply = jnp.where(supply < 0, 0, supply)
         depth = _depth(conveyance, conductance / 2, (entering + supply + conductance * height) / 2)
-        given = jnp.maximum(reach.stage - reach.top, 0)
         depth = jnp.where(reach.status == GIVEN_STAGE, given, depth)
-        wetted = jnp.where(reach.status == GIVEN_STAGE, 1 - (1 - (given / WET).clip(0, 1)) ** 2, 1)
-        leakage = wetted * conductance * (depth - height)
+        leakage = conductance * (depth - height)
+        depth = jnp.where((reach.status == GIVEN_STAGE) & (leakage > supply), 0, depth)
         leakage = jnp.where(leakage < supply, leakage, supply)
         leakage, outflow = (x * (reach.status != INACTIVE) for x in (leakage, supply - leakage))
         found = Routed(leakage, arriving[index], outflow, reach.top + depth)

@@ -19,7 +19,7 @@ COMMENT = ("#", "!", "//")
 NAMING_BLOCKS = ("timing", "models", "exchanges", "solutiongroup", "packages")
 BEFORE_NAME = re.compile("(?i)open/close|filein")
 BINARY = {"(binary)", "binary"}
-FORTRAN = re.compile(r"[\d.][*dD+-]")
+FORTRAN = re.compile(r"[\d.][*dD+-]|[\t,]")
 EXPONENT = re.compile(r"^([+-]?(?:\d+\.\d*|\.\d+|\d+(?=[dD])))(?:[dD]|(?=[+-]))([+-]?\d+)$")
 MAX_DEPTH = 8  # of files that name files
 MAX_REPEATS = 10**8
@@ -115,7 +115,7 @@ class Copies:
         return name if found == self.path.parent / name else str(found.absolute())
 
     def plain(self, line: str, place: str) -> str:
-        """Write out Fortran's repeats, such as 3*5.33, and its exponents, such as 1.0D-3."""
+        """Return values between spaces, with no repeat such as 3*5.33 or exponent such as 1D-3."""
         words = []
         for word in words_of(line):
             repeat = re.fullmatch(r"(\d+)\*(.+)", word)
@@ -131,6 +131,16 @@ def words_of(line: str) -> list[str]:
     """Return the words of a line, up to any comment."""
     words = WORD.findall(line)
     return words[: next((i for i, x in enumerate(words) if x.startswith(COMMENT)), None)]
+
+
+def inlined(copy: Path) -> Iterator[str]:
+    """Yield the lines of a copy that holds no arrays, with those of any OPEN/CLOSE in place."""
+    for line in copy.read_text(errors="replace").splitlines():
+        words = words_of(line)
+        if words and words[0].lower() == "open/close":
+            yield from inlined(copy.with_name(words[1]))
+        elif words:
+            yield line
 
 
 def nonzero_factor(match: re.Match) -> str:

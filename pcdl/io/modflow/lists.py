@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float
 from pcdl.equations.aquifers.periods import Label
 from pcdl.equations.aquifers.stresses import Kind
 from pcdl.errors import PcdlError
-from pcdl.io.modflow.loading import given_periods
+from pcdl.io.modflow.copies import words_of
+from pcdl.io.modflow.loading import period_blocks, refusal
 from pcdl.io.modflow.series import Edges, Values, broadcast
 
 Columns = dict[str, Float[np.ndarray, "step row"]]
@@ -51,8 +52,7 @@ def listed(package: Any, times: Sequence[Edges], active: Mask, unconfined: Mask)
         if not labels:
             found.append(Listed(np.zeros((1, 0, 3 + len(PACKAGES[kind].columns))), []))
             continue
-        if ((cells < 0) | (cells >= active.shape)).any():
-            raise PcdlError(f"{package.filename} lists a cell that is not in the grid")
+        cells = _in_grid(package, cells, active)
         _, names, multiplied = PACKAGES[kind]
         if option(package, "auxmultname"):
             columns[multiplied] = columns[multiplied] * columns[option(package, "auxmultname")]
@@ -101,7 +101,7 @@ def _further(package: Any, columns: Columns, unconfined: np.ndarray) -> list[np.
 
 
 def _latest(package: Any, periods: int) -> Iterator[Any]:
-    given, rows = given_periods(package), None
+    given, rows = period_blocks(package), None
     for period in range(periods):
         if period in given:
             rows = package.stress_period_data.get_data(period)
@@ -121,23 +121,25 @@ def _lists(package: Any, values: Values, times: Sequence[Edges]) -> Iterator[tup
 def _arrays(package: Any, values: Values, times: Sequence[Edges], active: Mask) -> Iterator[tuple]:
     """Yield an array package as a list of the active cells that it applies to."""
     layer = "irch" if package.package_type == "rcha" else "ievt"
-    names, blocks = PACKAGES[package.package_type[:3]].columns, given_periods(package)
+    names, blocks = PACKAGES[package.package_type[:3]].columns, period_blocks(package)
     multiplier = option(package, "auxmultname")
-    latest: dict[str, Any] = dict.fromkeys((layer, *names), 0)
+    latest: dict[str, Any] = dict.fromkeys(filter(None, (layer, *names, multiplier)), 0)
     for period, edges in enumerate(times):
-        if period in blocks:
-            for name in (layer, *names):
+        for name in latest if period in blocks else ():
+            if name == multiplier:
+                given = _multiplier(package, period, blocks[period])
+            else:
                 given = getattr(package, name).get_data(period, apply_mult=True)
-                latest[name] = latest[name] if given is None else given
-            if multiplier:
-                latest[multiplier] = _multiplier(package, period)
-        if not any(block <= period for block in blocks):
+            if given is not None:
+                latest[name] = given
+            elif isinstance(latest[name], str):  # a series lasts only until the next block
+                latest[name] = 0
+        if period < min(blocks, default=np.inf):
             yield None, {}, []
             continue
         cells = np.stack(np.broadcast_arrays(latest[layer], *np.indices(active.shape[1:])), -1)
-        cells = cells.reshape(-1, 3)
-        kept = active[*cells.T]
-        columns = {}
+        cells = _in_grid(package, cells.reshape(-1, 3), active)
+        kept, columns = active[*cells.T], {}
         for name, given in latest.items():
             if isinstance(given, str):
                 given = values.value(given.split()[-1], edges)
@@ -147,10 +149,24 @@ def _arrays(package: Any, values: Values, times: Sequence[Edges], active: Mask) 
         yield cells[kept], columns, [Label(package.package_name.lower())] * kept.sum()
 
 
-def _multiplier(package: Any, period: int) -> Any:
+def _multiplier(package: Any, period: int, block: str) -> Any:
+    """Return the array that a block gives for AUXMULTNAME, or its line if that names a series."""
     names = [str(name).lower() for name in package.auxiliary.get_data()[0]][1:]
-    given = package.aux.get_data(period, apply_mult=True)
-    return 0 if given is None else given[names.index(option(package, "auxmultname"))]
+    lines = {words[0]: words for words in map(words_of, block.splitlines()) if words}
+    multiplier = option(package, "auxmultname")
+    if multiplier not in lines:
+        return None
+    if "timearrayseries" in lines[multiplier]:
+        return " ".join(lines[multiplier])
+    if [word for word in lines if word in names] != names:  # which FloPy takes by position
+        raise refusal(f"a block of {package.filename} without each auxiliary array, in order")
+    return package.aux.get_data(period, apply_mult=True)[names.index(multiplier)]
+
+
+def _in_grid(package: Any, cells: np.ndarray, active: Mask) -> np.ndarray:
+    if ((cells < 0) | (cells >= active.shape)).any():
+        raise PcdlError(f"{package.filename} has a cell that is not in the grid")
+    return cells
 
 
 def joined(parts: Sequence[Listed], kind: Kind) -> Listed:

@@ -72,7 +72,7 @@ def loaded(path: Path, include_root: str | Path | None) -> Iterator[Any]:
     """Yield FloPy's simulation, read from checked copies that last as long as the context."""
     import flopy
 
-    with reporting_errors("FloPy"), tempfile.TemporaryDirectory() as folder:
+    with reporting_errors("FloPy", f". {ROUTE}"), tempfile.TemporaryDirectory() as folder:
         Copies(path, include_root, Path(folder))
         with contextlib.redirect_stdout(io.StringIO()) as printed:
             # FloPy's pandas reader drops a block that follows a list with no blank line.
@@ -124,16 +124,23 @@ def text_of(package: Any) -> str:
     return Path(package.get_file_path()).read_text(errors="replace").lower()
 
 
-def given_periods(package: Any) -> set[int]:
-    """Return the periods, counted from 0, for which a package has a block."""
-    written = re.findall(r"(?m)^[ \t]*begin[ \t]+period[ \t]+(\d+)", text_of(package))
-    return {int(number) - 1 for number in written}
+def period_blocks(package: Any) -> dict[int, str]:
+    """Return the text of a package's block for each period that has one, counted from 0."""
+    found = re.findall(
+        r"(?ms)^[ \t]*begin[ \t]+period[ \t]+(\d+)(.*?)^[ \t]*end\b", text_of(package)
+    )
+    return {int(number) - 1: block for number, block in found}
 
 
 def attached(package: Any, kind: str) -> list[Any]:
     """Return the TS, TAS or OBS files that a package names."""
     others = package.model_or_sim.packagelist
     return [x for x in others if x.package_type == kind and x.parent_file is package]
+
+
+def parent_name(file: Any) -> str:
+    """Return the name of the package that names an OBS file, or "" if it is the model's own."""
+    return file.parent_file.package_name.lower() if file.parent_file else ""
 
 
 def _unknown_options(package: Any) -> list[str]:
@@ -150,7 +157,7 @@ def _dropped_periods(package: Any) -> list[int]:
         return []
     found = {header.get_transient_key() for header in package.blocks["period"].block_headers}
     periods = set(range(package.model_or_sim.nper))  # MODFLOW never reads a later block
-    return sorted(n + 1 for n in given_periods(package) & periods - found)
+    return sorted(n + 1 for n in (periods - found) & set(period_blocks(package)))
 
 
 def _is_set(name: str, data: Any) -> bool:

@@ -11,8 +11,9 @@ from pcdl.equations.aquifers.aquifer import Aquifer
 from pcdl.equations.aquifers.readings import Reading
 from pcdl.equations.aquifers.streams import INACTIVE, Reach
 from pcdl.errors import PcdlError
-from pcdl.io.modflow.copies import words_of
+from pcdl.io.modflow.copies import inlined, words_of
 from pcdl.io.modflow.lists import PACKAGES, Listed
+from pcdl.io.modflow.loading import parent_name
 
 STREAMS = {
     "sfr": ("streams_rates", 1),
@@ -39,7 +40,7 @@ def observations(
     meanings: dict[str, tuple] = {}
     entries = functools.cache(lambda kind: _entries(aquifer, recharge, kind))
     for file in (package for package in model.packagelist if package.package_type == "obs"):
-        package = file.parent_file.package_name.lower() if file.parent_file else ""
+        package = parent_name(file)
         for name, kind, *place in _lines(Path(file.get_file_path())):
             try:
                 if meanings.setdefault(name, (package, kind, place)) != (package, kind, place):
@@ -57,17 +58,15 @@ def observations(
     return found
 
 
-def _lines(path: Path, is_observed: bool = False) -> Iterator[list[str]]:
+def _lines(path: Path) -> Iterator[list[str]]:
     """Yield the words of each observation. FloPy counts some of their numbers from 0, not all."""
-    for line in path.read_text(errors="replace").splitlines():
-        words = [word.strip("'\"") for word in words_of(line)]
-        keys = [word.lower() for word in words]
-        if keys[0] in ("begin", "end"):
-            is_observed = keys[:2] == ["begin", "continuous"]
-        elif is_observed and keys[0] == "open/close":
-            yield from _lines(path.with_name(words[1]), is_observed)
-        elif is_observed and len(keys) > 2:
-            yield keys
+    is_observed = False
+    for line in inlined(path):
+        words = [word.strip("'\"") for word in words_of(line.lower())]
+        if words[0] in ("begin", "end"):
+            is_observed = words[:2] == ["begin", "continuous"]
+        elif is_observed and len(words) > 2:
+            yield words
 
 
 def _entries(aquifer: Aquifer, recharge: Sequence[Listed], kind: str) -> Entries:
