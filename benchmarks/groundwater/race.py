@@ -1,85 +1,104 @@
-"""Solve 1,000 realisations of Freyberg's aquifer, by pcdl and by MODFLOW 6, on one core."""
+"""Race MODFLOW 6 on two transient models, in CPU time, and see how memory grows with size."""
 
-import functools
+import dataclasses
+import multiprocessing
+import resource
 import shutil
 import subprocess
 import tempfile
-import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
+import flopy
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import pcdl
 from benchmarks.common import Unavailable
+from benchmarks.groundwater import large
+from benchmarks.inference.common import timed
+from pcdl.app.cli import process
 from pcdl.app.config.configs import SHIPPED
-from pcdl.backend import devices
+from pcdl.inference.evaluation import compiled
 
-FIELDS, CHECKED, TOLERANCE = 1000, 20, 1e-2
-
-
-def modflow(program: str, fields: np.ndarray, closure: float) -> tuple[np.ndarray, float]:
-    """Return the heads and the seconds. Each run is given only a new K, and saves only heads."""
-    with tempfile.TemporaryDirectory() as name:
-        folder = Path(shutil.copytree(SHIPPED / "freyberg", name, dirs_exist_ok=True))
-        for path in folder.iterdir():
-            lines = path.read_text().splitlines(keepends=True)
-            quiet = (
-                x
-                for x in lines
-                if not any(word in x.upper() for word in ("PRINT", "SAVE_", "BUDGET"))
-            )
-            path.write_text(
-                "".join(quiet)
-                .replace("1.e-8", f"{closure:g}")
-                .replace("1.0e-9", f"{closure / 10:g}")
-            )
-        blocks = "BEGIN GRIDDATA\nICELLTYPE\nCONSTANT 1\nK\nOPEN/CLOSE k.txt\nEND GRIDDATA\n"
-        (folder / "freyberg.npf").write_text(blocks)
-        heads, start = [], time.perf_counter()
-        for k in fields:
-            np.savetxt(folder / "k.txt", k, "%.7e")
-            subprocess.run([program, "--silent"], cwd=folder, check=True, stdout=subprocess.DEVNULL)
-            heads.append(np.fromfile(folder / "freyberg.hds", offset=52).reshape(k.shape))
-        return np.array(heads), time.perf_counter() - start
+SECONDS = 2.0  # a quicker job is repeated for about this long, and its best time is taken
 
 
-def timed(job: Callable[[], np.ndarray]) -> tuple[np.ndarray, float]:
-    start = time.perf_counter()
-    return job(), time.perf_counter() - start
+def best(job: Any) -> float:
+    times = [timed(job)[1]]
+    while sum(times) < SECONDS:
+        times.append(timed(job)[1])
+    return min(times)
+
+
+def modflow(program: str, folder: Path) -> tuple[np.ndarray, float]:
+    """Return MODFLOW's heads at the end, and its best CPU time."""
+    times: list[float] = []
+    while sum(times) < SECONDS:
+        before = resource.getrusage(resource.RUSAGE_CHILDREN)
+        subprocess.run([program, "--silent"], cwd=folder, check=True, stdout=subprocess.DEVNULL)
+        after = resource.getrusage(resource.RUSAGE_CHILDREN)
+        times.append(after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime)
+    with flopy.utils.HeadFile(next(folder.glob("*.hds"))) as heads:
+        return heads.get_data(), min(times)
+
+
+def measure(folder: Path, repeats: int = 1) -> dict[str, Any]:
+    """Time a solve and then a gradient, in a process that has compiled nothing."""
+    process.configure()
+    jax.config.update("jax_enable_compilation_cache", False)
+    aquifer = pcdl.read_modflow(folder)
+    steady, *months = aquifer.periods
+    aquifer = dataclasses.replace(aquifer, periods=[steady, *months * repeats])
+    k, found = aquifer.k.astype(np.float32), {}
+
+    def heads(k: Any) -> Any:
+        return pcdl.solve(aquifer.problem, k)["head"]
+
+    programs = {"solve": heads, "gradient": jax.grad(lambda k: jnp.nanmean(heads(k) ** 2))}
+    for name, function in programs.items():
+        program, found[f"compiling {name}"] = timed(
+            lambda f=function: compiled(f).lower(k).compile()
+        )
+        results: list[Any] = []
+        found[name] = best(lambda p=program, r=results: r.append(np.asarray(p(k)[-1])))
+        if not np.isfinite(results[0]).any():
+            raise RuntimeError(f"the {name} did not converge")
+        found[f"memory {name}"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        found.setdefault("heads", np.where(aquifer.is_dry(results[0]), np.nan, results[0]))
+    return found
+
+
+def row(name: str, folder: Path, program: str | None, repeats: int = 1) -> dict[str, Any]:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        found = pool.submit(measure, folder, repeats).result()
+    speed_up: Any = ""
+    difference: Any = ""
+    if program:
+        heads, seconds = modflow(program, folder)
+        speed_up = f"{seconds / found['solve']:.1f}"
+        difference = float(np.nanmax(abs(heads - found["heads"])))
+    return {
+        "Model": name,
+        "Solve, s": found["solve"],
+        "Times as fast as MODFLOW": speed_up,
+        "Largest difference, m": difference,
+        "Gradient, in solves": found["gradient"] / found["solve"],
+        "Compiling each, s": f"{found['compiling solve']:.0f}, {found['compiling gradient']:.0f}",
+        "Peak memory, GB": f"{found['memory solve']:.2f}, {found['memory gradient']:.2f}",
+    }
 
 
 def run() -> Iterator[dict[str, Any]]:
     if not (program := shutil.which("mf6")):
         raise Unavailable("it needs MODFLOW 6, as mf6 on the PATH")
-    jax.config.update("jax_enable_compilation_cache", False)
-    aquifer = (config := pcdl.get_config("freyberg")).physics.aquifer
-    k = config.inputs.kind["K"].draw(np.random.default_rng(0), FIELDS).astype(np.float32)
-    exact, active = modflow(program, k[:CHECKED], 1e-8)[0], aquifer.grid.active_mask
-
-    @functools.partial(jax.jit, compiler_options=devices.compiler_options(library_sums=False))
-    def heads_of(k: Any, guess: Any) -> Any:
-        return pcdl.solve(aquifer.problem, k, guess=guess, tolerance=TOLERANCE)["head"]
-
-    def solve() -> np.ndarray:
-        """Start each realisation from the heads of the model's own K."""
-        guess = heads_of(np.float32(aquifer.k), jnp.full(aquifer.grid.shape, 45.0, np.float32))
-        return np.array([heads_of(one, guess) for one in k])
-
-    simulate = pcdl.simulate  # so that its imports do not count
-    results = {
-        "MODFLOW 6": modflow(program, k, 1e-3),
-        "`pcdl.simulate`, with compilation": timed(lambda: simulate(k, config)["head"]),
-        "`pcdl.solve`, with compilation": timed(solve),
-        "`pcdl.solve`, compiled": timed(solve),
-    }
-    for name, (heads, seconds) in results.items():
-        yield {
-            "Solver": name,
-            "Seconds": seconds,
-            "Speed-up": results["MODFLOW 6"][1] / seconds,
-            "Largest error, m": float(abs(heads[:CHECKED] - exact)[:, active].max()),
-        }
+    with tempfile.TemporaryDirectory() as name:
+        monthly = Path(shutil.copytree(SHIPPED / "freyberg_monthly", Path(name, "monthly")))
+        yield row("Freyberg, 2,400 cells and 25 steps", monthly, program)
+        usual = large.write(Path(name, "large"), 100)
+        yield row("40,000 cells and 73 steps", usual, program)
+        yield row("Ten times the periods", usual, None, repeats=10)
+        yield row("Ten times the cells", large.write(Path(name, "larger"), 316), None)

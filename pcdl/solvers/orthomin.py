@@ -3,7 +3,8 @@
 With a strong preconditioner it needs hardly more iterations than GMRES, and each costs far less.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,35 +16,58 @@ from pcdl.problems.terms import Scalar
 KEPT = 3
 
 
+class _State(NamedTuple):
+    x: Values
+    residual: Values  # preconditioned, over `unit`
+    earlier: tuple[tuple[Values, Values], ...]  # directions, with their orthonormal responses
+    unit: Scalar  # the first residual's largest value
+    first: Scalar  # its sum of squares, as `left` is the latest one's
+    left: Scalar
+    cycles: Scalar
+
+
 def orthomin(
-    operator: Operator, load: Values, max_iterations: Any, rtol: Any
+    operator: Operator,
+    precondition: Operator,
+    load: Values,
+    max_cycles: int,
+    rtol: Callable[[Scalar], Any],
 ) -> tuple[Values, Scalar, Scalar]:
-    """Solve `operator(x) = load`, for an operator that is near the identity.
+    """Solve `operator(x) = load`, preconditioned from the left, so that it minimises the error.
 
-    Returns the solution, the norm of its residual over the load's, and the iterations taken.
+    `rtol` gives the share of the residual to leave, from the rough size of the solution. Returns
+    the solution, the share that is left, and the uses of the preconditioner.
     """
-    unit = jnp.where((largest := abs(load).max()) > 0, largest, 1)
-    load = load / unit
-    first = inner(load, load)
 
-    def iterate(state: tuple) -> tuple:
-        x, residual, earlier, _, count = state
-        direction, response = residual, materialise(operator(residual))
-        shares = [inner(response, old_response) for _, old_response in earlier]
-        for share, (old_direction, old_response) in zip(shares, earlier, strict=True):
+    def cycle(state: _State) -> _State:
+        # The load passes through the loop too, so that the preconditioner is compiled only once.
+        started, direction = state.cycles > 0, state.residual
+        response = precondition(jnp.where(started, operator(direction), load))
+        unit = jnp.where(started, state.unit, abs(response).max() + jnp.finfo(load.dtype).tiny)
+        shares = [inner(response, old_response) for _, old_response in state.earlier]
+        for share, (old_direction, old_response) in zip(shares, state.earlier, strict=True):
             direction, response = direction - share * old_direction, response - share * old_response
         direction, response = materialise((direction, response))
         square = inner(response, response)
-        scale = jnp.where(square > 0, lax.rsqrt(square), 0)
-        length = inner(response, residual) * scale**2
-        x, residual = materialise((x + length * direction, residual - length * response))
-        earlier = (scale * direction, scale * response), *earlier[:-1]
-        return x, residual, earlier, inner(residual, residual), count + 1
+        scale = jnp.where(started & (square > 0), lax.rsqrt(square), 0)
+        length = jnp.where(started, inner(response, state.residual) * scale**2, -1 / unit)
+        x, residual = materialise(
+            (state.x + length * direction, state.residual - length * response)
+        )
+        earlier = (scale * direction, scale * response), *state.earlier[:-1]
+        left = inner(residual, residual)
+        first = jnp.where(started, state.first, left)
+        return _State(x, residual, earlier, unit, first, left, state.cycles + 1)
 
-    def going(state: tuple) -> Array:
-        return (state[3] > rtol**2 * first) & (state[4] < max_iterations)
+    def going(state: _State) -> Array:
+        unfinished = state.left > rtol(state.unit) ** 2 * state.first
+        return (state.cycles == 0) | (unfinished & (state.cycles < max_cycles))
 
-    zero = 0 * load
-    start = zero, load, ((zero, zero),) * KEPT, first, zero_like_batch(load)
-    x, _, _, left, count = lax.while_loop(going, iterate, start)
-    return unit * x, jnp.sqrt(jnp.where(first == 0, 0, left / first)), count
+    zero, zeros = zero_like_batch(load), 0 * load
+    start = _State(zeros, zeros, ((zeros, zeros),) * KEPT, zero + 1, zero, zero, zero)
+    end = lax.while_loop(going, cycle, start)
+    return (
+        end.unit * end.x,
+        jnp.sqrt(jnp.where(end.first == 0, 0, end.left / end.first)),
+        end.cycles,
+    )

@@ -63,10 +63,14 @@ def heads(balance: Balance, step: Step, guess: Volume, tolerance: Any, max_cycle
         load = materialise(balance.residual(head, step))
         damping = abs(load) / _reach(layers, head)
         jacobian, stencil = balance.linearised(head, step, damping)
-        cycle = jax.jit(UpwindMultigrid(stencil))  # which is then traced once
-        smoothed, scale = cycle(-load), _scale(layers, head, tolerance)
-        rtol = jnp.clip(tolerance * scale / abs(smoothed).max() / 4, FORCING, LOOSEST)
-        change, left, used = orthomin(lambda x: cycle(jacobian(x)), smoothed, MAX_ITERATIONS, rtol)
+        enough = tolerance * _scale(layers, head, tolerance) / 4
+        change, left, used = orthomin(
+            jacobian,
+            UpwindMultigrid(stencil),
+            -load,
+            MAX_ITERATIONS,
+            lambda size: jnp.clip(enough / size, FORCING, LOOSEST),
+        )
         change = jnp.where(step.free, change, 0)
         swings = (change * state.last < 0) & (abs(state.last) > SWING * abs(change).max())
         limit = jnp.where(swings, abs(state.last) / 2, 2 * state.limit)
@@ -76,7 +80,7 @@ def heads(balance: Balance, step: Step, guess: Volume, tolerance: Any, max_cycle
         rate = jnp.clip(size / state.size, jnp.maximum(FASTEST, left), SLOWEST)
         error = jnp.where(state.steps > 0, rate / (1 - rate), 1) * size + unfinished
         error /= _scale(layers, moved, tolerance)
-        found = Found(moved, error.astype(head.dtype), cycles + used + 1)
+        found = Found(moved, error.astype(head.dtype), cycles + used)
         going = (error > tolerance) & (found.cycles < max_cycles) & (state.steps < MAX_STEPS)
         return _Search(found, moved - head, limit, size, state.steps + 1, going)
 
@@ -103,9 +107,8 @@ def _implicit_jvp(balance: Balance, primals: tuple, tangents: tuple) -> tuple[Fo
         linear, stencil = balance.linearised(head, constant)
         backward, rtol = jax.linear_transpose(linear, head), GRADIENT_MARGIN * tolerance
         operator = (lambda x: backward(x)[0]) if transposed else linear
-        cycle = jax.jit(UpwindMultigrid(stencil, transposed))
-        smoothed = cycle(jnp.where(constant.free, load, 0))
-        x, left, _ = orthomin(lambda x: cycle(operator(x)), smoothed, MAX_ADJOINT_ITERATIONS, rtol)
+        cycle, load = UpwindMultigrid(stencil, transposed), jnp.where(constant.free, load, 0)
+        x, left, _ = orthomin(operator, cycle, load, MAX_ADJOINT_ITERATIONS, lambda _: rtol)
         return jnp.where(left <= rtol**0.5, x, jnp.nan)  # no flag can leave a backward pass
 
     solvers = (functools.partial(solve, transposed) for transposed in (False, True))
@@ -131,6 +134,8 @@ def _chopped(balance: Balance, step: Step, head: Volume, new: Volume) -> Volume:
     new = jnp.where(varies & (head < bottom), jnp.minimum(new, bottom + inside), new)
     new = jnp.where(layers.unconfined_storage & (head > top), jnp.maximum(new, top - inside), new)
     guarded = head - bottom > THIN * layers.thickness
+    if layers.upstream and not layers.floors.any():
+        return new
     if layers.upstream:
         guarded = layers.floors & (guarded | (balance.stresses(head, step) >= 0))
     least = bottom + KEPT * jnp.maximum(head - bottom, 0)
