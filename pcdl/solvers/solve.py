@@ -59,8 +59,8 @@ class Solution(Mapping[str, Array]):
         error: An estimate of the relative error in the energy norm.
         iterations: The number of multigrid cycles, or of time steps.
         status: Why the solve stopped: "converged", "iteration_limit", "rounding", "not_finite",
-            "no_minimum", "blow_up", "singular", "dry" or "inverted". Compare it with these names.
-            `status.advice` explains it.
+            "no_minimum", "blow_up", "singular", "dry", "no_balance" or "inverted". Compare it with
+            these names. `status.advice` explains it.
     """
 
     fields: dict[str, Array]

@@ -16,24 +16,29 @@ from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
 from pcdl.arrays import stacks
-from pcdl.arrays.checks import as_stack, check_finite
-from pcdl.arrays.stacks import Inputs, Stacks, cast, count, each, fill_inactive, take, unwrap, wrap
+from pcdl.arrays.checks import as_stack
+from pcdl.arrays.stacks import Inputs, Stacks, cast, count, each, take, unwrap, wrap
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.grid.grid import Grid
 from pcdl.grid.interpolation import Interpolation
 from pcdl.models.model import Model, fits, with_problem
 from pcdl.priors.prior import CHUNK, Prior, as_prior, generator
 from pcdl.problems import heads
-from pcdl.problems.transient import at_times, clipped
+from pcdl.problems.transient import at_times
 from pcdl.surrogate import metrics, prediction, propagation
+from pcdl.surrogate.assessment import (
+    Assessment,
+    assess,
+    checked_solutions,
+    chosen_spread,
+    conformal_widths,
+)
 from pcdl.surrogate.calibration import STD_KINDS, Calibration
 from pcdl.surrogate.inversion import invert
 from pcdl.surrogate.results import (
     finite_check,
-    not_finite,
     own_name,
     warn_about,
-    with_companions,
     with_coordinates,
     without_guarantees,
 )
@@ -158,13 +163,15 @@ class Surrogate:
             with finite_check(self._problem) as check:
                 result = self._run.by_chunk(lambda x: check(self._run.mean(x)), stack, single)
             return with_coordinates(result, self._problem)
-        kind, widths = self._spread(spread), self._conformal(spread, level, simultaneous)
+        kind = self._spread(spread)
+        widths = conformal_widths(self.calibration, kind, self.fields, level, simultaneous)
         if tolerance is not None and not (self._problem.traits.quadratic and tolerance > 0):
             raise PcdlError("a tolerance must be positive, and needs linear Darcy flow's bound")
         kinds = [kind] if self._has_std or widths else []
         with finite_check(self._problem) as check:
+            request = Assessment(self.calibration, kinds, self._has_std, widths, tolerance, check)
             result = self._run.by_chunk(
-                lambda chunk: self._assess(chunk, kinds, widths, tolerance, check), stack, single
+                functools.partial(assess, self._run, request), stack, single
             )
         warn_about(
             result.get(own_name("outside", self.fields), ()),
@@ -242,7 +249,7 @@ class Surrogate:
         """
         self._need_generative("log_prob")
         stack, single = self._inputs(K)
-        solutions = self._solutions(fields, stack, self._problem.space.names)
+        solutions = checked_solutions(self._problem, fields, stack, self._problem.space.names)
         if self.calibration and self.calibration.errors and self._spread(spread) == "residual":
             found = self._run.log_prob_calibrated(stack, self.calibration, solutions)
             return found[0 if single else ...]
@@ -261,7 +268,7 @@ class Surrogate:
         stack, _ = self._inputs(K)
         if count(stack) < 2:
             raise PcdlError("calibration needs two pairs or more, and some hundred to be good")
-        exact = self._solutions(solutions, stack, self.fields)
+        exact = checked_solutions(self._problem, solutions, stack, self.fields)
         self.calibration = self._run.calibrate(stack, exact)
 
     def evaluate(
@@ -279,7 +286,7 @@ class Surrogate:
         of every kind of standard deviation.
         """
         stack, _ = self._inputs(K)
-        exact = self._solutions(solutions, stack)
+        exact = checked_solutions(self._problem, solutions, stack)
         with finite_check(self._problem) as check:
             if not self._has_std:
                 return metrics.accuracy(check(self._run.by_chunk(self._run.mean, stack)), exact)
@@ -412,49 +419,6 @@ class Surrogate:
         """Check a user's inputs, and return them as a stack, with whether one alone was given."""
         return self._problem.checked(K, shapes=self._problem.input_shapes, resampled=resample)
 
-    def _solutions(self, given: Mapping[str, Any], stack: Inputs, needed: Any = ()) -> Stacks:
-        """Check a user's solutions for `stack`, and put NaN in their inactive cells."""
-        missing = [name for name in needed if name not in given]
-        if missing:
-            raise PcdlError(f"this needs the fields {', '.join(missing)}")
-        checked = {}
-        for name in (name for name in needed or self.fields if name in given):
-            shape = (count(stack), *self._problem.output_shapes[name])
-            solution = as_stack(given[name], name, len(shape) - 1)
-            if solution.shape != shape:
-                raise PcdlError(f"{name} has shape {solution.shape}, but K has shape {shape}")
-            active = self.grid.active if shape[1:][-self.grid.ndim :] == self.grid.shape else None
-            check_finite(fill_inactive(solution, active, 0), name)
-            checked[name] = fill_inactive(np.asarray(solution, float), active, np.nan)
-        if not checked:
-            raise PcdlError(f"give solutions by name, for any of {', '.join(self.fields)}")
-        return checked
-
-    def _assess(
-        self, stack: Inputs, kinds: list[str], widths: Any, tolerance: float | None, check: Any
-    ) -> Stacks:
-        """Return `predict`'s result for one chunk, with intervals of `widths` deviations."""
-        run = self._run
-        mean, stds, diagnostics = run.predict(stack, self.calibration, kinds)
-        mean = cast(mean, run.dtype if tolerance is None else float)
-        std = cast(stds[kinds[0]], run.dtype) if kinds else {}
-        diagnostics = run.bounds(stack, mean) | diagnostics
-        if tolerance is not None:
-            missed = ~(diagnostics["relative_error_bound"] <= tolerance)
-            diagnostics["repaired"] = missed | not_finite(self._problem, mean, std)
-            if diagnostics["repaired"].any():
-                run.repair(stack, mean, diagnostics["repaired"])
-                diagnostics |= run.bounds(stack, mean)
-                stds = run.predict(stack, self.calibration, kinds, solutions=mean).stds
-                std = cast(stds[kinds[0]], run.dtype) if kinds else {}
-        check(mean, std)
-        companions = {
-            "std": std if self._has_std else {},
-            "lower": clipped(self._problem, {n: mean[n] - w * std[n] for n, w in widths.items()}),
-            "upper": clipped(self._problem, {n: mean[n] + w * std[n] for n, w in widths.items()}),
-        }
-        return with_companions(mean, companions, **diagnostics)
-
     def _moments(self, stack: Inputs, kind: str, seed: int, check: Any) -> tuple[Stacks, Stacks]:
         if not self._has_std:
             return check(self._run.by_chunk(self._run.mean, stack)), {}
@@ -471,35 +435,7 @@ class Surrogate:
 
     def _spread(self, asked: str | None) -> str:
         self._check_calibration()
-        has_energy = self._problem.energy is not None
-        if asked is None and self.calibration is None:
-            return "raw"
-        if asked is None and self.options["spread"] == "residual" and not has_energy:
-            return "temperature"
-        asked = self.options["spread"] if asked is None else asked
-        if asked not in STD_KINDS:
-            raise PcdlError(f"spread must be one of {', '.join(STD_KINDS)}, not {asked!r}")
-        if asked != "raw" and self.calibration is None:
-            raise PcdlError(
-                "this model was not calibrated: call calibrate, or train with a positive "
-                "uncertainty.validation_count"
-            )
-        if asked == "residual" and not has_energy:
-            raise PcdlError("the residual needs the run's own energy: load it with trust=True")
-        return asked
-
-    def _conformal(
-        self, spread: str | None, level: float | None, simultaneous: bool
-    ) -> dict[str, float]:
-        if level is None:
-            if simultaneous:
-                raise PcdlError("simultaneous intervals need a level, such as 0.9")
-            return {}
-        kind = self._spread(spread)
-        if self.calibration is None or kind == "raw":
-            raise PcdlError("intervals need a calibrated run, and a spread other than raw")
-        spreads = self.calibration.spreads[kind]
-        return {name: spreads[name].conformal_width(level, simultaneous) for name in self.fields}
+        return chosen_spread(self._problem, self.calibration, self.options["spread"], asked)
 
     def _prior(self) -> Prior:
         if not self._given_prior:
