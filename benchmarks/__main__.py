@@ -51,7 +51,7 @@ NAMES = (
     "estimates.rare_darcy",
     "transfer",
     "groundwater.race",
-    "groundwater.coverage",
+    "groundwater.posterior",
     "boltzmann",
     "recipes",
     "minima",

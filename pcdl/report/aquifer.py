@@ -37,7 +37,8 @@ def write_report(path: Path, picture: Path, result: Inversion) -> None:
     def sections(save: Save) -> list[Section]:
         unknowns = list(report.unknowns(save))  # first, since the first figure is the picture
         results = *report.forecasts(save), *report.fit(save), report.budget(save)
-        return [*results, *unknowns, *inversion.diagnostics(result, save)]
+        traced = replace(result, samples=dict(itertools.islice(result.samples.items(), 1)))
+        return [*results, *unknowns, *inversion.diagnostics(traced, save)]
 
     summary = [*inversion.verdict(result), *report.errors()]
     inversion.write(path, picture, result, f"Calibration: {path.stem}", summary, sections, shown)
@@ -65,10 +66,10 @@ class _Report:
         for name in ("head", *fields):
             stack = result.forecasts[name]
             levels = percentiles(stack.reshape(len(stack), -1, *self._shape)[:, -1])
-            titles = [f"{name}, P{level}" for level in PERCENTILES]
+            titles = [f"P{level} of {name}" for level in PERCENTILES]
             rows = [
                 maps.on_one_scale(
-                    {f"{x}\nlayer {i + 1}": y[i] for x, y in zip(titles, levels, strict=True)}
+                    {f"{x}, layer {i + 1}": y[i] for x, y in zip(titles, levels, strict=True)}
                 )
                 for i in self._layers(np.isfinite(levels[1]))
             ]
@@ -170,7 +171,10 @@ class _Report:
             )
             yield Section("Properties", text, fields, images)
         if factors or series:
-            text = "Each factor multiplies the model's own rates, conductances or property."
+            text = (
+                "Each factor multiplies the model's own rates, conductances or property. An entry "
+                "is named by its layer, row and column."
+            )
             yield Section("Factors", text, factors[:MAX_ROWS], self._over_time(series, save))
 
     def _field(self, title: str, *stacks: np.ndarray) -> tuple[list[dict], list[list[maps.Panel]]]:
@@ -185,10 +189,10 @@ class _Report:
             row |= beside_prior(np.exp(x.mean(1)), np.exp(prior.mean(1)))
             rows.append(row | {"spread": _rms(x.std(0)), "prior spread": _rms(prior.std(0))})
             median, spread = np.exp(np.median(logs[:, i], 0)), logs[:, i].std(0, float)
-            where = f"{title}\nlayer {i + 1}"
+            where = f"{title}, layer {i + 1}"
             medians.append(maps.Panel(f"{where}: P50", median, maps.input_scale(median)))
             spreads.append(maps.Panel(f"{where}: spread", spread, maps.std_scale(spread)))
-        return rows, [medians, spreads]
+        return rows, [medians, spreads] if len(rows) > 1 else [medians + spreads]
 
     def _entries(self, name: str, *stacks: np.ndarray) -> Iterator[tuple[str, Any, Any]]:
         """Yield the title of each entry of a listed factor, with its samples and the prior's."""

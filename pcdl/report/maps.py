@@ -28,6 +28,7 @@ from pcdl.report import canvas
 
 MAP_INCHES = 2.0  # the side of a square map; other shapes get the same area
 MAX_WIDTH_INCHES = 10
+KEY_INCHES = 1.7  # the width of one entry of the legend
 LEFT, BELOW, ABOVE, HEADING, GAP, BAR_GAP = 0.7, 0.45, 0.4, 0.25, 0.3, 0.8  # margins, in inches
 ASPECT_LIMITS = (0.05, 8.0)  # a thinner domain is stretched, and its axes say so
 MAX_LABELLED_WELLS, FRAME_MILLISECONDS = 24, 300
@@ -126,7 +127,10 @@ def draw(
     gap = BAR_GAP if any(len({id(x.scale) for x in row}) > 1 for row in rows) else GAP
     left = LEFT + 0.2 if grid.georeference else LEFT  # northings are long
     across, down = width + gap, height + ABOVE + BELOW
-    size = np.array([left + columns * across - gap + BAR_GAP, len(lines) * down + HEADING])
+    full_width = left + columns * across - gap + BAR_GAP
+    keys = len(marks.sensors) + len(marks.boundaries) + bool(marks.wells)
+    per_line = max(1, int(full_width / KEY_INCHES))
+    size = np.array([full_width, len(lines) * down + HEADING * max(1, -(-keys // per_line))])
     figure = canvas.sheet(*size)
     figure.set_layout_engine(None)
     figure.suptitle(title, y=1 - 0.1 / size[1], fontsize=11, parse_math=False)
@@ -145,7 +149,7 @@ def draw(
             if j + 1 == len(row) or row[j + 1].scale is not panel.scale:
                 _draw_colour_bar(axes, panel.scale, width)
     if legend:
-        canvas.add_legend(figure, legend, columns=2 * columns + 1)
+        canvas.add_legend(figure, legend, columns=per_line)
     return figure
 
 

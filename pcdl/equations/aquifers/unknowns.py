@@ -97,7 +97,8 @@ def field_prior(own: Values, active: Mask, settings: Any, unit_field: UnitField)
     varies = active & (std > 0) & (median > 0)
     if not varies.any():
         raise PcdlError("its std or its value is zero in every cell, so nothing is uncertain")
-    if isinstance(by, str) and by == "cell":
+    by_cell = isinstance(by, str) and by == "cell"
+    if by_cell:
         size, standard = _fields_by_layer(varies, settings, unit_field)
     else:
         used = np.unique(zones[varies])
@@ -112,7 +113,7 @@ def field_prior(own: Values, active: Mask, settings: Any, unit_field: UnitField)
         xp, logs = latents.__array_namespace__(), std.astype(latents.dtype) * standard(latents)
         return median.astype(latents.dtype) * xp.exp(logs)
 
-    return transformed(transform, size)
+    return transformed(transform, size, gaussian_in="log" if by_cell else None)
 
 
 def _priors(model: Model, name: str, given: Any) -> Iterator[tuple[str, Any]]:
@@ -248,4 +249,4 @@ def _on_grid(prior: Prior, shape: tuple[int, ...]) -> Prior:
         stack = stack[:, 0] if stack.ndim > 1 + len(shape) else stack
         return stack.__array_namespace__().broadcast_to(stack, (len(stack), *shape))
 
-    return mapped(fitted, prior)
+    return mapped(fitted, prior, gaussian_in=prior.gaussian_in)
