@@ -52,6 +52,8 @@ NAMES = (
     "transfer",
     "groundwater.race",
     "groundwater.posterior",
+    "groundwater.coverage",
+    "groundwater.simulator",
     "boltzmann",
     "recipes",
     "minima",

@@ -1,7 +1,7 @@
 """Run the inversion that a config describes, and name the arrays of its result."""
 
 import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,15 +16,20 @@ from pcdl.app.progress import SavedProgress
 from pcdl.arrays.resample import resample
 from pcdl.arrays.stacks import Inputs, count, each, masked, take, unwrap, wrap
 from pcdl.equations.aquifers import gauges
+from pcdl.errors import PcdlError
 from pcdl.grid.georeference import sign_on_map
 from pcdl.grid.grid import Grid
 from pcdl.inference.forecasts import PERCENTILES, Forecaster, failure_counts, is_field, percentiles
 from pcdl.inference.likelihoods import with_defaults
 from pcdl.inference.pipeline import check_settings
 from pcdl.inference.sensors import Sensor, forward_function, label, observables
+from pcdl.io.modflow.loading import ROUTE
 from pcdl.io.observations import Observations
 from pcdl.priors.prior import generator
+from pcdl.problems.system import System
 from pcdl.report.inversion import Inversion
+from pcdl.report.simulated import Calibration
+from pcdl.solvers.solve import quiet_failures, solve
 from pcdl.surrogate.results import own_name
 from pcdl.surrogate.saving.own_code import import_function
 
@@ -68,7 +73,13 @@ def invert(experiment: Experiment, table: Observations, checkpoint: Path | None)
         options["likelihood"] = with_defaults(
             options["likelihood"], groups=kinds, series=series, times=times
         )
-    posterior = infer(forward, prior, table.values, table.noise, **options)
+    try:
+        posterior = infer(forward, prior, table.values, table.noise, **options)
+    except PcdlError as error:
+        advice = _why_unsolved(problem, draws) if aquifer else ""
+        if advice:
+            raise PcdlError(f"{error}. At the prior's median, {advice}") from None
+        raise
     return Inversion(
         config.to_dict(),
         problem,
@@ -84,6 +95,14 @@ def invert(experiment: Experiment, table: Observations, checkpoint: Path | None)
     )
 
 
+def _why_unsolved(problem: System, draws: Inputs) -> str:
+    """Return why an aquifer has no solution for the median of these inputs, or "" if it has one."""
+    with quiet_failures(True):
+        status = solve(problem, unwrap(each(lambda x: np.median(x, 0), draws))).status
+    advice = status.advice if status else ""
+    return f"{advice}. {ROUTE}" if advice and ROUTE not in advice else advice
+
+
 def _labels(table: Observations) -> list[str]:
     word = "" if "name" in table.header else "well "
     places = zip(table.lines, table.names, strict=True)
@@ -96,8 +115,20 @@ def _on_map(forward: Callable, sensors: list[Sensor], grid: Grid) -> Callable:
     return lambda inputs: forward(inputs) * np.array(signs)
 
 
-def named_arrays(result: Inversion, for_matlab: bool = False) -> dict[str, np.ndarray]:
-    """Return the arrays to write, and beside them a list of the names that had to change."""
+def axis_labels(result: Inversion) -> dict[str, Any]:
+    """Return the labels of the outputs' axes."""
+    labels: dict[str, Any] = dict(result.problem.coordinates)
+    if result.wells:
+        labels["well_names"] = list(result.wells)
+    if gauges.HYDROGRAPHS in result.forecasts:
+        labels["site_names"] = list(result.sites)[:MAX_HYDROGRAPHS]
+    return labels
+
+
+def named_arrays(
+    result: Inversion | Calibration, others: Mapping[str, Any], for_matlab: bool = False
+) -> dict[str, np.ndarray]:
+    """Return a result's arrays and these others, with a list of the names that had to change."""
     stems: dict[str, str] = {}
     for name in (*map(label, result.samples), *result.forecasts):
         stem = _stem(name)
@@ -105,7 +136,7 @@ def named_arrays(result: Inversion, for_matlab: bool = False) -> dict[str, np.nd
             stem = f"array_{len(stems) + 1}"
         stems.setdefault(name, own_name(stem, stems.values()))
     arrays: dict[str, np.ndarray] = {}
-    for name, values in _entries(result, stems):
+    for name, values in _entries(result, others, stems):
         arrays[own_name(name, arrays)] = np.asarray(values)
     return arrays
 
@@ -117,7 +148,9 @@ def _stem(name: str) -> str:
     return stem if stem[:1].isalpha() else f"x{stem}"
 
 
-def _entries(result: Inversion, stems: dict[str, str]) -> Iterator[tuple[str, Any]]:
+def _entries(
+    result: Inversion | Calibration, others: Mapping[str, Any], stems: dict[str, str]
+) -> Iterator[tuple[str, Any]]:
     posterior, samples = result.posterior, result.samples
     unknowns = {stems[label(name)]: stack for name, stack in samples.items()}
     if "K" in unknowns and not (unknowns["K"] <= 0).any():
@@ -136,14 +169,10 @@ def _entries(result: Inversion, stems: dict[str, str]) -> Iterator[tuple[str, An
         "converged": posterior.converged,
         "chains": posterior.chains,
         **{f"diagnostic_{name}": x for name, x in posterior.diagnostics.items()},
-        **result.problem.coordinates,
+        **others,
     }.items()
-    if result.wells:
-        yield "well_names", list(result.wells)
-    if gauges.HYDROGRAPHS in result.forecasts:
-        yield "site_names", list(result.sites)[:MAX_HYDROGRAPHS]
     for name, stack in result.forecasts.items():
-        if not is_field(name, stack[0], result.problem.grid):
+        if isinstance(result, Calibration) or not is_field(name, stack[0], result.problem.grid):
             yield stems[name], stack
         for level, values in zip(PERCENTILES, percentiles(stack), strict=True):
             yield f"{stems[name]}_p{level}", values

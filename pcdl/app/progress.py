@@ -124,6 +124,7 @@ def _read(path: Path, identity: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         raise PcdlError(f"{path} is not a checkpoint that this release of infer reads. {advice}")
     for what, expected in identity.items():
         found = arrays[what]
-        if found.shape != expected.shape or not np.allclose(found, expected, 1e-5, 0, True):
+        # NaN is no difference, since a simulation's failure may not repeat.
+        if found.shape != expected.shape or np.any(abs(found - expected) > 1e-5 * abs(expected)):
             raise PcdlError(f"{path} is the checkpoint of a job with other {what}. {advice}")
     return arrays

@@ -154,11 +154,15 @@ class Job:
 
     def check_unchanged(self, stack: Any, saved: Simulated) -> None:
         """Repeat some saved simulations, from the lowest to the highest, and refuse any change."""
-        order = np.argsort(self.likelihood.residuals(saved).sum(1))
+        # A simulation that failed, or fails now, shows nothing: a worker's failure may not repeat.
+        finite = np.flatnonzero(np.isfinite(saved).all(1))
+        if not len(finite):
+            return
+        order = finite[np.argsort(self.likelihood.residuals(saved[finite]).sum(1))]
         ranks = np.linspace(0, len(order) - 1, max(MIN_REPEATED, self.chunk), dtype=int)
         rows = order[np.unique(ranks)]
         now = self.model.simulate(unwrap(take(wrap(stack), rows)))
-        if not np.allclose(now, saved[rows], 0, MAX_CHANGE * self.likelihood.noise, equal_nan=True):
+        if np.any(abs(now - saved[rows]) > MAX_CHANGE * self.likelihood.noise):
             raise PcdlError(
                 "this is the checkpoint of a job with another forward function or prior, since its "
                 "simulations now give other values. Delete it, or name another file"

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from pcdl.errors import PcdlError
 from pcdl.grid.grid import Grid
@@ -73,10 +73,20 @@ class Cholesky:
 
     @classmethod
     def of(cls, grid: Grid, correlation: Correlation, nugget: float) -> "Cholesky":
+        points = np.stack([grid.coordinate(axis) for axis in grid.axes])
+        return cls.at(points, grid.active_mask, correlation, nugget)
+
+    @classmethod
+    def at(
+        cls,
+        points: Float[np.ndarray, "axis *point"],
+        active: Bool[np.ndarray, "*point"],
+        correlation: Correlation,
+        nugget: float,
+    ) -> "Cholesky":
         from scipy.linalg import cholesky  # slow to import
 
-        active, nugget = grid.active_mask, nugget + JITTER
-        coordinates = np.stack([grid.coordinate(axis)[active] for axis in grid.axes])
+        coordinates, nugget = points[:, active], nugget + JITTER
         size = coordinates.shape[1]
         matrix = np.zeros((size, size), order="F")
         for start in range(0, size, BLOCK):  # LAPACK reads only the lower triangle

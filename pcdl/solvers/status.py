@@ -34,7 +34,8 @@ ADVICE = {
     ),
     "dry": (
         "an unconfined cell goes dry, which pcdl solves only under NEWTON (upstream=True). Lower "
-        "the pumping, or raise K"
+        "the pumping, or raise K. If MODFLOW runs this model, `pcdl invert --simulator=mf6` can "
+        "calibrate it"
     ),
     "no_balance": (
         "no heads were found that balance the water. Does a well pump more than can reach it, or "

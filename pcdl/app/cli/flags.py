@@ -59,6 +59,19 @@ FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     ),
     "method": ("The sampler, with --config, as the key inference.method names it.", {}),
     "solver": ("Use the numerical solver in place of the network.", SWITCH),
+    "simulator": (
+        "Run your own MODFLOW 6 on the model in physics.aquifer: its name on the PATH, such as "
+        "mf6, or its path.",
+        {},
+    ),
+    "workers": (
+        "How many runs of the simulator go at once: by default, one a core.",
+        {"type": int},
+    ),
+    "time_limit": (
+        "The seconds that a run of the simulator may take: by default, 20 times the first run's.",
+        {"type": float},
+    ),
     "samples": (
         "How many posterior samples to draw: by default 1000 with --config, 300 with a surrogate, "
         "and 32 with a generative model of K.",
@@ -110,7 +123,7 @@ COMMANDS = {
         "Infer K and other inputs from a table of observations, and forecast from them. Give "
         "--config to use the solver, or --workdir and --noise to use a trained run.",
         "workdir input! output! noise samples seed solver trust key column decimal max_bytes "
-        "nodata config method overwrite simplify",
+        "nodata config method overwrite simplify simulator workers time_limit include_root",
     ),
     "export": ("Save a trained model as a jax.export function.", "workdir! output! trust simplify"),
     "compare": ("Print the scores of runs in one table, with means and deviations over seeds.", ""),
@@ -184,7 +197,10 @@ def _takes_overrides(command: str) -> bool:
 
 
 def _check_invert(flags: argparse.Namespace, parser: argparse.ArgumentParser) -> None:
-    if bool(flags.config) == bool(flags.workdir):
+    for name in ("workers", "time_limit", "include_root"):
+        if getattr(flags, name) is not None and not flags.simulator:
+            parser.error(f"invert takes --{name} only with --simulator")
+    if bool(flags.config or flags.simulator) == bool(flags.workdir):
         parser.error("invert needs either --config, to use the solver, or --workdir, to use a run")
     if flags.workdir and (flags.overrides or flags.method):
         parser.error(

@@ -1,4 +1,4 @@
-"""`invert`: with a config's problem and the solver, or with a trained run."""
+"""`invert`: with a config and pcdl's solver or the user's MODFLOW, or with a trained run."""
 
 import math
 import signal
@@ -6,6 +6,7 @@ import sys
 import threading
 from argparse import Namespace
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
@@ -13,7 +14,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from pcdl.app import gauged, inversion, launch
+from pcdl.app import gauged, inversion, launch, simulated
 from pcdl.app.config.configs import updated
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
@@ -21,30 +22,29 @@ from pcdl.app.model_files import Trained
 from pcdl.app.observed import read_table, sensors_of
 from pcdl.app.processes import on_first_process, say
 from pcdl.backend import devices
+from pcdl.backend.batching import core_count
 from pcdl.errors import PcdlError
 from pcdl.inference.forecasts import failure_counts
 from pcdl.inference.learned.model import InverseModel
 from pcdl.inference.sensors import observables
 from pcdl.io import storage, writers
 from pcdl.io.formats.options import ReadOptions
+from pcdl.io.modflow.loading import ROUTE
+from pcdl.io.simulator.model import ModflowSimulator
 from pcdl.report import aquifer, figures
-from pcdl.report.inversion import write_report
+from pcdl.report import simulated as simulated_report
+from pcdl.report.inversion import Inversion, write_report
 from pcdl.report.learned import posterior_maps
 
 
 def with_config(flags: Namespace, config: ConfigDict, options: ReadOptions) -> dict[str, Any]:
     """Write the posterior and its report, and return the summary to print."""
-    given = _given(flags, method="inference.method", samples="inference.samples", seed="seed")
-    config = resolve(launch.fitted(updated(config, given), Path(), True, kept=flags.overrides))
+    config = resolve(launch.fitted(_with_flags(config, flags), Path(), True, kept=flags.overrides))
     experiment = Experiment(config)
     writers.check_output(flags.output, experiment.grid)
     if flags.output.suffix.lower() == writers.SERIES:
         raise PcdlError(f"a posterior is no time series: write .vtr in place of {writers.SERIES}")
-    report, picture, checkpoint = map(
-        flags.output.with_suffix, (".html", ".png", ".checkpoint.npz")
-    )
-    for path in (report, picture, checkpoint):
-        storage.check_writable(path)
+    report, picture, checkpoint = _beside(flags.output)
     if config.physics.aquifer:
         table = gauged.read_table(flags.input, options, config.physics.aquifer, flags.noise)
     else:
@@ -54,12 +54,61 @@ def with_config(flags: Namespace, config: ConfigDict, options: ReadOptions) -> d
     with _resumable(checkpoint):
         own_checkpoint = checkpoint if devices.is_first_process() else None
         result = inversion.invert(experiment, table, own_checkpoint)
-    arrays = inversion.named_arrays(result, flags.output.suffix.lower() == ".mat")
+    for_matlab = flags.output.suffix.lower() == ".mat"
+    arrays = inversion.named_arrays(result, inversion.axis_labels(result), for_matlab)
     on_first_process(writers.write_arrays, flags.output, arrays, experiment.grid)
     writer = aquifer.write_report if config.physics.aquifer else write_report
     on_first_process(writer, report, picture, result)
     on_first_process(_remove, checkpoint)
     say(f"report: {report}")
+    is_lost = result.posterior.diagnostics["failed_solves"] or failure_counts(result.forecasts)
+    if config.physics.aquifer and is_lost:
+        say(f"pcdl's solver failed for some samples. {ROUTE}")
+    return _summary(result)
+
+
+def with_simulator(flags: Namespace, config: ConfigDict, options: ReadOptions) -> dict[str, Any]:
+    """Do as `with_config` does, with the user's own MODFLOW 6 in place of pcdl's solver."""
+    config = _with_flags(config, flags)
+    path, suffix = simulated.model_path(config), flags.output.suffix.lower()
+    workers = core_count() if flags.workers is None else flags.workers
+    if workers < 1:
+        raise PcdlError(f"--workers must be 1 or more, not {workers}")
+    if suffix not in writers.ARRAY_WRITERS:
+        raise PcdlError(f"--simulator writes {', '.join(writers.ARRAY_WRITERS)}; not {suffix}")
+    report, picture, checkpoint = _beside(flags.output)
+    simulator = ModflowSimulator(path, flags.simulator, flags.time_limit, options.include_root)
+    # The simulator is left first, which stops the runs that the pool would wait for.
+    with ThreadPoolExecutor(workers) as pool, simulator:
+        table = simulated.read_table(flags.input, options, simulator, flags.noise)
+        if flags.overwrite:
+            on_first_process(_remove, checkpoint)
+        with _resumable(checkpoint):
+            own_checkpoint = checkpoint if devices.is_first_process() else None
+            result = simulated.invert(config, simulator, table, pool, own_checkpoint)
+    others = {"times": simulator.times} | {f"runs_{x}": n for x, n in simulator.runs.items()}
+    arrays = inversion.named_arrays(result, others, suffix == ".mat")
+    on_first_process(writers.write_arrays, flags.output, arrays)
+    on_first_process(simulated_report.write_report, report, picture, result)
+    on_first_process(_remove, checkpoint)
+    say(f"report: {report}")
+    return _summary(result) | {"runs": simulator.runs}
+
+
+def _with_flags(config: ConfigDict, flags: Namespace) -> ConfigDict:
+    given = _given(flags, method="inference.method", samples="inference.samples", seed="seed")
+    return updated(config, given)
+
+
+def _beside(output: Path) -> list[Path]:
+    """Return the paths of the report, its picture and the checkpoint, if they can be written."""
+    paths = [output.with_suffix(suffix) for suffix in (".html", ".png", ".checkpoint.npz")]
+    for path in paths:
+        storage.check_writable(path)
+    return paths
+
+
+def _summary(result: Inversion | simulated_report.Calibration) -> dict[str, Any]:
     posterior, diagnostics = result.posterior, result.posterior.diagnostics.items()
     return {
         "method": posterior.method,
