@@ -87,7 +87,7 @@ def of_arrays(inputs: Any, config: ConfigDict) -> Simulation:
     fields = (
         [x for x in inputs.values() if np.ndim(x) > 1] if isinstance(inputs, Mapping) else [inputs]
     )
-    if fields:
+    if fields and not config.physics.aquifer:  # which has its own grid
         shape = as_stack(fields[0], "K", ndim).shape[1:]
         grid.update(dict(zip(COUNTS, shape[::-1], strict=False)))
         masked = records.record_of_inputs(inputs, ndim)

@@ -152,7 +152,9 @@ def converted(folder):
     periods = [(3, 2, 1), (500, 2, 2)]
     model = base(folder, periods, npf, {"idomain": domain}, (15.0, 5.0, -10.0))
     mf6.ModflowGwfsto(model, iconvert=[0, 1, 1], ss=1e-3, sy=0.02, ss_confined_only=True)
-    mf6.ModflowGwfghb(model, stress_period_data=[((2, i, j), 8, 40) for i in range(5) for j in (0, 5)])
+    mf6.ModflowGwfghb(
+        model, stress_period_data=[((2, i, j), 8, 40) for i in range(5) for j in (0, 5)]
+    )
     mf6.ModflowGwfwel(
         model, stress_period_data=[((0, 1, 1), -5), ((1, 3, 3), -30)], auto_flow_reduce=1
     )
@@ -257,6 +259,28 @@ def run_modflow(folder):
             elif path.name != "budget.csv" and name != "time":
                 found[f"obs.{name}"] = values
     return dict(found)
+
+
+def stored(variant):
+    with np.load(RESULTS) as results:
+        return {x.split(":")[1]: results[x] for x in results if x.startswith(f"{variant}:")}
+
+
+def assert_agrees(aquifer, solution, modflow):
+    """Compare a solution with each of MODFLOW's heads, budget terms and observations."""
+    assert solution.converged
+    for name, exact in modflow.items():
+        if name.startswith("obs."):
+            output, indices, weights, offset = aquifer.source.observations[name[4:]]
+            found = np.reshape(solution[output], (len(exact), -1))[:, indices] @ weights + offset
+        elif name == "storage":
+            found = solution.get("storage_in", 0) - solution.get("storage_out", 0)
+        else:
+            found = solution[name]
+        if name == "head":
+            found = np.where(aquifer.grid.active_mask, found, np.nan)
+        atol = 1e-6 if name == "head" else 1e-4
+        np.testing.assert_allclose(np.reshape(found, exact.shape), exact, 0, atol, err_msg=name)
 
 
 if __name__ == "__main__":

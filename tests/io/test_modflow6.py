@@ -38,21 +38,83 @@ def assert_solved(result, folder, exact, atol):
 @slow
 def test_freyberg(simulate, tmp_path, fixtures):
     exact = np.load(fixtures / "modflow" / "freyberg_heads.npz")["head"]
-    assert_solved(simulate(SHIPPED / "freyberg" / "mfsim.nam"), tmp_path, exact, 1e-3)
+    assert_solved(simulate(SHIPPED / "freyberg" / "mfsim.nam"), tmp_path, exact, 1e-6)
 
 
 @slow
-@pytest.mark.parametrize(("name", "atol"), [("valley_steady", 1e-3), ("valley_pumped", 0.02)])
-def test_the_valley(name, atol, simulate, tmp_path, fixtures, optimised):
+@pytest.mark.parametrize("name", ["valley_steady", "valley_pumped"])
+def test_the_valley(name, simulate, tmp_path, fixtures, optimised):
     exact = np.load(fixtures / "modflow" / name / "heads.npz")["head"]
-    assert_solved(simulate(fixtures / "modflow" / name / "mfsim.nam"), tmp_path, exact, atol)
+    assert_solved(simulate(fixtures / "modflow" / name / "mfsim.nam"), tmp_path, exact, 1e-6)
 
 
 @slow
 @pytest.mark.parametrize("name", variants.VARIANTS)
-def test_each_supported_option(name, simulate, tmp_path):
-    path, exact = variants.written(variants.VARIANTS[name](tmp_path)), np.load(variants.HEADS)[name]
-    assert_solved(simulate(path), tmp_path, exact, 3e-3 if len(exact) > 1 else 1e-5)
+def test_heads_budgets_and_observations_are_modflows(name, tmp_path):
+    aquifer = pcdl.read_modflow(variants.written(variants.VARIANTS[name](tmp_path)))
+    with jax.enable_x64():
+        solution = pcdl.solve(aquifer.problem, aquifer.k)
+        variants.assert_agrees(aquifer, solution, variants.stored(name))
+
+
+@slow
+def test_the_command_writes_the_streams(simulate, tmp_path):
+    exact = variants.stored("streams")
+    result = simulate(variants.written(variants.streams(tmp_path / "model")))
+    assert_solved(result, tmp_path, exact["head"], 1e-6)
+    found = np.load(tmp_path / "o.npz")
+    np.testing.assert_allclose(found["stream_stage"][:, 5], exact["obs.stage5"], atol=1e-6)
+    np.testing.assert_allclose(found["streams_rates"][:, 5], exact["obs.sfr5"], atol=1e-4)
+    assert found["stream_cells"][5].tolist() == [0, 2, 1] and np.nansum(found["dry"]) == 0
+
+
+@slow
+def test_dry_cells_keep_their_heads_and_are_marked(simulate, tmp_path):
+    model = variants.base(tmp_path, newtonoptions="newton")
+    mf6.ModflowGwfchd(model, stress_period_data=[((1, i, 0), 5.0) for i in range(5)])
+    status, out, _ = simulate(variants.written(model))
+    found = np.load(tmp_path / "o.npz")
+    below = found["head"][0] <= model.dis.botm.array
+    assert status == 0 and json.loads(out)["dry_cells"] == [below.sum()] and below.any()
+    np.testing.assert_array_equal(found["dry"][0] == 1, below)
+
+
+def test_the_date_the_place_and_the_units_are_read(tmp_path):
+    model = variants.ratios_and_arrays(tmp_path)
+    model.dis.length_units = "FEET"
+    aquifer = pcdl.read_modflow(variants.written(model))
+    assert aquifer.time_of("2021-03-11T18:00") == 10.5
+    assert aquifer.source.origin == (500, 70, 30) and aquifer.source.length_unit == "ft"
+
+
+def test_an_observation_that_cannot_be_computed_says_why(tmp_path):
+    model = variants.base(tmp_path)
+    variants.observe(model.riv, ("moved", "to-mvr", (0, 2, 5)), ("none", "riv", (0, 1, 1)))
+    mf6.ModflowGwfrcha(model, recharge=1e-3)
+    rain = mf6.ModflowGwfrch(model, stress_period_data=[((0, 1, 1), 1e-3)], pname="rain")
+    variants.observe(rain, ("shared", "rch", (0, 1, 1)), ("twice", "rch", (0, 1, 1)))
+    mf6.ModflowUtlobs(model, continuous={"a.csv": [("twice", "head", (0, 1, 1))]})
+    found = pcdl.read_modflow(variants.written(model)).source.observations
+    causes = {"moved": "TO-MVR", "none": "never lists", "shared": "total", "twice": "several"}
+    assert all(cause in found[name] for name, cause in causes.items())
+
+
+@pytest.mark.parametrize(
+    ("times", "message"), [((0.5, 2), "starts after time 0"), ((0, 3, 2), "times that increase")]
+)
+def test_a_faulty_series_is_named(times, message, tmp_path):
+    model = variants.base(tmp_path)
+    wel = mf6.ModflowGwfwel(model, stress_period_data=[((0, 1, 1), "q")])
+    names = {"time_series_namerecord": "q", "interpolation_methodrecord": "linear"}
+    wel.ts.initialize(filename="q.ts", timeseries=[(time, -1) for time in times], **names)
+    with pytest.raises(pcdl.PcdlError, match=f"the series q .*{message}"):
+        pcdl.read_modflow(variants.written(model))
+
+
+def with_adaptive_steps(folder):
+    model = variants.base(folder)
+    model.simulation.tdis.ats.initialize(maxats=1, perioddata=[(0, 0.1, 0.01, 1, 2, 5)])
+    return model
 
 
 def with_package(package, **options):
@@ -66,28 +128,14 @@ def with_package(package, **options):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (with_package(mf6.ModflowGwfevta), "the package EVTA"),
-        (
-            with_package(mf6.ModflowGwfhfb, stress_period_data=[((0, 1, 1), (0, 1, 2), 0.1)]),
-            "package HFB",
-        ),
-        (
-            with_package(
-                mf6.ModflowGwfwel, stress_period_data=[((0, 1, 1), -1)], auto_flow_reduce=0.1
-            ),
-            "option AUTO_FLOW_REDUCE of WEL",
-        ),
-        (
-            with_package(mf6.ModflowGwfrcha, auxiliary=["m"], auxmultname="m", aux=[2.0]),
-            "option AUXMULTNAME of RCHA",
-        ),
+        (with_package(mf6.ModflowGwfbuy, nrhospecies=1), "the package BUY"),
+        (with_package(mf6.ModflowGwfwel, maxbound=1, mover=True), "option MOVER of WEL"),
+        (with_adaptive_steps, "option ATS of TDIS"),
         (lambda folder: variants.base(folder, npf={"xt3doptions": True}), "option XT3D of NPF"),
         (
             lambda folder: variants.base(folder, npf={"angle1": 30.0, "k22": 1.0}),
             "option ANGLE1 of NPF",
         ),
-        (lambda folder: variants.base(folder, npf={"perched": True}), "option PERCHED of NPF"),
-        (lambda folder: variants.base(folder, dis={"idomain": [-1, 1]}), "IDOMAIN below 0"),
         pytest.param(
             with_package(mf6.ModflowGwfghb, stress_period_data=[((1, 1, 1), 1, 1e4)]),
             "in period 1 the aquifer goes dry in",
@@ -98,6 +146,7 @@ def with_package(package, **options):
 def test_what_is_not_applied_is_refused_by_name(build, message, simulate, tmp_path):
     status, _, error = simulate(variants.written(build(tmp_path)))
     assert status and message in error and not (tmp_path / "o.npz").exists()
+    assert "pcdl invert --simulator=mf6" in error
 
 
 @pytest.mark.parametrize(
@@ -220,6 +269,34 @@ def test_a_factor_of_zero_leaves_an_array_unscaled(factor, k, tmp_path):
     (tmp_path / "m.npf").write_text(f"BEGIN GRIDDATA\n{array}END GRIDDATA\n")
     aquifer = pcdl.read_modflow(path)
     np.testing.assert_array_equal(aquifer.k[aquifer.grid.active], k)
+
+
+@pytest.mark.parametrize(
+    ("row", "values"),
+    [
+        ("3*5.33 2*1.5D+00 2", [5.33] * 3 + [1.5, 1.5, 2]),
+        ("1,2\t3 4d0, .5-1 6", [1, 2, 3, 4, 0.05, 6]),
+    ],
+)
+def test_arrays_may_be_spelt_as_in_fortran(row, values, tmp_path):
+    path = variants.written(variants.base(tmp_path))
+    array = "ICELLTYPE\nCONSTANT 0\nK\nINTERNAL\n" + f"{row}\n" * 10
+    (tmp_path / "m.npf").write_text(f"BEGIN GRIDDATA\n{array}END GRIDDATA\n")
+    np.testing.assert_array_equal(pcdl.read_modflow(path).k[1, 2], values)
+
+
+def test_too_many_repeats_are_refused(tmp_path):
+    path = variants.written(variants.base(tmp_path))
+    (tmp_path / "m.npf").write_text("BEGIN GRIDDATA\nK\nINTERNAL\n9999999999*1\nEND GRIDDATA\n")
+    with pytest.raises(pcdl.PcdlError, match="line 4: the files repeat over"):
+        pcdl.read_modflow(path)
+
+
+def test_paths_may_be_written_as_on_windows(tmp_path):
+    path = with_list(tmp_path, r".\lists\w.txt", "")
+    (path.parent / "Lists").mkdir()
+    (path.parent / "Lists" / "W.TXT").write_text("1 2 5 -162\n")
+    assert pcdl.read_modflow(path).periods[0].wells.tolist() == [[0, 1, 4, -162]]
 
 
 def test_other_name_files_and_flags_are_explained(simulate, tmp_path):

@@ -50,7 +50,9 @@ def barriers(aquifer: Aquifer) -> Blocks:
 class Package:
     """Some of the entries of one kind. Its `files` include any series and observations."""
 
-    def __init__(self, aquifer: Aquifer, kind: str, name: str, entries: Int[np.ndarray, " entry"]) -> None:
+    def __init__(
+        self, aquifer: Aquifer, kind: str, name: str, entries: Int[np.ndarray, " entry"]
+    ) -> None:
         self.aquifer, self.kind, self.name, self.entries = aquifer, kind, name, entries
         self.type, self.stem = TYPES[kind], re.sub(r"[^\w-]", "_", name)
         self.file = f"{self.stem}.{self.type}"

@@ -23,6 +23,8 @@ from pcdl.io.modflow.observations import observations
 
 Stresses = Mapping[str, list[list[Listed]]]  # by kind, package and period
 
+LENGTH_UNITS = {"meters": "m", "feet": "ft", "centimeters": "cm"}
+
 
 def read_modflow(path: str | Path, include_root: str | Path | None = None) -> Aquifer:
     """Read a MODFLOW 6 groundwater flow model from its `mfsim.nam`.
@@ -53,7 +55,10 @@ def _aquifer(simulation: Any, path: Path, include_root: str | Path | None) -> Aq
     arrays = _arrays(model, thickness) | {"bottom": dis.botm.array, "passing": domain < 0}
     timing = list(_timing(model, tdis))
     stresses, downstream = _stresses(model, timing, domain > 0, arrays["unconfined"])
-    origin = tuple(float(option(dis, name) or 0) for name in ("xorigin", "yorigin", "angrot"))
+    west, south, angle = (
+        float(option(dis, name) or 0) for name in ("xorigin", "yorigin", "angrot")
+    )
+    origin, unit = (west, south, angle), LENGTH_UNITS.get(option(dis, "length_units"), "")
     grid = _grid(dis, domain > 0, thickness, origin)
     root = str(Path(include_root).resolve()) if include_root else None
     readings: dict[str, Any] = {}
@@ -65,7 +70,7 @@ def _aquifer(simulation: Any, path: Path, include_root: str | Path | None) -> Aq
             downstream=downstream,
             start=_start(tdis),
             time_unit=option(tdis, "time_units") or "",
-            source=Source(str(path.resolve()), root, origin, readings),  # type: ignore[arg-type]
+            source=Source(str(path.resolve()), root, origin, readings, unit),
             **{name: x.reshape(grid.shape) for name, x in arrays.items()},
             **_options(model),
         )
