@@ -74,9 +74,10 @@ def test_dry_cells_keep_their_heads_and_are_marked(simulate, tmp_path):
     mf6.ModflowGwfchd(model, stress_period_data=[((1, i, 0), 5.0) for i in range(5)])
     status, out, _ = simulate(variants.written(model))
     found = np.load(tmp_path / "o.npz")
-    below = found["head"][0] <= model.dis.botm.array
-    assert status == 0 and json.loads(out)["dry_cells"] == [below.sum()] and below.any()
-    np.testing.assert_array_equal(found["dry"][0] == 1, below)
+    dry, head = found["dry"][0], found["head"][0]
+    assert status == 0 and json.loads(out)["dry_cells"] == [np.nansum(dry)]
+    assert dry[0, 1:4].all() and not dry[1, :4].any()
+    np.testing.assert_allclose(head[0, 1:4, :5], head[1, 1:4, :5], atol=0.05)
 
 
 def test_the_date_the_place_and_the_units_are_read(tmp_path):
