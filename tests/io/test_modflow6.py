@@ -118,6 +118,11 @@ def with_adaptive_steps(folder):
     return model
 
 
+def with_ignored_barriers(folder):
+    variants.barriers(model := variants.base(folder, npf={"icelltype": 2}))
+    return model
+
+
 def with_package(package, **options):
     def build(folder):
         package(model := variants.base(folder), **options)
@@ -132,6 +137,7 @@ def with_package(package, **options):
         (with_package(mf6.ModflowGwfbuy, nrhospecies=1), "the package BUY"),
         (with_package(mf6.ModflowGwfwel, maxbound=1, mover=True), "option MOVER of WEL"),
         (with_adaptive_steps, "option ATS of TDIS"),
+        (with_ignored_barriers, "HFB with an ICELLTYPE above 1"),
         (lambda folder: variants.base(folder, npf={"xt3doptions": True}), "option XT3D of NPF"),
         (
             lambda folder: variants.base(folder, npf={"angle1": 30.0, "k22": 1.0}),
@@ -284,6 +290,22 @@ def test_arrays_may_be_spelt_as_in_fortran(row, values, tmp_path):
     array = "ICELLTYPE\nCONSTANT 0\nK\nINTERNAL\n" + f"{row}\n" * 10
     (tmp_path / "m.npf").write_text(f"BEGIN GRIDDATA\n{array}END GRIDDATA\n")
     np.testing.assert_array_equal(pcdl.read_modflow(path).k[1, 2], values)
+
+
+def test_lists_and_series_may_be_written_by_hand(tmp_path):
+    path = without_blank_lines(tmp_path, "wel")
+    (tmp_path / "q.ts").write_text(
+        "begin attributes\nnames 'Q1' Q2\nmethods linear stepwise\nsfac 2d0\nend attributes\n"
+        "begin timeseries\n0 -1 -2\n0.5,-4,-8 # a remark\n3 -4 -1\nend timeseries\n"
+    )
+    (tmp_path / "m.wel").write_text(
+        "begin options\nboundnames\nts6 filein q.ts\nend options\n"
+        "begin dimensions\nmaxbound 3\nend dimensions\n"
+        "begin period 1\n2 2 2 q1 'Well One'\n2 3 3 -1.5D1 b ! note\n2 3 4 Q2\nend period\n"
+    )
+    first = pcdl.read_modflow(path).periods[0]
+    assert first.wells[:, -1].tolist() == [-6.5, -15, -10]
+    assert [label.name for label in first.labels["wells"]] == ["well one", "b", ""]
 
 
 def test_too_many_repeats_are_refused(tmp_path):

@@ -117,6 +117,10 @@ def unsupported(simulation: Any) -> Iterator[str]:
                 is_known = name in APPLIED[kind].split() or HARMLESS.fullmatch(name)
                 if not is_known and _is_set(name, data):
                     yield f"the option {_keyword(name)} of {kind.upper()}"
+    packages = {package.package_type: package for package in model.packagelist}
+    has_barriers = {"hfb", "npf"} <= set(packages) and not model.name_file.newtonoptions.has_data()
+    if has_barriers and np.max(packages["npf"].icelltype.array) > 1:
+        yield "HFB with an ICELLTYPE above 1 and no NEWTON, where MODFLOW ignores barriers"
 
 
 def text_of(package: Any) -> str:
