@@ -124,6 +124,26 @@ def test_a_run_that_does_not_converge_is_counted_under_continue(hexagons, tmp_pa
     assert "<= 0" in model.causes["failed"]
 
 
+@needs_modflow
+def test_a_transport_model_runs_beside_the_flow_model(tmp_path):
+    simulation, _ = load(models.lake(tmp_path))
+    transport = flopy.mf6.ModflowGwt(simulation, modelname="salt")
+    solver = flopy.mf6.ModflowIms(simulation, filename="salt.ims", linear_acceleration="bicgstab")
+    simulation.register_ims_package(solver, ["salt"])
+    flopy.mf6.ModflowGwtdis(transport, nrow=10, ncol=10, delr=100, delc=100, top=26, botm=0)
+    flopy.mf6.ModflowGwtic(transport, strt=1)
+    flopy.mf6.ModflowGwtmst(transport, porosity=0.1)
+    flopy.mf6.ModflowGwtadv(transport)
+    flopy.mf6.ModflowGwtssm(transport)
+    flopy.mf6.ModflowUtlobs(transport, continuous={"c.csv": [("c", "concentration", (0, 8, 8))]})
+    flopy.mf6.ModflowGwfgwt(simulation, exgmnamea="model", exgmnameb="salt")
+    simulation.write_simulation(silent=True)
+    with pcdl.ModflowSimulator(tmp_path) as model:
+        found = model.forward(["c"], 1)({"recharge_factor": 2.0})
+    # One day's fresh recharge dilutes the water that the cell's pores hold.
+    np.testing.assert_allclose(1 - found, 2 * 6e-4 / (0.1 * 26), rtol=0.02)
+
+
 def unstructured(folder, **geometry):
     """Three cells in a row, between heads of 3 and 0."""
     simulation = flopy.mf6.MFSimulation(sim_ws=folder, verbosity_level=0)

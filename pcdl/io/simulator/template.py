@@ -21,6 +21,17 @@ OBSERVATIONS = re.compile(rb"(?im)^[ \t]*obs6[ \t,]+(?:filein[ \t,]+)?([^\s,]+)"
 NO_VALUE = 1e29  # MODFLOW writes -1e30 for a dry cell, and 3e30 for an absent boundary
 
 
+class _Runnable(Copies):
+    """Copies that keep an empty package, such as the exchange with a transport model."""
+
+    def copy(self, source: Path, block: str, depth: int, is_binary: bool = False) -> str | None:
+        name = super().copy(source, block, depth, is_binary)
+        if name is None and not block:
+            name = f"pcdl_empty_{len(list(self.folder.iterdir()))}"
+            (self.folder / name).write_text("# empty\n")
+        return name
+
+
 class Template:
     """A private copy of a simulation, which writes only into the folder that it is run in.
 
@@ -31,7 +42,7 @@ class Template:
     """
 
     def __init__(self, path: Path, include_root: str | Path | None, folder: Path) -> None:
-        Copies(path, include_root, folder)
+        _Runnable(path, include_root, folder)
         self.folder = folder
         observed = self._confine_outputs()
         simulation = blocks.read(folder / path.name)
