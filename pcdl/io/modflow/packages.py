@@ -106,15 +106,15 @@ class Package:
         numbers = {entry: number for number, entry in enumerate(self.entries.tolist())}
         below = [[numbers[x] for x in self.aquifer.downstream[entry]] for entry in numbers]
         links: list[list[int]] = [[] for _ in below]
-        diversions = {}
+        diversions: dict[int, tuple[int, int]] = {}
         for reach, following in enumerate(below):
             fed = [x for x in following if first.rule[x]]
             if fed != sorted(fed):
                 raise PcdlError("MODFLOW takes a reach's diversions in the order of their reaches")
             diversions |= {x: (reach + 1, number) for number, x in enumerate(fed, 1)}
-            for x in following:
-                links[reach].append(-x - 1)
-                links[x].append(reach + 1)
+            for other in following:
+                links[reach].append(-other - 1)
+                links[other].append(reach + 1)
         states = [Reach(*x) for x in self._words([_shared(values, below) for values in periods])]
         rows = []
         for i, x in enumerate(Reach(*values) for values in np.transpose(states[0])):
@@ -223,7 +223,7 @@ def _settings(old: Reach, new: Reach, diversions: dict[int, tuple]) -> Iterator[
     statuses = {code: word for word, code in STATUSES.items()}
     for keyword, name in {"status": "status", **SETTINGS, "diversion": "diverted"}.items():
         values = getattr(new, name)
-        for i in np.flatnonzero(values != getattr(old, name)):
+        for i in np.flatnonzero(values != getattr(old, name)).tolist():
             if keyword == "status":
                 yield i + 1, keyword, statuses[values[i]]
             elif keyword != "diversion":

@@ -52,7 +52,8 @@ def _aquifer(simulation: Any, path: Path, include_root: str | Path | None) -> Aq
     shape = dis.nlay.array, dis.nrow.array, dis.ncol.array
     domain = np.reshape(dis.idomain.array, shape) if dis.idomain.has_data() else np.ones(shape)
     thickness = -np.diff(np.concatenate([dis.top.array[None], dis.botm.array]), axis=0)
-    arrays = _arrays(model, thickness) | {"bottom": dis.botm.array, "passing": domain < 0}
+    arrays: dict[str, Any] = _arrays(model, thickness)
+    arrays |= {"bottom": dis.botm.array, "passing": domain < 0}
     timing = list(_timing(model, tdis))
     stresses, downstream = _stresses(model, timing, domain > 0, arrays["unconfined"])
     west, south, angle = (
@@ -189,7 +190,8 @@ def _periods(
             rows, labels = lists.joined([package[index] for package in packages], KINDS[kind])
             if kind == "recharge":
                 rates = np.zeros((len(rows), *shape))
-                np.add.at(rates, (slice(None), *rows[0, :, :3].astype(int).T), rows[..., 3])
+                places: Any = (slice(None), *rows[0, :, :3].astype(int).T)
+                np.add.at(rates, places, rows[..., 3])
                 given[kind] = rates if len(rates) > 1 else rates.reshape(shape[first:])
             elif labels:
                 given[kind] = rows[..., first:] if len(rows) > 1 else rows[0, :, first:]

@@ -81,7 +81,9 @@ def _files(aquifer: Aquifer, inputs: Inputs, own: kept.Kept) -> dict[str, str]:
         "model.sto": file_text(_storage(aquifer, medium)),
         "model.oc": own.output_control,
     }
-    listed = [(f"{kind}6", f"model.{kind}") for kind in ("dis", "npf", "ic", "sto", "oc")]
+    listed: list[tuple] = [
+        (f"{kind}6", f"model.{kind}") for kind in ("dis", "npf", "ic", "sto", "oc")
+    ]
     for index, text in enumerate(own.observations.get("", ())):
         files[f"model_{index}.obs"] = text
         listed.append(("obs6", f"model_{index}.obs"))
