@@ -79,11 +79,11 @@ class Balance:
             rates[kind] = jnp.where(own(step.free), law(own(head), found, *columns), 0)
         return rates
 
-    def routed(self, head: Volume, step: Step) -> Routed:
+    def routed(self, head: Volume, step: Step, coupled: bool = True) -> Routed:
         assert self.network is not None
         cells, reach = self.tables["streams"].cells, Reach(*step.columns["streams"])
         reach = reach._replace(conductivity=reach.conductivity * step.free.ravel()[cells])
-        return route(self.network, head.ravel()[cells], reach)
+        return route(self.network, head.ravel()[cells], reach, coupled)
 
     def linearised(self, head: Volume, step: Step, damping: Any = 0.0) -> tuple[Operator, Upwind]:
         """Return the residual's Jacobian plus a diagonal, and a stencil that is near to it."""
@@ -105,13 +105,15 @@ class Balance:
             return stencil, stencil
         # A reach acts on those below it, which no stencil can hold.
         leakage = jax.linearize(lambda x: self.routed(x, step).leakage, head)[1]
+        ones = jnp.ones_like(head)
+        own_slope = jax.jvp(lambda x: self.routed(x, step, False).leakage, (head,), (ones,))[1]
 
-        def streams(x: Volume) -> Volume:
-            gained = jnp.zeros(x.size, x.dtype).at[self.tables["streams"].cells].add(leakage(x))
-            return -gained.reshape(x.shape)
+        def lost(rates: ByRow) -> Volume:
+            gained = jnp.zeros(head.size, head.dtype).at[self.tables["streams"].cells].add(rates)
+            return -gained.reshape(head.shape)
 
-        near = stencil._replace(leak=stencil.leak + streams(jnp.ones_like(head)).clip(0))
-        return lambda x: stencil(x) + streams(x), near
+        near = stencil._replace(leak=stencil.leak + lost(own_slope))
+        return lambda x: stencil(x) + lost(leakage(x)), near
 
     def outputs(self, head: Volume, step: Step) -> dict[str, Array]:
         """Return the flows, each kind's inflow by cell and by entry, and the budget's totals."""

@@ -5,10 +5,11 @@ keep the iteration from cycling about them, and none of them changes a converged
 
 - A dry cell has almost no slope, so it is damped to move by about its distance from being wet.
 - A head stops just inside the range of its water table, when it enters that range.
-- A head that swings back and forth may move only half as far as it last did.
+- A head that swings back and forth may move only half as far as it last did, and so may the whole.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,9 @@ from jaxtyping import Bool, Float
 from pcdl.backend.fusion import materialise, zero_like_batch
 from pcdl.equations.aquifers.balance import Balance, Step
 from pcdl.equations.aquifers.flow import Layers, Volume
+from pcdl.equations.aquifers.streams import Reach, feedback
+from pcdl.grid.space import Operator
+from pcdl.solvers.gmres import gmres
 from pcdl.solvers.orthomin import orthomin
 from pcdl.solvers.upwind import UpwindMultigrid
 
@@ -33,6 +37,7 @@ ENTRY = 0.05  # of a cell's thickness: how far inside a head stops
 KEPT = 0.1  # of the saturated thickness, by a step that would drain the lowest cell of a column
 THIN = 1e-4  # the saturation below which a sink may dry such a cell
 FAR = 100  # times the aquifer's thickness
+STRONG_FEEDBACK, VECTORS = 0.5, 160
 SWING = 0.5  # of the largest change: a head that last moved so far the other way is cycling
 ROUNDING = 16  # units in the last place of the heads
 GRADIENT_MARGIN = 3  # by which a derivative's tolerance is looser
@@ -61,10 +66,10 @@ def heads(balance: Balance, step: Step, guess: Volume, tolerance: Any, max_cycle
     def improve(state: _Search) -> _Search:
         head, _, cycles = state.found
         load = materialise(balance.residual(head, step))
-        damping = abs(load) / _reach(layers, head)
+        damping = abs(load) / _longest_move(layers, head)
         jacobian, stencil = balance.linearised(head, step, damping)
         enough = tolerance * _scale(layers, head, tolerance) / 4
-        change, left, used = orthomin(
+        change, left, used = _linear_solver(balance)(
             jacobian,
             UpwindMultigrid(stencil),
             -load,
@@ -72,14 +77,18 @@ def heads(balance: Balance, step: Step, guess: Volume, tolerance: Any, max_cycle
             lambda size: jnp.clip(enough / size, FORCING, LOOSEST),
         )
         change = jnp.where(step.free, change, 0)
-        swings = (change * state.last < 0) & (abs(state.last) > SWING * abs(change).max())
+        largest, before = abs(change).max(), abs(state.last).max()
+        returns = (jnp.vdot(change, state.last) < 0) & (largest > before)
+        damped = change * jnp.where(returns, before / largest / 2, 1)
+        swings = (change * state.last < 0) & (abs(state.last) > SWING * abs(damped).max())
         limit = jnp.where(swings, abs(state.last) / 2, 2 * state.limit)
-        moved = _chopped(balance, step, head, head + change.clip(-limit, limit))
-        size = abs(change).max() / jnp.maximum(1 - left, eps)
+        moved = _chopped(balance, step, head, head + damped.clip(-limit, limit))
+        size = largest / jnp.maximum(1 - left, eps)
         unfinished = abs(head + change - moved).max()
         rate = jnp.clip(size / state.size, jnp.maximum(FASTEST, left), SLOWEST)
         error = jnp.where(state.steps > 0, rate / (1 - rate), 1) * size + unfinished
         error /= _scale(layers, moved, tolerance)
+        error += jnp.where(left > LOOSEST, 2 * tolerance, 0)  # a stalled solve proves nothing
         found = Found(moved, error.astype(head.dtype), cycles + used)
         going = (error > tolerance) & (found.cycles < max_cycles) & (state.steps < MAX_STEPS)
         return _Search(found, moved - head, limit, size, state.steps + 1, going)
@@ -108,8 +117,11 @@ def _implicit_jvp(balance: Balance, primals: tuple, tangents: tuple) -> tuple[Fo
         backward, rtol = jax.linear_transpose(linear, head), GRADIENT_MARGIN * tolerance
         operator = (lambda x: backward(x)[0]) if transposed else linear
         cycle, load = UpwindMultigrid(stencil, transposed), jnp.where(constant.free, load, 0)
-        x, left, _ = orthomin(operator, cycle, load, MAX_ADJOINT_ITERATIONS, lambda _: rtol)
-        return jnp.where(left <= rtol**0.5, x, jnp.nan)  # no flag can leave a backward pass
+        x, left, _ = _linear_solver(balance)(
+            operator, cycle, load, MAX_ADJOINT_ITERATIONS, lambda _: rtol
+        )
+        # No flag can leave a backward pass, so a failure gives NaN.
+        return jnp.where(left <= jnp.maximum(10 * rtol, 1e-3), x, jnp.nan)
 
     solvers = (functools.partial(solve, transposed) for transposed in (False, True))
     change = lax.custom_linear_solve(jacobian, -load, *solvers)
@@ -117,7 +129,21 @@ def _implicit_jvp(balance: Balance, primals: tuple, tangents: tuple) -> tuple[Fo
     return found, Found(change, 0 * found.error, 0 * found.cycles)
 
 
-def _reach(layers: Layers, head: Volume) -> Volume:
+def _linear_solver(balance: Balance) -> Callable[..., tuple[Volume, Scalar, Scalar]]:
+    """Return Orthomin or, where streams feed back too strongly for its short memory, GMRES."""
+
+    def with_gmres(operator: Operator, cycle: Operator, load: Volume, _: int, rtol: Any) -> tuple:
+        smoothed = cycle(load)
+        limits = VECTORS, VECTORS, rtol(abs(smoothed).max())
+        x, left, used = gmres(lambda x: cycle(operator(x)), smoothed, *limits)
+        return x, left, used.astype(x.dtype) + 1
+
+    streams = balance.tables.get("streams")
+    is_strong = streams and feedback(Reach(*streams.values.swapaxes(0, 1))) > STRONG_FEEDBACK
+    return with_gmres if is_strong else orthomin
+
+
+def _longest_move(layers: Layers, head: Volume) -> Volume:
     """Return how far a head may move in one step, however flat its equation is."""
     entry = ENTRY * layers.thickness
     distance = layers.bottom + entry - head

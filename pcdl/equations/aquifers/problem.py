@@ -28,6 +28,7 @@ from pcdl.solvers.solve import SelfSolving
 from pcdl.solvers.status import Iterate
 
 TOLERANCES = {"float32": 8e-5, "float64": 1e-9}
+LEVELS = {"drains": "elevation", "rivers": "stage", "streams": "top"}  # above which each acts
 MAX_CYCLES = 5000  # in one time step
 
 
@@ -185,14 +186,13 @@ class Groundwater(SelfSolving):
 
     @property
     def _highest(self) -> Volume:
-        """A head at which each cell is full, and its drains and rivers act."""
+        """A head at which each cell is full, and its drains, rivers and streams act."""
         highest = np.where(self.layers.unconfined, self.layers.top, -np.inf).ravel()
-        for kind in {"drains", "rivers"} & set(self.tables):
+        for kind in set(LEVELS) & set(self.tables):
             table = self.tables[kind]
-            elevations, conductances = table.values[table.index[0], :2]
+            columns = dict(zip(KINDS[kind].columns, table.values[table.index[0]], strict=False))
+            acts = columns[KINDS[kind].scaled] > 0
             np.maximum.at(
-                highest,
-                table.cells,
-                np.where(conductances, elevations - self.layers.datum, -np.inf),
+                highest, table.cells[acts], columns[LEVELS[kind]][acts] - self.layers.datum
             )
         return highest.reshape(self.layers.top.shape)

@@ -82,8 +82,11 @@ class Routed(NamedTuple):
     stage: ByReach
 
 
-def route(network: Network, head: ByReach, reach: Reach) -> Routed:
-    """Route the flow, given the head below each reach."""
+def route(network: Network, head: ByReach, reach: Reach, coupled: bool = True) -> Routed:
+    """Route the flow, given the head below each reach.
+
+    Unless it is `coupled`, a derivative leaves out what one reach does to the next.
+    """
     bottom = reach.top - reach.thickness
     height = jnp.where(head < bottom, bottom, head) - reach.top
     area = reach.length * reach.width
@@ -97,6 +100,7 @@ def route(network: Network, head: ByReach, reach: Reach) -> Routed:
     def pass_on(arriving: Array, index: Array) -> tuple[Array, Routed]:
         reach, height, given, gained, conductance, conveyance, branches = _row(own, index)
         entering = arriving[index] + reach.inflow
+        entering = entering if coupled else lax.stop_gradient(entering)
         supply = entering + gained
         supply = jnp.where(supply < 0, 0, supply)
         depth = _depth(conveyance, conductance / 2, (entering + supply + conductance * height) / 2)
@@ -113,6 +117,13 @@ def route(network: Network, head: ByReach, reach: Reach) -> Routed:
 
     routed = lax.scan(pass_on, jnp.zeros(len(head) + 1, head.dtype), jnp.asarray(network.order))[1]
     return _row(routed, np.argsort(network.order))
+
+
+def feedback(reach: Reach) -> float:
+    """Return roughly how far a unit of head moves the stages downstream, in the worst period."""
+    conductance = reach.conductivity * reach.length * reach.width / reach.thickness
+    conveyance = reach.width * np.sqrt(reach.slope) / reach.roughness
+    return float(np.sum(conductance / conveyance, -1).max())
 
 
 class _Branches(NamedTuple):
