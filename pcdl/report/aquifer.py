@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from pcdl.equations.aquifers.aquifer import SECONDS, Aquifer
+from pcdl.equations.aquifers.aquifer import Aquifer
 from pcdl.equations.aquifers.gauges import HYDROGRAPHS
+from pcdl.equations.aquifers.periods import SECONDS
 from pcdl.equations.aquifers.stresses import KINDS
 from pcdl.grid.grid import Grid
 from pcdl.inference.forecasts import PERCENTILES, is_field, percentiles, without_failures

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from pcdl.arrays.checks import AXES
 from pcdl.equations.aquifers import scenarios
 from pcdl.equations.aquifers.flow import AVERAGES, Layers
-from pcdl.equations.aquifers.periods import StressPeriod
+from pcdl.equations.aquifers.periods import StressPeriod, time_of
 from pcdl.equations.aquifers.problem import Groundwater
 from pcdl.equations.aquifers.readings import Source
 from pcdl.equations.aquifers.streams import Network
@@ -23,7 +23,6 @@ from pcdl.grid.geometry import oriented
 from pcdl.grid.grid import Grid
 
 HOLDING = ("fixed_heads", "rivers", "drains", "general_heads", "evapotranspiration", "streams")
-SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "years": 31_557_600}
 DEFAULTS = {"k22": "k", "k33": "k", "unconfined_storage": "unconfined", "initial": "top"}
 
 
@@ -136,18 +135,7 @@ class Aquifer:
 
     def time_of(self, when: Any) -> float:
         """Return the time of a `datetime`, a `date` or an ISO date. A number stays as it is."""
-        if isinstance(when, int | float | np.number):
-            return float(when)
-        if self.start is None or self.time_unit not in SECONDS:
-            raise PcdlError(
-                f"{when} is a date, but the model has no start or no unit of time "
-                "(START_DATE_TIME and TIME_UNITS): give the time as a number"
-            )
-        with reporting_errors(f"reading {when!r} as an ISO date"):
-            moment = datetime.fromisoformat(str(when))
-        if not (moment.tzinfo and self.start.tzinfo):  # both are then taken as local
-            moment = moment.replace(tzinfo=self.start.tzinfo)
-        return (moment - self.start).total_seconds() / SECONDS[self.time_unit]
+        return time_of(when, self.start, self.time_unit)
 
     def budget(self, solution: Mapping[str, Any]) -> dict[str, Any]:
         """Return the total inflow and outflow of each kind, as `rivers_in` and `rivers_out`."""

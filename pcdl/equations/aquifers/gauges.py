@@ -65,7 +65,10 @@ def named(aquifer: Aquifer, name: str) -> Reading:
         more = " and more" if len(known) > NAMES_LISTED else ""
         raise PcdlError(f"{name!r} is not in the model's OBS files, which name {listing}{more}")
     if isinstance(reading, str):
-        raise PcdlError(f"the model's observation {name} cannot be computed: {reading}")
+        raise PcdlError(
+            f"the model's observation {name} cannot be computed: {reading}. MODFLOW itself "
+            "can, with `pcdl invert --simulator=mf6`"
+        )
     return reading
 
 

@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from datetime import datetime
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from pcdl.errors import PcdlError
+from pcdl.errors import PcdlError, reporting_errors
 
 DEFAULT_STEPS, DEFAULT_MULTIPLIER = 100, 1.04  # which leave an error of about 0.5% of a drawdown
 MAX_STEPS = 10**6
+SECONDS = {"seconds": 1, "minutes": 60, "hours": 3600, "days": 86_400, "years": 31_557_600}
 
 
 class Label(NamedTuple):
@@ -92,3 +94,19 @@ class StressPeriod:
         logs = np.arange(steps) * np.log(multiplier)
         shares = np.exp(logs - logs.max())
         return self.length * shares / shares.sum()
+
+
+def time_of(when: Any, start: datetime | None, unit: str) -> float:
+    """Return the time from `start` to a date, in this unit. A number stays as it is."""
+    if isinstance(when, int | float | np.number):
+        return float(when)
+    if start is None or unit not in SECONDS:
+        raise PcdlError(
+            f"{when} is a date, but the model has no start or no unit of time "
+            "(START_DATE_TIME and TIME_UNITS): give the time as a number"
+        )
+    with reporting_errors(f"reading {when!r} as an ISO date"):
+        moment = datetime.fromisoformat(str(when))
+    if not (moment.tzinfo and start.tzinfo):  # both are then taken as local
+        moment = moment.replace(tzinfo=start.tzinfo)
+    return (moment - start).total_seconds() / SECONDS[unit]

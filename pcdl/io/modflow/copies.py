@@ -99,6 +99,8 @@ class Copies:
             name = self.copy(source, within, depth + 1, is_binary)
             if name is None and is_list:
                 return ""
+            if name is None and block == "exchanges":  # whose files may be empty
+                return ""
             if name is None:
                 raise PcdlError(f"{place}: {words[i]} is empty")
             words[i] = name

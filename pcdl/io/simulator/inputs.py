@@ -5,13 +5,12 @@ import functools
 import threading
 from collections.abc import Mapping
 from datetime import datetime
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
-from pcdl.equations.aquifers.aquifer import Aquifer
-from pcdl.equations.aquifers.periods import StressPeriod
+from pcdl.equations.aquifers.periods import StressPeriod, time_of
 from pcdl.equations.aquifers.unknowns import Model, model_prior
 from pcdl.errors import PcdlError
 from pcdl.io.simulator import blocks
@@ -103,9 +102,7 @@ class Inputs:
             if self.changes:
                 raise PcdlError("the model changes in time, so give a time or a date")
             return self.end
-        time = Aquifer.time_of(
-            cast(Aquifer, self), when
-        )  # which needs only `start` and `time_unit`
+        time = time_of(when, self.start, self.time_unit)
         if not (1 - 1e-9) * self._earliest <= time <= (1 + 1e-9) * self.end:
             raise PcdlError(
                 f"the time {time:g} is outside those of MODFLOW's observations, which run from "
