@@ -47,6 +47,7 @@ def get_config() -> ConfigDict:
         {
             "physics.aquifer": aquifer,
             "inference.unknowns": UNKNOWNS,
+            "inference.tolerance": 3e-4,  # which moves no value by 1% of its noise
             "inference.forecast": forecast,
         },
     )
