@@ -23,6 +23,7 @@ FIRST_STEP = 0.3  # in radians of the rotation
 SAMPLES_PER_BLOCK = 2000  # a longer run gets a longer warm-up
 USUAL_GRADIENTS, USUAL_DECISIONS = 30_000, 3000  # for 1,000 samples, to estimate the time
 STAGES = ("leaving the mode", "exploring", "first fit", "second fit")
+MAX_SPREAD = 1.5  # of the chains over the Gaussian's, beyond which that is widened
 MAX_STAND_IN_ERROR = 3.0  # in the log-likelihood, beyond which it is the cause of slow mixing
 
 
@@ -37,6 +38,7 @@ def sample(
     job.progress.expect(_expected_seconds(job, motion, starts, max_gradients))
     state = Chains.at(starts, FIRST_STEP, found["gradients"] + 2 * chains)
     blocks, corrected = math.ceil(job.samples / SAMPLES_PER_BLOCK), None
+    explored = []
     for index, name in enumerate(STAGES):
         state = run(Target(job, modes, motion.block), f"warm-up, {name}", state, blocks)
         gradients = state.gradients
@@ -46,9 +48,10 @@ def sample(
         if index == 1:
             hessian, gradients = mean_hessian(steering, modes[0], state, max_rank)
             matters = hessian.eigenvalues > NEGLIGIBLE
-            motion = motion._replace(hessian=Hessian(*(x[matters] for x in hessian)))
+            hessian = Hessian(*(x[matters] for x in hessian))
         if index > 0:
-            motion = _fitted(motion, state.latents)
+            explored.append(state.latents)
+            motion = _fitted(motion._replace(hessian=hessian), explored)
         state = Chains.at(state.positions, state.step_size, gradients)
     if corrected is None:
         found["duration"] = float(motion.duration)
@@ -88,15 +91,22 @@ def _expected_seconds(job: Job, motion: Motion, starts: np.ndarray, budget: int 
     return seconds / len(starts)
 
 
-def _fitted(motion: Motion, latents: Float[np.ndarray, "chain draw latent"]) -> Motion:
+def _fitted(motion: Motion, stages: list[Float[np.ndarray, "chain draw latent"]]) -> Motion:
     """Centre the Gaussian on the chains, and let a trajectory cross their widest direction."""
     vectors, eigenvalues = motion.hessian
     # The mode is smoother than any sample, so it is off centre. But the chains' mean is only noise
     # in the many directions that the data do not inform.
-    mean = latents.mean((0, 1), float)
+    mean = stages[-1].mean((0, 1), float)
     centre = mean - motion.hessian.power(mean - motion.centre, -1)
-    spreads = np.sqrt((latents @ vectors.T).var(1).mean(0) * (1 + eigenvalues))
-    return motion._replace(centre=centre, duration=QUARTER_TURN * spreads.max(initial=1.0))
+    variances = (stages[-1] @ vectors.T).var(1).mean(0)
+    if np.any(variances * (1 + eigenvalues) > MAX_SPREAD**2):
+        # A curved posterior is wider than its Hessian says. A trajectory long enough to cross it
+        # would turn the other directions round several times, so widen the Gaussian instead.
+        variances = (np.concatenate(stages, 1) @ vectors.T).var(1).mean(0)
+        precisions = 1 / np.maximum(variances, 1 / (1 + eigenvalues))
+        eigenvalues = precisions - 1
+    duration = QUARTER_TURN * np.sqrt(variances * (1 + eigenvalues)).max(initial=1.0)
+    return motion._replace(centre=centre, hessian=Hessian(vectors, eigenvalues), duration=duration)
 
 
 def _seconds(function: Callable[[Any], Any], argument: Any) -> float:
