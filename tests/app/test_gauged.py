@@ -186,7 +186,7 @@ def test_streams_are_observed_by_reach_point_or_the_models_name(read):
 
 
 @pytest.mark.slow
-def test_invert_recovers_the_pumping_and_writes_a_report(tmp_path, monkeypatch):
+def test_invert_recovers_the_pumping_and_writes_a_report(tmp_path, monkeypatch, optimised):
     aquifer = model(3, transient=True)
     truth = pcdl.solve(aquifer.problem, {"K": aquifer.k, "wells_factor": 1.3})["head"][-1, 2, 1, 4]
     unknowns = {
