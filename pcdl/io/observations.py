@@ -216,11 +216,11 @@ def _used_rows(columns: _Columns, may_be_empty: bool) -> tuple[_Columns, str]:
 def _noise(columns: _Columns, default: float | None) -> np.ndarray:
     """Return each row's own noise, or else one over its weight, or else the default."""
     noise, weights = columns.numbers("noise"), columns.numbers("weight")
-    for row in np.flatnonzero(weights < 0):
+    for row in np.flatnonzero(weights < 0).tolist():
         raise PcdlError(f"{columns.table.place(row)}: a weight cannot be negative")
     if (weights == 1).all():  # these only say which rows to use
         return np.where(np.isnan(noise), default or 1.0, noise)
-    for row in np.flatnonzero(abs(noise * weights - 1) > 0.01):
+    for row in np.flatnonzero(abs(noise * weights - 1) > 0.01).tolist():
         raise PcdlError(
             f"{columns.table.place(row)}: a weight is one over the noise, but the row has a weight "
             f"of {weights[row]:g} and a noise of {noise[row]:g}. Remove one of the columns"

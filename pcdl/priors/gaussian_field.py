@@ -128,7 +128,8 @@ def _enclosing(grid: Grid, points: Any) -> tuple[Grid, Any, list[slice]]:
     if np.all(beyond <= 1e-9 * extents) or np.any(beyond > extents):  # a far point is refused later
         return grid, points, whole
     changes: dict[str, Any] = {}
-    margins, shift = [], []
+    margins: list[Any] = []
+    shift = []
     for axis, distances in zip(grid.axes, beyond.T, strict=True):
         sizes = np.diff(grid.positions(axis)) if grid.on_nodes else grid.lengths(axis)
         counts = np.ceil(distances / sizes[[0, -1]] + 0.5).astype(int) * (distances > 0)

@@ -107,7 +107,8 @@ def verdict(result: Inversion) -> list[str]:
         f"The method is {posterior.method}, with {len(posterior.simulated):,} samples{chains}. It "
         f"was used because {posterior.reason}.",
         posterior.accuracy,
-        f"The observations are from {result.table.origin}: {counts}. {result.table.skipped}".strip(),
+        f"The observations are from {result.table.origin}: {counts}.",
+        *filter(None, [result.table.skipped]),
         f"The samples miss them by {misfit:#.3g} times their noise (root mean square), where "
         "about 1 is right.",
     ]

@@ -143,7 +143,7 @@ def _factors(model: Model, kind: str, settings: Any) -> tuple[str, Prior]:
             std = np.broadcast_to(numbers("std", settings["std"]), shape)
             median = np.broadcast_to(numbers("median", settings.get("median", 1.0)), shape)
         return name, priors.lognormal(median, std)
-    used = np.isin(np.arange(active.size), model.cells(kind)).reshape(active.shape)
+    used: Any = np.isin(np.arange(active.size), model.cells(kind)).reshape(active.shape)
     if by == "cell":  # one map serves every layer
         used = used.any(0, keepdims=True)
     prior = field_prior(np.ones(used.shape), used, settings, model.unit_field)
