@@ -27,11 +27,17 @@ from pcdl.inference.evaluation import compiled
 SECONDS = 2.0  # a quicker job is repeated for about this long, and its best time is taken
 
 
-def best(job: Any) -> float:
-    times = [timed(job)[1]]
+def best(program: Any, k: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the last slice of a program's result, and its best CPU time."""
+    times: list[float] = []
     while sum(times) < SECONDS:
-        times.append(timed(job)[1])
-    return min(times)
+        last, seconds = timed(lambda: np.asarray(program(k))[-1])
+        times.append(seconds)
+    return last, min(times)
+
+
+def _compile(function: Any, k: np.ndarray) -> Any:
+    return compiled(function).lower(k).compile()
 
 
 def modflow(program: str, folder: Path) -> tuple[np.ndarray, float]:
@@ -60,15 +66,12 @@ def measure(folder: Path, repeats: int = 1) -> dict[str, Any]:
 
     programs = {"solve": heads, "gradient": jax.grad(lambda k: jnp.nanmean(heads(k) ** 2))}
     for name, function in programs.items():
-        program, found[f"compiling {name}"] = timed(
-            lambda f=function: compiled(f).lower(k).compile()
-        )
-        results: list[Any] = []
-        found[name] = best(lambda p=program, r=results: r.append(np.asarray(p(k)[-1])))
-        if not np.isfinite(results[0]).any():
+        program, found[f"compiling {name}"] = timed(_compile, function, k)
+        last, found[name] = best(program, k)
+        if not np.isfinite(last).any():
             raise RuntimeError(f"the {name} did not converge")
         found[f"memory {name}"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-        found.setdefault("heads", np.where(aquifer.is_dry(results[0]), np.nan, results[0]))
+        found.setdefault("heads", np.where(aquifer.is_dry(last), np.nan, last))
     return found
 
 
