@@ -59,7 +59,8 @@ def measure(folder: Path, repeats: int = 1) -> dict[str, Any]:
     aquifer = pcdl.read_modflow(folder)
     steady, *months = aquifer.periods
     aquifer = dataclasses.replace(aquifer, periods=[steady, *months * repeats])
-    k, found = aquifer.k.astype(np.float32), {}
+    k = aquifer.k.astype(np.float32)
+    found: dict[str, Any] = {}
 
     def heads(k: Any) -> Any:
         return pcdl.solve(aquifer.problem, k)["head"]
