@@ -47,7 +47,7 @@ def test_maps_of_degenerate_values_and_awkward_names_show_those_values():
     sample, deviation = drawn(figures.sample_panels({AWKWARD: RAMP[None]}, {}, tall)).values()
     np.testing.assert_equal((sample, deviation), (RAMP, 0 * RAMP))
     figure = figures.moment_panels(AWKWARD, None, {"u": 0 * RAMP}, {"u": BLANK}, GRID)
-    np.testing.assert_equal(drawn(figure), {"u: surrogate": 0 * RAMP})
+    np.testing.assert_equal(drawn(figure), {"u: estimate": 0 * RAMP})
     assert figure.get_suptitle() == AWKWARD
 
 

@@ -99,7 +99,7 @@ def test_the_trained_flow_is_near_the_boltzmann_density(pretrained):
     k = unwrap(inputs)[0].astype("float32")
     mean, precision = boltzmann(problem, k, pretrained.model.beta)
     samples = pretrained.sample(k, 0, 32, spread="raw")
-    log_q = pretrained.log_prob(np.stack([k] * 32), samples)
+    log_q = pretrained.log_prob(np.stack([k] * 32), samples, spread="raw")
     factor = np.linalg.cholesky(precision)
     whitened = (samples["pressure"].reshape(32, -1)[:, problem.space.free.ravel()] - mean) @ factor
     log_p = norm.logpdf(whitened).sum(1) + np.log(np.diag(factor)).sum()
