@@ -52,7 +52,6 @@ NAMES = (
     "transfer",
     "groundwater.race",
     "groundwater.posterior",
-    "groundwater.coverage",
     "groundwater.simulator",
     "boltzmann",
     "recipes",

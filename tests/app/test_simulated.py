@@ -109,7 +109,10 @@ def test_runs_that_fail_or_hang_are_counted_and_the_rest_are_kept(site, command,
 @pytest.mark.slow
 def test_ctrl_c_leaves_no_child_and_the_same_command_resumes(site, spawn, command):
     site.plan(crash=9, hang=22)
+    # A background job ignores Ctrl-C, and its children would inherit that.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
     process = spawn(*site.words, "--workers=1", start_new_session=True)
+    signal.signal(signal.SIGINT, before)
     while process.poll() is None and not (site.folder / "hung").exists():
         time.sleep(0.05)
     os.killpg(process.pid, signal.SIGINT)  # as a terminal does
