@@ -27,7 +27,7 @@ Statistics = Mapping[str, Float[np.ndarray, " count"]]
 
 # The components that each kind of predictive variance weighs. A third kind, "raw", is not fitted.
 FITTED = {"residual": COMPONENTS[1:4], "temperature": COMPONENTS[:1]}
-NEAR = COMPONENTS[4:]  # "residual" weighs these too, for the derived outputs of an `ErrorModel`
+NEAR = COMPONENTS[4:]  # "residual" weighs these too, for a flow's fluxes on a finer grid
 STD_KINDS = (*FITTED, "raw")
 QUANTILES = 1000
 FIT_POINTS = 50_000
@@ -139,7 +139,7 @@ def calibrate(
     errors = {name: x[:, points[name]] for name, x in errors.items()}
     with np.errstate(all="ignore"):
         found = statistics(inputs, indicators, problem.units)
-        near = set(errors) - set(problem.space.names) if joint else ()
+        near = set(errors) - set(problem.space.names) if joint and problem.traits.refined else ()
         calibration = Calibration.fit(maps, errors, found, near)
     if not calibration.finite:
         raise PcdlError(

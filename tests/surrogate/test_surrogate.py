@@ -83,7 +83,9 @@ def test_units_and_batching_do_not_matter(pretrained, k):
         ("flux_x", 1e-13),
         ("flux_y_std", 1e-13),
     ]:
-        np.testing.assert_allclose(metres[name][::-1] / unit, plain[name], rtol=1e-3, atol=1e-5)
+        # A flux's deviation follows its local residual, and so float32's rounding of that.
+        atol = 3e-5 if name == "flux_y_std" else 1e-5
+        np.testing.assert_allclose(metres[name][::-1] / unit, plain[name], rtol=1e-3, atol=atol)
     single = pretrained.predict(k[3])
     np.testing.assert_allclose(single["pressure"], plain["pressure"][3], atol=1e-6)
     assert single["error_bound"].shape == ()

@@ -38,6 +38,7 @@ KEPT = 0.1  # of the saturated thickness, by a step that would drain the lowest 
 THIN = 1e-4  # the saturation below which a sink may dry such a cell
 FAR = 100  # times the aquifer's thickness
 STRONG_FEEDBACK, VECTORS = 0.5, 160
+RUNAWAY = 1e12  # a head that no model has, in any units, and that would soon overflow
 SWING = 0.5  # of the largest change: a head that last moved so far the other way is cycling
 ROUNDING = 16  # units in the last place of the heads
 GRADIENT_MARGIN = 3  # by which a derivative's tolerance is looser
@@ -91,6 +92,7 @@ def heads(balance: Balance, step: Step, guess: Volume, tolerance: Any, max_cycle
         error += jnp.where(left > LOOSEST, 2 * tolerance, 0)  # a stalled solve proves nothing
         found = Found(moved, error.astype(head.dtype), cycles + used)
         going = (error > tolerance) & (found.cycles < max_cycles) & (state.steps < MAX_STEPS)
+        going &= abs(moved).max() < RUNAWAY
         return _Search(found, moved - head, limit, size, state.steps + 1, going)
 
     zero = zero_like_batch(balance.residual(guess, step))
