@@ -21,13 +21,14 @@ from pcdl.arrays.stacks import (
     format_shape,
     masked,
     take,
-    unwrap,
     wrap,
 )
 from pcdl.errors import PcdlError
 from pcdl.grid.grid import Grid
 from pcdl.io import files
+from pcdl.io.fields.contents import Contents
 from pcdl.io.formats.options import ReadOptions
+from pcdl.io.pairs import read_pairs, read_several
 from pcdl.priors.prior import Prior, generator
 from pcdl.problems.system import System
 
@@ -41,28 +42,25 @@ EXAMPLES = 256  # of several inputs, from which their scales are measured
 
 def read_solved(path: str | Path, options: ReadOptions, problem: System) -> Pairs:
     """Read inputs, and as many of the problem's outputs as the file holds."""
-    grid, shapes = problem.physical_grid, unwrap(problem.input_shapes)
-    expected = problem.coordinates.get("times")
-    if expected is None:
+    grid, expected = problem.physical_grid, problem.coordinates.get("times")
+    if expected is None and LONE_K in problem.input_shapes:
         check = functools.partial(records.check_domain, grid=grid)
-        inputs, solutions = files.read_pairs(
-            path, options, tuple(problem.output_shapes), shapes, grid, check
-        )
+        inputs, solutions = read_pairs(path, options, list(problem.output_shapes), grid, check)
         return wrap(inputs), solutions
-    arrays = files.list_arrays(Path(path), options)
+    arrays = Contents.of(path, options).arrays
     wanted = {name: shape for name, shape in problem.output_shapes.items() if name in arrays}
-    if "times" in arrays:
-        times = files.read_several(path, options, {"times": ()})["times"]
+    if expected is not None and "times" in arrays:
+        times = read_several(path, options, {"times": ()})["times"]
         if len(times) != len(expected) or not np.allclose(times, expected, 1e-5, 0):
             raise PcdlError(f"{path} holds other times than the model's: solve for those")
-    solutions = files.read_several(path, options, wanted or problem.output_shapes)
+    solutions = read_several(path, options, wanted or problem.output_shapes)
     return take(open_inputs(path, options, problem), slice(None)), solutions
 
 
 def open_inputs(path: str | Path, options: ReadOptions, problem: System) -> Inputs:
     """Open a file of the problem's inputs. A stack of K is read only as it is indexed."""
     if LONE_K not in problem.input_shapes:
-        return files.read_several(path, options, problem.input_shapes)
+        return read_several(path, options, problem.input_shapes)
     stack = files.open_inputs(path, options, problem.physical_grid)
     records.check_domain(stack, problem.physical_grid)
     return wrap(stack)

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,9 @@ from pcdl.app.config.keys import SOBEL_LOSSES
 from pcdl.arrays.checks import as_stack, has_mask
 from pcdl.arrays.stacks import LONE_K, format_shape
 from pcdl.grid.grid import Grid
+from pcdl.io.fields.contents import Contents
 from pcdl.io.fields.stack import FieldStack
-from pcdl.io.files import list_arrays, read_mask
+from pcdl.io.files import read_mask
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.record import DEGREES, EXTENTS, Facts, Record, leave_out, plane_of
 
@@ -52,11 +52,13 @@ def training_grid(source: FieldStack | Record, config: ConfigDict) -> dict[str, 
     """Return the grid settings that the input file gives and the config leaves at its defaults."""
     grid, ndim = config.grid, 3 if config.grid.layers else 2
     shape = (grid.layers, grid.rows, grid.columns)[-ndim:]
-    origin, facts, axes = _file_metadata(source, ndim)
+    facts, axes = _facts_and_axes(source, ndim)
     record = source if isinstance(source, Record) else None
     if isinstance(source, FieldStack) and source.stored.marker:
-        values, holes = source.checked(np.array(source.numbers[:1]))
-        record = Record(origin=origin, values=values, has_data=None if holes is None else ~holes)
+        values, holes = source.checked(source.numbers[:1])
+        record = Record(
+            origin=source.origin, values=values, has_data=~holes if holes.any() else None
+        )
     settings: dict[str, Any] = {}
     if config.physics.energy not in SOBEL_LOSSES:  # which need nodes
         has_holes = record and record.has_data is not None and grid.active is None
@@ -65,16 +67,16 @@ def training_grid(source: FieldStack | Record, config: ConfigDict) -> dict[str, 
         if settings or facts.centring == "cell":
             settings["centring"] = "cell"
     centring = settings.get("centring", grid.centring)
-    for axis, name, count in zip(axes, EXTENTS, shape[::-1], strict=False):
-        if axis in facts.sizes and np.array_equal(grid[name], 1):
-            extent = facts.extent(axis, centring)
-            is_usable = centring == "cell" and np.size(extent) == count
-            settings[name] = extent if is_usable else float(np.sum(extent))
+    geometry = facts.geometry(axes, centring)
+    for name, count in zip(EXTENTS, shape[::-1], strict=False):
+        if name in geometry and np.array_equal(grid[name], 1):
+            is_usable = centring == "cell" and np.size(geometry[name]) == count
+            settings[name] = geometry[name] if is_usable else float(np.sum(geometry[name]))
     if facts.is_square and centring == "cell":
         settings |= square_cells(shape, grid)
     settings = {name: x for name, x in settings.items() if not np.array_equal(x, grid[name])}
-    if facts.georeference and grid.georeference is None and axes.startswith("xy"):
-        settings["georeference"] = list(facts.placed(centring) or ())
+    if "georeference" in geometry and grid.georeference is None:
+        settings["georeference"] = list(geometry["georeference"])
     return {f"grid.{name}": value for name, value in settings.items()}
 
 
@@ -83,33 +85,13 @@ def check_domain(source: FieldStack | Record, grid: Grid, simplify: bool = False
 
     A stack has its own `simplify`, and keeps the list. The model's physics replace any wells.
     """
-    origin, facts, axes = _file_metadata(source, grid.ndim)
+    facts, axes = _facts_and_axes(source, grid.ndim)
     if isinstance(source, Record):
         left_out = _beside_values(source, axes)
     else:
         left_out, simplify = source.left_out, source.options.simplify
-    left_out += [note for note in facts.left_out_of_rock() if note not in left_out]
-    if DEGREES in left_out and any(grid.extent(axis) != 1 for axis in grid.axes):
-        left_out.remove(DEGREES)  # the user has given the sizes
-    if facts.centring not in (None, grid.centring):
-        left_out.append(
-            f"its centring: its values are on {facts.centring}s, but the model's are on "
-            f"{grid.centring}s"
-        )
-    pairs = [
-        (facts.lengths(name, grid.centring), grid.lengths(axis))
-        for name, axis in zip(axes, grid.axes, strict=True)
-        if name in facts.sizes
-    ]
-    theirs, ours = (tuple(pair[i].sum() for pair in pairs) for i in (0, 1))
-    if not np.allclose(theirs, ours, rtol=1e-3, atol=0):
-        left_out.append(
-            f"its domain, which is {format_shape(theirs)}, but the model's is "
-            f"{format_shape(ours)} (`simulate` solves the file's own)"
-        )
-    elif not all(_sizes_match(a, b, grid) for a, b in pairs):
-        left_out.append("the sizes of its cells, which are not the model's")
-    leave_out(origin, left_out, simplify)
+    left_out += [note for note in _differences(facts, axes, grid) if note not in left_out]
+    leave_out(source.origin, left_out, simplify)
     return left_out
 
 
@@ -119,13 +101,13 @@ def check_several(
     """Check the domain of a file of several inputs with these `shapes`, as for one of K."""
     if LONE_K in shapes:
         return []
-    path = Path(path)
-    arrays = list_arrays(path, options)
+    file = Contents.of(path, options)
     for name, shape in shapes.items():
-        if shape == grid.shape and name in arrays:
-            facts = vars(arrays[name].facts(path, None))
-            record = Record(**facts, origin=str(path), values=np.empty((0, *shape)))
-            return check_domain(record, grid, options.simplify)
+        if shape == grid.shape and name in file.arrays:
+            facts = file.arrays[name].facts(file.path, None)
+            left_out = _differences(facts, "xyz"[: grid.ndim], grid)
+            leave_out(path, left_out, options.simplify)
+            return left_out
     return []
 
 
@@ -133,6 +115,13 @@ def left_out_of(inputs: Any) -> list[str]:
     """Return what has been left out of any file from which these inputs are read."""
     stack = inputs.get(LONE_K) if isinstance(inputs, Mapping) else None
     return stack.left_out if isinstance(stack, FieldStack) else []
+
+
+def _facts_and_axes(source: FieldStack | Record, ndim: int) -> tuple[Facts, str]:
+    """Return a file's metadata, and its directions along a grid of rank `ndim`."""
+    facts = source if isinstance(source, Record) else source.facts()
+    block = source.block if isinstance(source, Record) else source.stored.block
+    return facts, plane_of(block) if block and ndim == 2 else "xyz"[:ndim]
 
 
 def _beside_values(record: Record, axes: str) -> list[str]:
@@ -146,14 +135,30 @@ def _beside_values(record: Record, axes: str) -> list[str]:
     return found
 
 
-def _file_metadata(source: FieldStack | Record, ndim: int) -> tuple[str, Facts, str]:
-    """Return a file's name, its metadata, and its directions along a grid of rank `ndim`."""
-    if isinstance(source, Record):
-        origin, block = source.origin, source.values.shape[1:] if source.axes == "xyz" else None
-    else:
-        origin, block = str(source.path), source.stored.block
-    facts = source if isinstance(source, Record) else source.facts()
-    return origin, facts, plane_of(block) if block and ndim == 2 else "xyz"[:ndim]
+def _differences(facts: Facts, axes: str, grid: Grid) -> list[str]:
+    """List what a file says of its domain that does not hold on a model's grid."""
+    found = facts.left_out_of_rock()
+    if DEGREES in found and any(grid.extent(axis) != 1 for axis in grid.axes):
+        found.remove(DEGREES)  # the user has given the sizes
+    if facts.centring not in (None, grid.centring):
+        found.append(
+            f"its centring: its values are on {facts.centring}s, but the model's are on "
+            f"{grid.centring}s"
+        )
+    pairs = [
+        (facts.lengths(name, grid.centring), grid.lengths(axis))
+        for name, axis in zip(axes, grid.axes, strict=True)
+        if name in facts.sizes
+    ]
+    theirs, ours = (tuple(pair[i].sum() for pair in pairs) for i in (0, 1))
+    if not np.allclose(theirs, ours, rtol=1e-3, atol=0):
+        found.append(
+            f"its domain, which is {format_shape(theirs)}, but the model's is "
+            f"{format_shape(ours)} (`simulate` solves the file's own)"
+        )
+    elif not all(_sizes_match(a, b, grid) for a, b in pairs):
+        found.append("the sizes of its cells, which are not the model's")
+    return found
 
 
 def _sizes_match(theirs: np.ndarray, ours: np.ndarray, grid: Grid) -> bool:

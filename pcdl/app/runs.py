@@ -20,8 +20,8 @@ from pcdl.app.records import check_several
 from pcdl.arrays.stacks import LONE_K
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.grid import Grid
-from pcdl.io.files import read_several
 from pcdl.io.formats.options import ReadOptions
+from pcdl.io.pairs import read_several
 from pcdl.surrogate.saving import description, integrity, own_code
 from pcdl.surrogate.saving.model_files import check_shapes
 from pcdl.surrogate.trained import Surrogate

@@ -13,14 +13,14 @@ from ml_collections import ConfigDict
 
 from pcdl.app import records
 from pcdl.app.config.configs import as_config, provenance
-from pcdl.app.config.keys import ENERGIES, SOBEL_LOSSES
+from pcdl.app.config.keys import ENERGIES, KEYS, SOBEL_LOSSES
 from pcdl.app.config.resolve import make_problem, resolve
 from pcdl.arrays.checks import as_stack
 from pcdl.arrays.stacks import take
 from pcdl.equations.reference import solve_reference
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.grid.grid import Grid
-from pcdl.io.record import COUNTS, DEGREES, EXTENTS, Record, as_output, leave_out
+from pcdl.io.record import DEGREES, EXTENTS, Record, as_output, counts_of, leave_out
 from pcdl.io.reservoir import Domain, reservoir
 from pcdl.problems.system import System
 from pcdl.surrogate.results import with_companions, with_coordinates
@@ -89,7 +89,7 @@ def of_arrays(inputs: Any, config: ConfigDict) -> Simulation:
     )
     if fields and not config.physics.aquifer:  # which has its own grid
         shape = as_stack(fields[0], "K", ndim).shape[1:]
-        grid.update(dict(zip(COUNTS, shape[::-1], strict=False)))
+        grid.update(counts_of(shape))
         masked = records.record_of_inputs(inputs, ndim)
         if masked:
             grid.update(active=records.active_cells(masked, shape, grid), centring="cell")
@@ -106,7 +106,10 @@ def of_record(
     no_wells = _why_no_wells(config, domain)
     if record.wells and no_wells and not is_replaced:
         left_out.insert(0, f"its wells ({no_wells})")
-    found = reservoir(record, domain, bool(record.wells) and not (no_wells or is_replaced))
+    has_own_boundary = any(key.startswith("physics.boundary") for key in kept)
+    flow = None if has_own_boundary else domain.flow
+    with_wells = bool(record.wells) and not (no_wells or is_replaced)
+    found = reservoir(record, domain, with_wells, _is_left_to_right(config, flow))
     geometry, shape = dict(found.geometry), record.shape_along(found.axes)
     left_out += found.left_out
     if (found.darcy or isinstance(found.inputs, dict)) and physics.energy not in ENERGIES:
@@ -133,10 +136,8 @@ def of_record(
     config.grid.update({name: x for name, x in geometry.items() if f"grid.{name}" not in kept})
     if config.grid.centring == "cell" and physics.energy in SOBEL_LOSSES:
         physics.update(energy="darcy", smoothing=0.0)  # the same flow, but those losses need nodes
-    has_own_boundary = any(key.startswith("physics.boundary") for key in kept)
-    if domain.flow and not has_own_boundary:
-        is_section = domain.flow == "z" and len(shape) == 2
-        physics.boundary = pressure_drop("y" if is_section else domain.flow)
+    if flow:  # in a section, z runs down the rows
+        physics.boundary = pressure_drop("y" if flow == "z" and len(shape) == 2 else flow)
 
     problem: Any = _problem(config)
     grid = problem.grid if active is None else replace(problem.grid, active=active)
@@ -155,6 +156,18 @@ def pressure_drop(axis: str) -> dict[str, Any]:
 def _problem(config: ConfigDict) -> System:
     config = resolve(config)
     return make_problem(config, Grid(**config.grid, boundaries=config.physics.boundary))
+
+
+def _is_left_to_right(config: ConfigDict, flow: str | None) -> bool:
+    """Return whether nothing but the steady pressure drop along x shapes a config's flow."""
+    keys = ("physics.source", "physics.wells", "physics.multipliers", "grid.active", "time.times")
+    boundary = pressure_drop(flow) if flow else config.physics.boundary
+    is_plain = all(np.array_equal(config[key], KEYS[key][0]) for key in keys)
+    return (
+        is_plain
+        and config.physics.energy in ENERGIES
+        and repr(boundary) == repr(pressure_drop("x"))
+    )
 
 
 def _why_no_wells(config: ConfigDict, domain: Domain) -> str:

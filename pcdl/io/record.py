@@ -17,7 +17,6 @@ if TYPE_CHECKING:  # they would bring in JAX
     from pcdl.grid.grid import Grid
 
 EXTENTS = ("width", "height", "depth")
-COUNTS = ("columns", "rows", "layers")
 LEFT_OUT = "left_out"  # under this name, an output lists what `simplify` left out
 DEGREES = "its cell sizes, which are in degrees"
 
@@ -80,6 +79,17 @@ class Facts:
         moved = place._replace(west=place.west - east, north=place.north + south, span=span)
         return Georeference.parse(moved)
 
+    def geometry(self, axes: str, centring: str) -> dict[str, Any]:
+        """Return the extents and the place that the file gives a grid along its `axes`."""
+        found: dict[str, Any] = {
+            name: self.extent(axis, centring)
+            for axis, name in zip(axes, EXTENTS, strict=False)
+            if axis in self.sizes
+        }
+        if self.georeference and axes.startswith("xy"):
+            found["georeference"] = self.placed(centring)
+        return found
+
     def of_layer(self, layer: int) -> Self:
         """Return the metadata of one layer on its own."""
         sizes = {a: d[layer : layer + 1] if a == "z" else d for a, d in self.sizes.items()}
@@ -114,36 +124,36 @@ class Record(Facts):
     # K along each of x, y and z that the file gives separately. `values` is the first of them.
     directions: Mapping[str, Float[np.ndarray, "n *point"]] = field(default_factory=dict)
 
+    @property
+    def block(self) -> tuple[int, ...] | None:
+        """The numbers of layers, rows and columns, if the file settles them."""
+        return self.values.shape[1:] if self.axes == "xyz" else None
+
     def shape_along(self, axes: str) -> tuple[int, ...]:
         """Return a field's shape, with the file's `axes` along the columns, rows and layers."""
         shape = self.values.shape[1:]
-        return tuple(shape["zyx".index(a)] for a in reversed(axes)) if self.axes == "xyz" else shape
+        return tuple(shape["zyx".index(a)] for a in reversed(axes)) if self.block else shape
 
     def masked(self, ndim: int) -> Any:
         """Return the values as a masked stack of rank `ndim`. In 2D, each layer is one field."""
         shape = self.values.shape[-ndim:]
-        if self.axes == "xyz" and ndim == 2 and plane_of(self.values.shape[1:]) != "xy":
-            shape = (self.values.shape[1], math.prod(shape))
+        if self.block and ndim == 2 and plane_of(self.block) != "xy":
+            shape = (self.block[0], math.prod(shape))
         return np.ma.masked_invalid(self.values.reshape(-1, *shape))
 
     def grid(self, shapes: Sequence[tuple[int, ...]]) -> "Grid":
         """Return its grid, as a volume or a plane, whichever fits arrays of these shapes."""
         from pcdl.grid.grid import Grid
 
-        block, axes = self.values.shape[1:], "xyz"[: self.values.ndim - 1]
-        if self.axes == "xyz" and (block[0] == 1 or not any(x[-3:] == block for x in shapes)):
+        block, axes = self.block, "xyz"[: self.values.ndim - 1]
+        if block and (block[0] == 1 or not any(x[-3:] == block for x in shapes)):
             axes = plane_of(block)
         shape = self.shape_along(axes)
         is_cell = self.has_data is not None or (self.sizes and not self.centring)
         centring = "cell" if is_cell else self.centring or "node"
-        settings: dict[str, Any] = dict(zip(COUNTS, shape[::-1], strict=False))
-        for axis, name, count in zip(axes, EXTENTS, shape[::-1], strict=False):
-            if axis in self.sizes:
-                settings[name] = self.extent(axis, centring)
-            elif self.is_square and not self.sizes:
-                settings[name] = count / shape[-1]
-        if axes.startswith("xy"):
-            settings["georeference"] = self.placed(centring)
+        settings = counts_of(shape) | self.geometry(axes, centring)
+        if self.is_square and not self.sizes:
+            settings |= zip(EXTENTS, np.divide(shape[::-1], shape[-1]), strict=False)
         if self.has_data is not None:
             settings["active"] = self.has_data.reshape(-1, *shape).any(0)
         return Grid(**settings, centring=centring)
@@ -159,6 +169,11 @@ class Record(Facts):
                 "fields on one grid. Give --layer for one, or --axes=dhw to solve them together"
             )
         return masks[0]
+
+
+def counts_of(shape: tuple[int, ...]) -> dict[str, Any]:
+    """Return a field's numbers of columns, rows and any layers, by those names."""
+    return dict(zip(("columns", "rows", "layers"), shape[::-1], strict=False))
 
 
 def leave_out(origin: object, left_out: Sequence[str], simplify: bool) -> None:

@@ -1,14 +1,13 @@
 """The Darcy flow that a file's record describes: its geometry, faces, wells and inputs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcdl.equations.darcy.well import Well
 from pcdl.errors import PcdlError
-from pcdl.io.record import COUNTS, EXTENTS, Record, plane_of
+from pcdl.io.record import EXTENTS, Record, counts_of, plane_of
 from pcdl.problems.scaling import Unit
 
 
@@ -33,7 +32,10 @@ class Reservoir(NamedTuple):
     left_out: list[str]  # by this reading of the record
 
 
-def reservoir(record: Record, domain: Domain, with_wells: bool) -> Reservoir:
+def reservoir(
+    record: Record, domain: Domain, with_wells: bool, is_left_to_right: bool
+) -> Reservoir:
+    """Set up a record. `is_left_to_right` says that only a steady pressure drop drives the flow."""
     axes = _axes(record, domain, with_wells)
     shape = record.shape_along(axes)
     geometry, darcy, thickness = _geometry(record, domain, axes), dict[str, Any](), 1.0
@@ -45,7 +47,8 @@ def reservoir(record: Record, domain: Domain, with_wells: bool) -> Reservoir:
                 "--size=WIDTH,HEIGHT,DEPTH"
             )
         thickness = 1.0 if "z" in axes else float(record.sizes["z"].sum())
-        darcy = {"wells": _per_unit(record.wells, thickness), "initial_pressure": record.pressure}
+        wells = {n: well.scaled(1.0, Unit(), Unit(thickness)) for n, well in record.wells.items()}
+        darcy = {"wells": wells, "initial_pressure": record.pressure}
     fields = _by_axis(record, axes, shape)
     multipliers = _multipliers(record, axes, fields)
     if any(map(np.ndim, multipliers)):
@@ -54,8 +57,11 @@ def reservoir(record: Record, domain: Domain, with_wells: bool) -> Reservoir:
         geometry.setdefault("centring", "cell")
     inputs = _as_inputs(_without_zeros(fields))
     left_out = []
-    is_vertical = len(axes) == 3 or ("z" in axes and domain.flow in ("y", "z"))
-    if record.directions and "z" not in record.directions and is_vertical and shape[0] > 1:
+    has_layers = "z" in axes and shape[0] > 1
+    # Along uniform layers, the pressure falls alike in each, so nothing flows between them.
+    is_layered = len(axes) == 2 and not darcy and not np.ptp(fields[0], axis=-1).any()
+    flows_in_z = has_layers and not (is_layered and is_left_to_right)
+    if flows_in_z and record.directions and "z" not in record.directions:
         used = min(record.directions)
         left_out.append(f"the permeability in z (PERMZ), which it lacks: that in {used} is used")
     if record.multipliers and record.values.shape[1] > 1 and axes == "xy":
@@ -65,7 +71,7 @@ def reservoir(record: Record, domain: Domain, with_wells: bool) -> Reservoir:
 
 def _axes(record: Record, domain: Domain, with_wells: bool) -> str:
     shape = record.values.shape[1:]
-    if record.axes != "xyz" or domain.volume:
+    if not record.block or domain.volume:
         return "xyz"[: len(shape)]
     plane = plane_of(shape)
     if plane != "xy":  # a well's index needs the size of its cells across the section too
@@ -76,29 +82,20 @@ def _axes(record: Record, domain: Domain, with_wells: bool) -> str:
 def _geometry(record: Record, domain: Domain, axes: str) -> dict[str, Any]:
     if len(domain.size) > len(axes):
         raise PcdlError(f"{record.origin} is read as a plane, so give --size=WIDTH,HEIGHT")
-    geometry: dict[str, Any] = {"layers": None}
-    geometry |= dict(zip(COUNTS, record.shape_along(axes)[::-1], strict=False))
     centring = domain.centring or ("cell" if record.has_data is not None else record.centring)
     if record.sizes and not centring:
         raise PcdlError(
             f"{record.origin} does not say whether its values are on nodes or in cells: give "
             "--centring=node or --centring=cell (in Python, set grid.centring in get_config)"
         )
+    geometry: dict[str, Any] = {"layers": None} | counts_of(record.shape_along(axes))
+    geometry |= record.geometry(axes, centring or "node")
     if centring:
         geometry["centring"] = centring
-    for i, (axis, name) in enumerate(zip(axes, EXTENTS, strict=False)):
-        if axis in record.sizes:
-            geometry[name] = record.extent(axis, centring or "")
-        if i < len(domain.size):  # uneven cells keep their proportions
-            own = geometry.get(name, 1.0)
-            geometry[name] = (np.divide(own, np.sum(own)) * domain.size[i]).tolist()
-    if record.georeference and axes.startswith("xy"):
-        geometry["georeference"] = record.placed(centring or "node")
+    for name, size in zip(EXTENTS, domain.size, strict=False):
+        own = geometry.get(name, 1.0)  # uneven cells keep their proportions
+        geometry[name] = (np.divide(own, np.sum(own)) * size).tolist()
     return geometry
-
-
-def _per_unit(wells: Mapping[str, Well], thickness: float) -> dict[str, Well]:
-    return {name: well.scaled(1.0, Unit(), Unit(thickness)) for name, well in wells.items()}
 
 
 def _by_axis(record: Record, axes: str, shape: tuple[int, ...]) -> list[np.ndarray]:

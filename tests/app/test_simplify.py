@@ -120,6 +120,40 @@ def test_a_part_is_never_solved_for_the_whole(
         assert named in simulate(path, "--flow=z")[2]
 
 
+@pytest.mark.parametrize("cells", ["4 1 2", "1 4 2"])
+def test_a_section_needs_permz_unless_nothing_crosses_its_layers(tmp_path, cells):
+    def left_out(permx, flow=None, more="", **settings):
+        sizes = "DX\n8*9 /\nDY\n8*9 /\nDZ\n8*2 /\n"
+        path = tmp_path / "CASE.DATA"
+        path.write_text(f"DIMENS\n{cells} /\n{sizes}PERMX\n{permx} /\n{more}")
+        config = pcdl.get_config(None, {f"physics.{key}": x for key, x in settings.items()})
+        try:
+            return of_record(pcdl.read_record(path), config, Domain(flow=flow), False).left_out
+        except PcdlError as error:
+            return str(error)
+
+    layered, mixed = "4*1 4*5", "1 1 5 5 5 5 1 1"
+    assert not left_out(layered) and not left_out(layered, "x")
+    assert not left_out(mixed, "x", "PERMZ\n8*1 /")
+    assert "PERMZ" in left_out(mixed) and "PERMZ" in left_out(mixed, "x")
+    assert "PERMZ" in left_out(layered, "z")
+    assert "PERMZ" in left_out(layered, more="ACTNUM\n0 7*1 /")
+    assert "PERMZ" in left_out(layered, source=1.0)
+    assert "PERMZ" in left_out(layered, boundary={"pressure": {"left": 1.0, "top": 0.0}})
+
+
+@pytest.mark.parametrize(
+    ("cells", "given"), [("1 2 2", "PERMZ 3"), ("1 1 4", "PERMZ 3"), ("4 1 1", "PERMY 3")]
+)
+def test_a_thin_deck_keeps_both_directions_of_its_plane(tmp_path, cells, given):
+    path = tmp_path / "CASE.DATA"
+    path.write_text(f"DIMENS\n{cells} /\nEQUALS\nDX 1 /\nDY 1 /\nDZ 1 /\nPERMX 7 /\n{given} /\n/\n")
+    inputs = of_record(pcdl.read_record(path), pcdl.get_config(), Domain(), False).inputs
+    assert {name: k.mean() for name, k in inputs.items()} == {"kx": 7, "ky": 3}
+    with pytest.raises(PcdlError, match="depends on direction"):
+        pcdl.read(path)
+
+
 def test_a_missing_size_is_refused_unless_the_user_gives_it(fixtures):
     record = pcdl.read_record(fixtures / "decks/perm.prop", shape=(4, 6))
     with pytest.raises(PcdlError, match="width and height"):

@@ -200,7 +200,7 @@ def test_declared_sizes_are_refused_under_a_memory_cap(tmp_path):
     write_inflated_files(tmp_path)
     script = """
 import pathlib, resource, sys
-import h5py, scipy.io, pandas, rasterio, pcdl.io.formats.eclipse
+import h5py, scipy.io, pandas, rasterio, pcdl.io.formats.eclipse.reader
 from pcdl.io.files import PcdlError, ReadOptions, read_inputs
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**26,) * 2)

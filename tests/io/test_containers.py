@@ -9,6 +9,7 @@ from scipy.io import netcdf_file, savemat
 import pcdl
 from pcdl.errors import PcdlError
 from pcdl.io import files
+from pcdl.io.pairs import read_pairs
 
 pytestmark = pytest.mark.filterwarnings("error::pcdl.PcdlWarning")
 
@@ -141,7 +142,7 @@ def test_masks_saved_beside_an_array(tmp_path, check):
 def test_our_own_results_are_read_back_whatever_their_count(tmp_path):
     k = np.arange(1.0, 97).reshape(4, 4, 6)
     np.savez(tmp_path / "k.npz", input=k, pressure=-k, total_flow=np.ones(4))
-    found = files.read_pairs(tmp_path / "k.npz", files.DEFAULTS, ["pressure"])
+    found = read_pairs(tmp_path / "k.npz", files.DEFAULTS, ["pressure"])
     np.testing.assert_equal(found, (k, {"pressure": -k}))
 
 

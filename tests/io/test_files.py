@@ -12,7 +12,8 @@ import pytest
 
 from pcdl.errors import PcdlError
 from pcdl.io import files
-from pcdl.io.files import ReadOptions, open_inputs, read_array, read_inputs, read_pairs
+from pcdl.io.files import ReadOptions, open_inputs, read_array, read_inputs
+from pcdl.io.pairs import read_pairs
 
 K = np.arange(1.0, 91).reshape(3, 5, 6)
 FIELDS = ("pressure", "flux_x", "flux_y")

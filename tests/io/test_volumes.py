@@ -12,6 +12,7 @@ import pcdl
 from pcdl.errors import PcdlError
 from pcdl.io import files
 from pcdl.io.files import ReadOptions
+from pcdl.io.pairs import read_pairs
 
 K = np.arange(1.0, 121).reshape(2, 3, 4, 5)
 ACTIVE = K[0] % 7 > 0
@@ -72,10 +73,10 @@ def test_pairs_of_volumes_with_well_rates(save, name):
     pressure, rates = np.where(ACTIVE, -K, np.nan), np.array([[1.0, -1], [2, -2]])
     stored = pressure if name == "pressure" else np.stack([pressure], 1)
     path, wanted = save(input=K, well_rates=rates, **{name: stored}), ("pressure", "well_rates")
-    found = files.read_pairs(path, ReadOptions(), wanted, (3, 4, 5), grid(ACTIVE))
+    found = read_pairs(path, ReadOptions(), wanted, grid(ACTIVE))
     np.testing.assert_equal(found, (K, {"pressure": pressure, "well_rates": rates}))
     with pytest.raises(PcdlError, match="a row for each"):
-        files.read_pairs(save(input=K, well_rates=rates[:1]), ReadOptions(), wanted, None, grid())
+        read_pairs(save(input=K, well_rates=rates[:1]), ReadOptions(), wanted, grid())
 
 
 def test_masks_in_every_format(tmp_path):
@@ -107,7 +108,7 @@ def test_the_egg_ensemble(shared):
         SimpleNamespace(shape=active.shape, ndim=3, active=active),
         ["pressure", "well_rates"],
     )
-    k, solutions = files.read_pairs(shared / "egg/test.npz", ReadOptions(), wanted, None, egg)
+    k, solutions = read_pairs(shared / "egg/test.npz", ReadOptions(), wanted, egg)
     assert k.shape == solutions["pressure"].shape and solutions["well_rates"].shape == (6, 12)
     deck = files.open_inputs(shared / "egg/PERM.INC", grid=egg)[:]
     np.testing.assert_allclose(deck[0][active], k[0][active], rtol=1e-6)

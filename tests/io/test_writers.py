@@ -10,7 +10,8 @@ from scipy.io import loadmat
 import pcdl
 from pcdl.errors import PcdlError
 from pcdl.grid.grid import Grid
-from pcdl.io.files import ReadOptions, read_pairs
+from pcdl.io.files import ReadOptions
+from pcdl.io.pairs import read_pairs
 from pcdl.io.writers import check_output, write_arrays, write_pairs
 from pcdl.report import maps
 
@@ -76,8 +77,9 @@ def test_a_volume_of_uneven_cells_with_one_inactive(tmp_path):
     assert depths + b"\nCELL_DATA 24\n" in (tmp_path / "o.vtk").read_bytes()
 
 
-def test_pairs_of_volumes_keep_their_well_rates(tmp_path):
-    fields = {"pressure": -K[None], "well_rates": np.array([[1.0, -1]])}
+def test_pairs_of_volumes_keep_the_outputs_of_their_wells(tmp_path):
+    fields = {"pressure": -K[None], "well_rates": [[1.0, -1]], "well_pressures": [[9.0, 2]]}
+    fields = {name: np.array(x) for name, x in fields.items()}
     write_pairs(tmp_path / "o.h5", K[None], fields)
     found = read_pairs(tmp_path / "o.h5", ReadOptions(), list(fields))
     np.testing.assert_equal(found, (K[None], fields))

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 
 import pcdl
-from pcdl.io.files import DEFAULTS, read_pairs
+from pcdl.io.files import DEFAULTS
+from pcdl.io.pairs import read_pairs
 from pcdl.surrogate.metrics import relative_l2
 
 FIELDS = ("pressure", "flux_x", "flux_y")

@@ -4,7 +4,6 @@ import math
 import warnings
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,13 +19,13 @@ from pcdl.app.experiment import Experiment
 from pcdl.app.records import check_several
 from pcdl.arrays.checks import shapes_in
 from pcdl.arrays.stacks import LONE_K
-from pcdl.equations.darcy.well import Well
 from pcdl.equations.reference import can_refine
 from pcdl.errors import PcdlWarning
 from pcdl.grid.grid import Grid
 from pcdl.io import files, writers
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.record import COUNTS, EXTENTS, LEFT_OUT, Record
+from pcdl.io.pairs import read_several
+from pcdl.io.record import EXTENTS, LEFT_OUT, Record, counts_of
 from pcdl.io.reservoir import Domain
 
 REFINED_POINTS = 2**20  # the most that it refines to unless it is asked for more
@@ -72,7 +71,7 @@ def _read(
             config.grid.centring = flags.centring or config.grid.centring
             if flags.flow:
                 config.physics.boundary = simulation.pressure_drop(flags.flow)
-            inputs = files.read_several(flags.input, options, shapes)
+            inputs = read_several(flags.input, options, shapes)
             job = simulation.of_arrays(inputs, config)
             grid = job.problem.grid
             shapes = {name: x.shape[1:] for name, x in inputs.items()}
@@ -111,11 +110,19 @@ def _well_report(
 
 
 def _warn_of_limits(record: Record, unit: str, result: Mapping[str, np.ndarray]) -> None:
-    wells, rates, pressures = record.wells, result["well_rates"][0], result["well_pressures"][0]
-    notes = list(
-        filter(None, map(partial(_limit_note, unit), wells, wells.values(), rates, pressures))
-    )
-    if not notes and all(well.rate is not None for well in wells.values()):
+    """Say what holds each well that does not keep to its own control."""
+    notes = []
+    for i, (name, well) in enumerate(record.wells.items()):
+        rate, pressure = result["well_rates"][0, i], result["well_pressures"][0, i]
+        if np.isclose(pressure if well.rate is None else rate, well.control, rtol=1e-6, atol=0):
+            continue
+        if not rate:
+            notes.append(f"{name} is stopped, as it would flow backwards")
+        elif well.rate is None:
+            notes.append(f"{name} is held at its rate limit")
+        else:
+            notes.append(f"{name} is held at its BHP limit of {pressure:g} {unit}")
+    if not notes and all(well.rate is not None for well in record.wells.values()):
         notes.append(
             "every well has a rate, which fixes only differences of pressure, so the mean of the "
             f"cells stays at {np.nanmean(result['pressure']):.5g} {unit}"
@@ -124,19 +131,7 @@ def _warn_of_limits(record: Record, unit: str, result: Mapping[str, np.ndarray])
         warnings.warn(f"{record.origin}: {'; '.join(notes)}", PcdlWarning, stacklevel=2)
 
 
-def _limit_note(unit: str, name: str, well: Well, rate: float, pressure: float) -> str:
-    """Say what holds a well that does not keep to its own control."""
-    if np.isclose(pressure if well.rate is None else rate, well.control, rtol=1e-6, atol=0):
-        return ""
-    if not rate:
-        return f"{name} is stopped, as it would flow backwards"
-    if well.rate is None:
-        return f"{name} is held at its rate limit"
-    return f"{name} is held at its BHP limit of {pressure:g} {unit}"
-
-
 def _described(grid: Grid) -> dict[str, Any]:
-    counts = zip(COUNTS, reversed(grid.shape), strict=False)
     extents = zip(EXTENTS, map(grid.extent, grid.axes), strict=False)
     active = {} if grid.active is None else {"active_cells": int(np.sum(grid.active))}
-    return {"centring": grid.centring, **dict(counts), **dict(extents), **active}
+    return {"centring": grid.centring, **counts_of(grid.shape), **dict(extents), **active}

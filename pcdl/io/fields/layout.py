@@ -13,7 +13,7 @@ import numpy as np
 
 from pcdl.errors import PcdlError
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.formats.stored import Stored, pick_column
+from pcdl.io.formats.stored import Stored, check_size, pick_column
 
 FEW = 4  # a last axis this short more likely lists quantities than a grid's columns
 TALL = 8  # rows for each column, beyond which a table more likely lists values than lays them out
@@ -29,6 +29,7 @@ def arrange(stored: Stored, options: ReadOptions, origin: str, volume: bool = Fa
         raise PcdlError(f"{origin} holds no field: its shape is {shape}")
     volume = volume or "d" in axes
     if volume and stored.block:
+        check_size(shape, origin, options.max_bytes)
         order = [str(stored.axes).index(axis) for axis in "nhw" if axis in str(stored.axes)]
         blocks = (stored.size // math.prod(stored.block), *stored.block)
         stored = reshaped(stored, blocks, lambda cells: cells.transpose(order))
@@ -97,6 +98,7 @@ def fold(stored: Stored, options: ReadOptions, origin: str, volume: bool) -> tup
     cells = math.prod(shape)
     if not (is_list or volume) and sorted(stored.shape) == sorted(shape[-2:]):
         return stored, options.axes or "hw"
+    check_size(stored.shape, origin, options.max_bytes)
     if options.column is not None and across > 1:
         column = pick_column([""] * across, options.column, origin)
         stored = reshaped(stored, (lines,), lambda table: table[:, column])
@@ -123,5 +125,4 @@ def fold(stored: Stored, options: ReadOptions, origin: str, volume: bool) -> tup
 def reshaped(stored: Stored, shape: tuple[int, ...], take: Callable = np.asanyarray) -> Stored:
     """Return what `take` makes of an array, in a new shape. It is loaded whole."""
     whole = cache(lambda: take(stored.load(...)).reshape(shape))
-    scratch = max(stored.scratch, 8 * stored.size)
-    return replace(stored, shape=shape, load=lambda index: whole()[index], scratch=scratch)
+    return replace(stored, shape=shape, load=lambda index: whole()[index])

@@ -1,14 +1,13 @@
 """Present a stored array as a stack of float64 fields, read only when it is indexed."""
 
 import warnings
-from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from pcdl.arrays.checks import check_coefficients, describe
+from pcdl.arrays.checks import check_coefficients, check_finite, describe
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.io.fields import values
 from pcdl.io.fields.layout import arrange
@@ -17,14 +16,13 @@ from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import Stored, check_size, pick_column, reporting_read_errors
 from pcdl.io.record import Facts, leave_out
 
-Check = Callable[[np.ndarray, str, np.ndarray], object]  # fields, their origin, their numbers
-
 
 class FieldStack:
     """Reads fields lazily: `stack[indices]` returns them in that order, converted and checked.
 
-    They are volumes if `volume` asks for that or the file says so. Only `active` cells are checked,
-    and they must have data; True stands for all. Without it, cells that have no data may be NaN.
+    They may have any sign unless `is_k`. They are volumes if `volume` asks for that or the file
+    says so. Only `active` cells are checked, and they must have data; True stands for all. Without
+    `active`, cells that have no data may be NaN.
     """
 
     def __init__(
@@ -33,11 +31,11 @@ class FieldStack:
         name: str,
         stored: Stored,
         options: ReadOptions,
-        check: Check,
+        is_k: bool,
         volume: bool = False,
         active: Bool[np.ndarray, "*point"] | bool | None = None,
     ) -> None:
-        self.path, self.options, self.check, self.active = path, options, check, active
+        self.path, self.options, self.is_k, self.active = path, options, is_k, active
         self.origin = f"{path}[{name}]" if name else str(path)
         self.declared = stored
         self.has_warned = False
@@ -59,7 +57,6 @@ class FieldStack:
                 f"active cells have shape {active.shape}. If the axes are in another order, give "
                 "--axes"
             )
-        check_size((self.stored.scratch,), self.origin, options.max_bytes, item_bytes=1)
         self.codes = None
         if options.values:  # the rank of a code is known only once the whole file is seen
             check_size(stored.shape, self.origin, options.max_bytes)
@@ -71,72 +68,73 @@ class FieldStack:
         return self.shape[0]
 
     def __getitem__(self, indices: Int[np.ndarray, " n"] | slice) -> Fields:
-        if isinstance(indices, slice):
-            numbers: Sequence[int] = self.numbers[indices]
-        else:
-            numbers = [self.numbers[index] for index in indices]
+        numbers = (
+            self.numbers[indices]
+            if isinstance(indices, slice)
+            else [self.numbers[i] for i in indices]
+        )
         if not numbers:
             return np.empty((0, *self.shape[1:]))
         fields, holes = self.checked(numbers)
-        if holes is not None and self.active is not None:
+        if self.active is not None:
             holes &= self.active
-            lacking = holes & np.isnan(fields)
-            if lacking.any():
-                raise PcdlError(
-                    f"{self.origin} has inactive cells ({self.stored.marker}) where the grid is "
-                    f"active: {describe(fields, lacking, np.array(numbers))}. Give the grid the "
-                    "same cells as grid.active"
-                )
-        if holes is not None and holes.any() and not self.has_warned:
-            self.has_warned = True
-            cells = f"inactive cells ({self.stored.marker})"
-            if self.active is None:
-                message = (
-                    f"{self.origin} has {cells}: they hold the file's values, or NaN where it has "
-                    "none. pcdl.read_record gives them, for grid.active"
-                )
-                warnings.warn(message, PcdlWarning, stacklevel=2)
-            else:
-                self.left_out.append(f"its {cells}, where the grid is active")
-                leave_out(self.origin, self.left_out[-1:], self.options.simplify)
+        if holes.any():
+            self.report_holes(fields, holes, np.array(numbers))
         return fields
+
+    def report_holes(self, fields: Fields, holes: np.ndarray, numbers: np.ndarray) -> None:
+        """Refuse cells with no data where the grid is active. With no grid, warn of them once."""
+        cells, lacking = f"inactive cells ({self.stored.marker})", holes & np.isnan(fields)
+        if self.active is not None and lacking.any():
+            raise PcdlError(
+                f"{self.origin} has {cells} where the grid is active: "
+                f"{describe(fields, lacking, numbers)}. Give the grid the same cells as grid.active"
+            )
+        if self.has_warned:
+            return
+        self.has_warned = True
+        if self.active is None:
+            message = (
+                f"{self.origin} has {cells}: they hold the file's values, or NaN where it has "
+                "none. pcdl.read_record gives them, for grid.active"
+            )
+            warnings.warn(message, PcdlWarning, stacklevel=3)
+        else:
+            self.left_out.append(f"its {cells}, where the grid is active")
+            leave_out(self.origin, self.left_out[-1:], self.options.simplify)
 
     def facts(self) -> Facts:
         return self.declared.facts(self.path, self.options.axes)
 
     def checked(
         self, numbers: Any, takes_zero: bool = False
-    ) -> tuple[Fields, Bool[np.ndarray, "n *point"] | None]:
-        """Read and check the numbered fields. Return them with any mask of cells with no data."""
-        options, is_k = self.options, self.check is check_coefficients
+    ) -> tuple[Fields, Bool[np.ndarray, "n *point"]]:
+        """Read and check the numbered fields. Return them with the mask of cells with no data."""
+        options = self.options
         check_size((len(numbers), *self.shape[1:]), self.origin, options.max_bytes)
         numbers = np.asarray(numbers)
         # HDF5 takes indices only in increasing order, and a run of them fastest as a slice.
         distinct, ranks = np.unique(numbers, return_inverse=True)
         run = slice(distinct[0], distinct[-1] + 1) if np.ptp(distinct) < len(distinct) else distinct
+        index = self.index(n=run, d=slice(self.layers.start, self.layers.stop))
         order = [self.axes.index(axis) for axis in "ncdhw" if axis in self.axes]
         with reporting_read_errors(self.path), np.errstate(all="ignore"):
-            block = self.stored.read(
-                self.index(n=run, d=slice(self.layers.start, self.layers.stop))
-            )
-            block = block.transpose(order).reshape(len(distinct), *self.shape[1:])
+            block = self.stored.read(index).transpose(order).reshape(-1, *self.shape[1:])
             if not np.array_equal(distinct, numbers):
                 block = block[ranks]
             fields = np.ascontiguousarray(values.converted(block.data, options, self.codes))
-        holes = np.ma.getmaskarray(block)
-        is_sound = (fields > (0 if is_k else -np.inf)) & (fields < np.inf)
-        if takes_zero:
-            is_sound |= fields == 0
+        holes, is_closed = np.ma.getmaskarray(block), takes_zero and fields == 0
+        is_sound = ((fields > (0 if self.is_k else -np.inf)) & (fields < np.inf)) | is_closed
         fields[holes & ~is_sound] = np.nan  # what such a cell holds is kept if it could be a value
-        is_used = ~holes if self.active is None else ~holes & self.active
-        if takes_zero:
-            is_used &= fields != 0
+        is_used = ~(holes | is_closed)
+        if self.active is not None:
+            is_used &= self.active
         used = fields if is_used.all() else np.where(is_used, fields, 1)
-        if is_k and not (options.log or options.values) and is_used.any():
+        if self.is_k and not (options.log or options.values) and is_used.any():
             values.check_plausible(used, is_used, self.stored, self.origin, numbers)
         origin = f"{self.origin} after --log={options.log}" if options.log else self.origin
-        self.check(used, origin, numbers)
-        return fields, holes if holes.any() else None
+        (check_coefficients if self.is_k else check_finite)(used, origin, numbers)
+        return fields, holes
 
     def index(self, **parts: Any) -> tuple[Any, ...]:
         """Return the NumPy index of the chosen channel, and of these parts of the other axes."""

@@ -17,11 +17,7 @@ HUGE = 1e29  # programs write 1e30, 1e33 or a type's limit for no value
 
 
 def check_type(stored: Stored, options: ReadOptions, origin: str) -> None:
-    if not stored.is_numeric:
-        raise PcdlError(
-            f"{origin} holds {stored.dtype.name} values: save plain real numbers. A pickle, cell, "
-            "table or sparse matrix is never loaded"
-        )
+    stored.check_numeric(origin)
     if (stored.is_picture or stored.dtype == bool) and not options.values:
         what, lowest = ("an image", "black") if stored.is_picture else ("a boolean mask", "False")
         raise PcdlError(

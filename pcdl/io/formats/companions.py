@@ -22,8 +22,8 @@ SIZES = {"dx": "x", "dy": "y", "dz": "z", "delr": "x", "delc": "y"}
 
 
 def attach(arrays: Arrays, options: ReadOptions) -> dict[str, Stored]:
-    limit = options.max_bytes
-    small = {n: x for n, x in arrays.items() if x.is_numeric and 64 * x.size + x.scratch <= limit}
+    """Return the arrays, each with the axes, geometry and mask that the others give it."""
+    small = {n: x for n, x in arrays.items() if x.is_numeric and 64 * x.size <= options.max_bytes}
     scales = {
         names.role(n): n for n in small if names.role(n) in tuple("xyz") and axis_of(small[n])
     }
@@ -31,30 +31,29 @@ def attach(arrays: Arrays, options: ReadOptions) -> dict[str, Stored]:
     cited = [
         x.attributes.get(key, "") for x in arrays.values() for key in ("bounds", "coordinates")
     ]
-    auxiliary = {*scales.values(), *" ".join(cited).split()}
-    found = dict(arrays)
+    placing = {*scales.values(), *" ".join(cited).split()}
+    masks = {n: x for n, x in arrays.items() if n.lower() in MASK_NAMES and x.is_numeric}
+    found = {}
     for name, stored in arrays.items():
-        if name in auxiliary or name.lower() in ACTIVE_NAMES:
-            found[name] = replace(stored, is_auxiliary=True)
-        if name not in auxiliary and stored.is_grid:
-            found[name] = with_geometry(name, found[name], small, scales, options)
-    masks = [name for name in arrays if name.lower() in MASK_NAMES and arrays[name].is_numeric]
-    for name, key in itertools.product(masks, arrays):
-        mask = arrays[name]
-        if key == name or mask.shape != arrays[key].shape[-len(mask.shape) :]:
-            continue
-        if name.lower() in ACTIVE_NAMES:
-            check_size(mask.shape, name, limit)
-            load = partial(load_masked, found[key], mask)
-            found[key] = replace(found[key].marked_by(f"its array {name!r}"), load=load)
-        else:  # True may mean either active or inactive
-            found[key] = replace(found[key], unapplied=(f"its array {name!r}",))
+        if name not in placing and stored.is_grid:
+            stored = with_geometry(name, stored, small, scales, options)
+        for title, mask in masks.items():
+            if title != name and mask.shape == stored.shape[-len(mask.shape) :]:
+                stored = with_mask(stored, title, mask, options.max_bytes)
+        found[name] = replace(stored, is_auxiliary=name in placing or name.lower() in ACTIVE_NAMES)
     return found
 
 
-def load_masked(stored: Stored, active: Stored, index: Any) -> np.ndarray:
-    holes = np.broadcast_to(active.load(...) == 0, stored.shape)
-    return np.ma.array(stored.load(index), mask=holes[index])
+def with_mask(stored: Stored, name: str, mask: Stored, max_bytes: int) -> Stored:
+    if name.lower() not in ACTIVE_NAMES:  # True may mean either active or inactive
+        return replace(stored, unapplied=(f"its array {name!r}",))
+    check_size(mask.shape, name, max_bytes)
+
+    def load(index: Any) -> np.ndarray:
+        holes = np.broadcast_to(mask.load(...) == 0, stored.shape)
+        return np.ma.array(stored.load(index), mask=holes[index])
+
+    return replace(stored.marked_by(f"its array {name!r}"), load=load)
 
 
 def axis_of(scale: Stored) -> int | None:

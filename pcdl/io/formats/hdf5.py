@@ -3,10 +3,8 @@
 A file is reopened for each read, so that no handle or lock is left behind.
 """
 
-import math
 from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +15,7 @@ from scipy.io import netcdf_file
 from pcdl.errors import PcdlError
 from pcdl.io.formats import names
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.formats.stored import FIELD_NAMES, Stored
+from pcdl.io.formats.stored import FIELD_NAMES, Stored, check_size
 
 MARKS = ("_FillValue", "missing_value", "NODATA_value", "nodata", "_nodata", "no_data")
 # What NetCDF leaves in cells that were never written, by type.
@@ -38,15 +36,13 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
         if not isinstance(item, h5py.Dataset) or item.shape is None or name.startswith("#"):
             return
         if "not a netCDF variable" not in str(item.attrs.get("NAME")):
-            arrays[name] = declare(path, name, item)
+            arrays[name] = declare(path, name, item, options.max_bytes)
         for key in {"dx", "dy", "dz", FIELD_NAMES} & {*item.attrs, *item.file.attrs}:
             value = item.attrs.get(key, item.file.attrs.get(key))
             arrays.setdefault(key, Stored.of(np.asarray(value)))
 
     with h5py.File(path, "r") as file:
         file.visititems(visit)  # it follows no soft or external link
-    if not arrays:
-        raise PcdlError(f"{path} holds no data set (links to other files are not followed)")
     return arrays
 
 
@@ -61,17 +57,22 @@ def declare_classic(path: Path, name: str, file: netcdf_file) -> Stored:
     return with_attributes(stored, variable._attributes, is_netcdf=True)
 
 
-def declare(path: Path, name: str, item: h5py.Dataset) -> Stored:
+def declare(path: Path, name: str, item: h5py.Dataset, max_bytes: int) -> Stored:
     kind = item.attrs.get("MATLAB_class")
     # These programs are column-major, so HDF5 sees their axes reversed.
     is_reversed = kind is not None or "OCTAVE_NEW_FORMAT" in item.parent.attrs
-    stored = Stored(
-        item.shape[::-1] if is_reversed else item.shape,
-        np.dtype({b"logical": bool, b"char": object}.get(kind, item.dtype)),
-        partial(load, path, name, is_reversed, find_fault(item)),
-        scratch=math.prod(item.chunks or ()) * item.dtype.itemsize,  # a chunk is expanded whole
-        dimensions=tuple(map(dimension, item.dims)),
-    )
+    fault, chunk, item_bytes = find_fault(item), item.chunks or (), item.dtype.itemsize
+
+    def load(index: Any) -> np.ndarray:
+        check_size(chunk, path, max_bytes, item_bytes)  # a chunk is expanded whole
+        if fault:
+            raise PcdlError(f"{path}[{name}] {fault}")
+        with h5py.File(path, "r") as file:
+            return file[name][np.index_exp[index][::-1]].T if is_reversed else file[name][index]
+
+    shape = item.shape[::-1] if is_reversed else item.shape
+    dtype = np.dtype({b"logical": bool, b"char": object}.get(kind, item.dtype))
+    stored = Stored(shape, dtype, load, dimensions=tuple(map(dimension, item.dims)))
     attributes = dict(item.attrs)
     if stored.is_numeric and not -99 < item.fillvalue < 1e15:  # else it may be a background
         attributes.setdefault("_FillValue", item.fillvalue)
@@ -94,13 +95,6 @@ def find_fault(item: h5py.Dataset) -> str:
     if item.dtype.kind in "biuf" and item.size and not (is_written or item.fillvalue):
         return "declares values that were never written"
     return ""
-
-
-def load(path: Path, name: str, is_reversed: bool, fault: str, index: Any) -> np.ndarray:
-    if fault:
-        raise PcdlError(f"{path}[{name}] {fault}")
-    with h5py.File(path, "r") as file:
-        return file[name][np.index_exp[index][::-1]].T if is_reversed else file[name][index]
 
 
 def with_attributes(stored: Stored, attributes: Mapping[str, Any], is_netcdf: bool) -> Stored:

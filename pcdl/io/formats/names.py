@@ -1,6 +1,7 @@
 """Infer what a column, a dimension or an array holds from its name."""
 
 import re
+from collections.abc import Collection
 
 # Coordinates are x, y and z; the indices along them are i, j and k; n numbers the fields.
 ROLES = {
@@ -19,6 +20,17 @@ DECORATION = re.compile(r"co?ord(inate)?s?$|cent(re|er)s?$|loc(ation)?$|edges?$|
 INDEX = re.compile(r"|#|id|idx|index|n[or]\.?|number|name|label|well|cell|node|unnamed.*", re.I)
 PERMEABILITY = re.compile(r"(log|ln)?(k[xyzhv]?|hk|ksat|kappa|perm[xyzijk]?|permea.*|conduct.*)")
 OTHER_PROPERTY = re.compile(r"poro.*|phi|por|ntg")
+
+
+def find(among: Collection[str], key: str) -> str | None:
+    """Return the name that is `key`, or else the only one that ends with it in any letter case."""
+
+    def parts(name: str) -> str:
+        return "/" + name.casefold().replace(".", "/").lstrip("/").removesuffix("/value")  # Octave
+
+    exact = [name for name in among if name == key.lstrip("/")]
+    found = exact or [name for name in among if parts(name).endswith(parts(key))]
+    return found[0] if len(found) == 1 else None
 
 
 def words(name: str) -> list[str]:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib import format as npy_format
 
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.formats.stored import Stored
+from pcdl.io.formats.stored import Stored, check_size
 
 ZIP_ENTRY = struct.Struct("<26xHH")  # a local header ends with the lengths of a name and an extra
 
@@ -23,7 +23,7 @@ def list_arrays(path: Path, options: ReadOptions) -> dict[str, Stored]:
         return {"": Stored(shape, dtype, lambda index: np.load(path, "r")[index])}
     with zipfile.ZipFile(path) as archive:
         return {
-            member.filename.removesuffix(".npy"): declare(path, archive, member)
+            member.filename.removesuffix(".npy"): declare(path, archive, member, options.max_bytes)
             for member in archive.infolist()
             if member.filename.endswith(".npy") and not member.filename.startswith("__MACOSX")
         }
@@ -35,7 +35,9 @@ def read_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     return npy_format.read_array_header_2_0(stream)
 
 
-def declare(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Stored:
+def declare(
+    path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo, max_bytes: int
+) -> Stored:
     """Describe an array of an .npz file, which `np.load` could only load whole."""
     with archive.open(member) as stream:
         shape, is_fortran, dtype = read_header(stream)
@@ -43,6 +45,7 @@ def declare(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> St
 
     @cache
     def inflate() -> np.ndarray:
+        check_size(shape, path, max_bytes, dtype.itemsize)
         with np.load(path) as arrays:
             return arrays[member.filename]
 
@@ -60,4 +63,4 @@ def declare(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> St
 
     if member.compress_type == zipfile.ZIP_STORED:
         return Stored(shape, dtype, read_mapped)
-    return Stored(shape, dtype, lambda index: inflate()[index], scratch=member.file_size)
+    return Stored(shape, dtype, lambda index: inflate()[index])

@@ -22,7 +22,6 @@ class Stored:
     shape: tuple[int, ...]
     dtype: np.dtype
     load: Callable[[Any], np.ndarray]  # gives the stored numbers at a NumPy index
-    scratch: int = 0  # bytes that even the smallest read takes
     marker: str = ""  # names what marks the cells with no data, if any may be marked
     marks: tuple[float, ...] = ()  # the stored numbers that mean no data
     valid: tuple[float, float] = (-np.inf, np.inf)  # so does any number outside this range
@@ -33,8 +32,8 @@ class Stored:
     is_auxiliary: bool = False  # it places or masks another array
     dimensions: tuple[tuple[str, str], ...] = ()  # the name of each, and of its coordinates
     attributes: Mapping[str, str] = field(default_factory=dict)
-    unapplied: tuple[str, ...] = ()  # what changes the flow besides these values
-    in_record: tuple[str, ...] = ()  # more of that, which the record does hold
+    unapplied: tuple[str, ...] = ()  # what else changes the flow, and no record holds
+    in_record: tuple[str, ...] = ()  # what else changes the flow, and only a record holds
     describe: Callable[[], Facts] = Facts  # the rest, which may take another pass over the file
 
     @classmethod
@@ -60,6 +59,13 @@ class Stored:
     @property
     def size(self) -> int:
         return math.prod(self.shape)
+
+    def check_numeric(self, origin: str) -> None:
+        if not self.is_numeric:
+            raise PcdlError(
+                f"{origin} holds {self.dtype.name} values: save plain real numbers. A pickle, "
+                "cell, table or sparse matrix is never loaded"
+            )
 
     def read(self, index: Any = ...) -> np.ma.MaskedArray:
         """Return the scaled values at `index` as float64, masked where there are no data."""

@@ -5,7 +5,8 @@ from pathlib import Path
 from pcdl.errors import PcdlError
 from pcdl.io.formats.stored import check_readable, suffix_of
 
-TABLES = "tables.grid_table"
+TABLES, DECKS = "tables.grid_table", "eclipse.reader"
+CONTAINERS = ("npy", "hdf5", "matlab")  # which hold any arrays by name
 SUFFIXES = {  # by the module that reads them
     "npy": ".npy .npz",
     "hdf5": ".h5 .hdf5 .hdf .nc .nc4",
@@ -13,7 +14,7 @@ SUFFIXES = {  # by the module that reads them
     "raster": ".tif .tiff .png .asc .grd",
     TABLES: ".csv .tsv .txt .dat .prn .xyz .xlsx .xlsm",
     "gslib": ".gslib .sgems .geoeas .out",
-    "eclipse": ".data .grdecl .inc .prop",
+    DECKS: ".data .grdecl .inc .prop",
 }
 UNSUPPORTED = {
     ".npf .dis": "a MODFLOW 6 package is read with its model: give the model's mfsim.nam to "
@@ -33,7 +34,7 @@ def format_of(path: Path) -> str:
     suffix = suffix_of(path)
     for name, suffixes in SUFFIXES.items():
         if suffix in suffixes.split():
-            if name in ("npy", "hdf5", "matlab") and path.suffix.lower() == ".gz":
+            if name in CONTAINERS and path.suffix.lower() == ".gz":
                 raise PcdlError(f"cannot read {path}: unpack it first, with gunzip")
             return name
     advice = next(

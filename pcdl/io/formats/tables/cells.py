@@ -9,7 +9,7 @@ import pandas as pd
 
 from pcdl.errors import PcdlError
 from pcdl.io.formats import text
-from pcdl.io.formats.choice import find
+from pcdl.io.formats.names import find
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import check_size
 

@@ -58,7 +58,8 @@ def not_applied(keywords: Collection[str]) -> list[str]:
     others = {word for word in keywords if KEYWORD.fullmatch(word) and not KNOWN.fullmatch(word)}
     notes = []
     for meaning, listed in MEANINGS.items():
-        if found := others.intersection(listed.split()):
+        found = others.intersection(listed.split())
+        if found:
             notes.append(f"{meaning} ({', '.join(sorted(found))})")
             others -= found
-    return notes + [", ".join(sorted(others))] * bool(others)
+    return [*notes, ", ".join(sorted(others))] if others else notes

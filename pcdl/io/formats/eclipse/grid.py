@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from pcdl.errors import PcdlError
 from pcdl.io.formats.coordinates import METRES
-from pcdl.io.formats.eclipse_deck import FROM_ABOVE, LISTS, UNDEFINED, Deck
+from pcdl.io.formats.eclipse.deck import FROM_ABOVE, LISTS, UNDEFINED, Deck
 
 KEYWORDS = (*FROM_ABOVE, *LISTS)
 GRID_UNITS = {"ME": "m", "FE": "ft", "CM": "cm"}
@@ -55,7 +55,7 @@ def measure(
 
 def length_scale(deck: Deck, length: str) -> float:
     """Return the unit of the grid's own lengths, in the deck's unit `length`."""
-    unit = "".join(deck.records.get("GRIDUNIT", [])[:1]).upper()
+    unit = deck.settings["GRIDUNIT"].word(0)
     if unit and unit[:2] not in GRID_UNITS:
         raise PcdlError(f"{deck.path}: GRIDUNIT must be METRES, FEET or CM, not {unit}")
     return METRES[GRID_UNITS.get(unit[:2], length)] / METRES[length]
@@ -93,10 +93,18 @@ def multipliers(deck: Deck, names: Collection[str]) -> dict[str, Float[np.ndarra
         cells, axis = np.nan_to_num(np.asarray(deck.known(name)), nan=1), "ZYX".index(name[4])
         if not np.all((cells >= 0) & (cells < UNDEFINED)):
             raise PcdlError(f"{deck.path}: {name} must be finite, and not negative")
-        inner = np.delete(cells, 0 if name.endswith("-") else -1, axis)
-        faces = np.pad(inner, [(int(a == axis),) * 2 for a in range(3)], constant_values=1)
+        faces = np.pad(
+            on_inner_faces(name, cells),
+            [(int(a == axis),) * 2 for a in range(3)],
+            constant_values=1,
+        )
         found[name[4].lower()] = faces * found.get(name[4].lower(), 1)
     return found
+
+
+def on_inner_faces(name: str, cells: np.ndarray) -> np.ndarray:
+    """Drop the cells whose face of a keyword such as MULTX or MULTX- is on the boundary."""
+    return np.delete(cells, 0 if name.endswith("-") else -1, "ZYX".index(name[4]))
 
 
 def corner_points(
