@@ -23,11 +23,12 @@ SERIAL |= {"tridiagonal_solve", "io_callback", "pure_callback"}
 
 
 def strict(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Return a JAX function in which a solve that does not converge gives NaN."""
+    """Return a JAX function that works in either precision, and gives NaN if a solve fails."""
 
     def call(argument: Any) -> Any:
         with quiet_failures(True):
-            return on_copies(lambda x: function(x), argument)
+            # `on_copies` skips pcdl's own functions, which here call the user's, but not a partial.
+            return on_copies(functools.partial(function), argument)
 
     return call
 

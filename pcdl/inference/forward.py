@@ -151,10 +151,17 @@ class ForwardModel:
 
     def _earlier_programs(self) -> dict:
         """Look the model up by its lowered code, since a variable that it reads may change."""
+
+        def whole(latent: Latent) -> tuple[Any, ...]:
+            # The inputs are results too, or the code would lack those that forward ignores.
+            inputs = strict(self.prior.decode)(latent)
+            smoothed = self.prior.smoothed and strict(self.prior.smoothed(1.0).decode)(latent)
+            return inputs, smoothed, self.of_input(inputs)
+
         if not self.in_jax:
             return {}
         if self.prior.size:
-            code = compiled(self.__call__).lower(np.zeros(self.prior.size)).as_text()
+            code = compiled(whole).lower(np.zeros(self.prior.size)).as_text()
         else:
             code = compiled(self.of_input).lower(self.example).as_text()
         if "callback" in code:  # what it calls cannot be seen

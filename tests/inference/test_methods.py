@@ -214,6 +214,24 @@ def test_a_changed_variable_is_not_hidden_by_reused_programs():
     np.testing.assert_allclose(means, [1, 1, 0.25], atol=0.003)
 
 
+def test_a_changed_prior_of_an_unobserved_input_is_not_hidden_by_reused_programs():
+    def forward(x):
+        return x["a"]
+
+    for mean in (0.0, 100.0):
+        prior = {"a": priors.normal(0, 1), "b": priors.normal(mean, 1)}
+        model = InverseProblem(priors.combine(prior), forward, Gaussian.of(0.5, 1.0)).model
+        assert model.decode(np.zeros((1, 2)))["b"] == mean
+
+
+def test_one_forward_may_read_a_numpy_array_in_both_precisions():
+    slopes, observed = np.array([1 / 3, 1 / 7]), [100.1, 100.2]
+    for noise, dtype in ((0.1, np.float32), (1e-7, np.float64)):
+        found = pcdl.infer(lambda z: slopes * z + 100, IDENTITY[2], observed, noise, "ensemble", 20)
+        assert found.samples.dtype == dtype
+    np.testing.assert_allclose(found.samples.mean(0), [0.3, 1.4], atol=1e-5)
+
+
 def test_a_stopped_job_resumes_to_the_same_samples(tmp_path):
     calls, stop_at = [], None
 
