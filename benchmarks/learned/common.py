@@ -12,6 +12,7 @@ from benchmarks.common import data_folder
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.arrays.stacks import Stack
+from pcdl.inference.coverage import covered
 from pcdl.inference.learned import scores, trial
 from pcdl.inference.learned.trial import Trial
 
@@ -64,7 +65,7 @@ def scored(
                 "CRPS": scores.crps(pressure, case.state),
                 "Misfit": np.sqrt(np.mean(residuals**2)) / case.noise,
                 "Faces between facies": scores.boundary_share(channel),
-                "Coverage": scores.coverage(pressure, case.state),
+                "Coverage": covered(pressure, case.state),
                 "Wrong at wells": np.mean(abs(at_wells) > 0.5),
             }
         )

@@ -47,7 +47,7 @@ class SavedProgress(Progress):
             identity = _identity(job, method, self.options)
             self.arrays = _read(self.path, identity) if self.path.exists() else identity
             # A job that resumes repeats saved simulations, so these show a change in forward.
-            probe = job.model.prior.draw(generator(1, "draw"), max(MIN_REPEATED, job.chunk))
+            probe = job.model.prior.draw(generator(1, "draw"), max(MIN_REPEATED, job.model.chunk))
             job.simulate("probing forward", probe)
 
     def expect(self, seconds: float) -> None:

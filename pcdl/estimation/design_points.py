@@ -71,9 +71,8 @@ def _descend(slope: Slope, latents: Latents) -> tuple[Latents, int, int]:
         across = latents[usable] - along[:, None] * normals
         step = np.clip(-excess[usable] / lengths[usable], -LONGEST_STEP, LONGEST_STEP)
         latents = (along + step)[:, None] * normals + across / 2
-        arrived = (abs(step) < 0.05) & (
-            np.linalg.norm(across, axis=1) < (0.1 if remaining else 0.5)
-        )
+        slack = 0.1 if remaining else 0.5
+        arrived = (abs(step) < 0.05) & (np.linalg.norm(across, axis=1) < slack)
         ends.append(latents[arrived & (along > 0)])
         latents = latents[~arrived & (along < 12)]  # beyond that, the probability is under 1e-32
     return np.concatenate(ends), spent, lost + len(latents)

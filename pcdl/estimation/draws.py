@@ -13,9 +13,8 @@ from jaxtyping import Float, Int
 from scipy.special import ndtri
 from scipy.stats import qmc
 
-from pcdl.arrays.stacks import take, unwrap, wrap
 from pcdl.errors import PcdlError, reporting_errors
-from pcdl.priors.prior import STREAMS, Prior, as_prior, coefficients
+from pcdl.priors.prior import STREAMS, Prior, as_prior, coefficients, pick
 
 REPLICATES = 32
 SOBOL_DIMENSIONS = 128  # further coordinates of a latent come from Latin hypercubes
@@ -43,7 +42,7 @@ class Source:
         self.seed = seed
         self.size = self.prior.size if self.prior.transform else 0
         first = self.decode(np.zeros((1, self.size))) if self.size else self.draw(self.rng(), 1)
-        self.example = unwrap(take(wrap(first), 0))
+        self.example = pick(first, 0)
         numbers = max(self.size, sum(np.size(x) for x in jax.tree.leaves(first)))
         self.chunk = REPLICATES * int(np.clip(CHUNK_NUMBERS // numbers // REPLICATES, 1, 128))
 
@@ -56,13 +55,12 @@ class Source:
 
     def decode(self, latents: Float[np.ndarray, "count latent"]) -> Any:
         assert self.prior.transform
+        latents = latents.astype(jax.dtypes.canonicalize_dtype(float))
         with reporting_errors("the prior"):
-            return jax.device_get(
-                self.prior.transform(latents.astype(jax.numpy.result_type(float)))
-            )
+            return jax.device_get(self.prior.transform(latents))
 
 
-class Draws:
+class Sequences:
     """Endless sequences of inputs, any of which can be drawn again from its place in them."""
 
     def __init__(self, source: Source) -> None:
@@ -91,8 +89,8 @@ class Draws:
         parts = []
         for rows in np.split(np.arange(len(positions)), edges):
             block = self._draw_block(*(int(x[rows[0]]) for x in (replicates, starts, sizes)))
-            parts.append(take(wrap(block), positions[rows] - starts[rows]))
-        joined = unwrap({name: np.concatenate([x[name] for x in parts]) for name in parts[0]})
+            parts.append(pick(block, positions[rows] - starts[rows]))
+        joined = jax.tree.map(lambda *stacks: np.concatenate(stacks), *parts)
         return self.source.decode(joined) if self.source.size else joined
 
     def _draw_block(self, replicate: int, start: int, count: int) -> Any:

@@ -29,18 +29,14 @@ class Mean(Estimate):
     def variance(self, rtol: float = 0.1, atol: float = 0.0) -> Estimate:
         """Estimate the variance of the quantity."""
         check_tolerance(rtol, atol)
-        result = summarise(self._samples, moments.refine(self._samples, 2, rtol, atol))
-        warn_of_faults(result)
-        return result
+        return _reported(self._samples, moments.refine(self._samples, 2, rtol, atol))
 
     def quantile(self, level: float, rtol: float = 0.01, atol: float = 0.0) -> Estimate:
         """Estimate the value that the quantity stays below with probability `level`."""
         check_tolerance(rtol, atol)
         if not (isinstance(level, Real) and 0 < level < 1):
             raise PcdlError(f"a quantile's level is one number between 0 and 1, not {level!r}")
-        result = summarise(self._samples, quantiles.refine(self._samples, level, rtol, atol))
-        warn_of_faults(result)
-        return result
+        return _reported(self._samples, quantiles.refine(self._samples, level, rtol, atol))
 
 
 def estimate(
@@ -76,13 +72,13 @@ def estimate(
     check_whole("seed", seed, 0)
     check_whole("max_evaluations", max_evaluations, PILOT * REPLICATES)
     samples = Samples(quantity, approximate, Source(prior, seed), max_evaluations, costs)
-    result = summarise(samples, moments.refine(samples, 1, rtol, atol))
-    warn_of_faults(result)
+    result = _reported(samples, moments.refine(samples, 1, rtol, atol))
     measured = tuple(samples.costs[x] for x in samples.cheap)
     return Mean(**vars(result), costs=measured, _samples=samples)
 
 
-def summarise(samples: Samples, found: moments.Found) -> Estimate:
+def _reported(samples: Samples, found: moments.Interval) -> Estimate:
+    """Return a result in the quantity's own form, and warn of its faults."""
     calls, failures = samples.exact.model.calls, samples.exact.failures
     doubts = []
     if failures:
@@ -91,4 +87,6 @@ def summarise(samples: Samples, found: moments.Found) -> Estimate:
             "inputs for which quantity succeeds"
         )
     value, lower, upper = map(samples.shaped, (found.value, found.lower, found.upper))
-    return Estimate(value, (lower, upper), calls, failures, found.shortfall, tuple(doubts))
+    result = Estimate(value, (lower, upper), calls, failures, found.shortfall, tuple(doubts))
+    warn_of_faults(result, stacklevel=4)
+    return result

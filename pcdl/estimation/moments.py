@@ -21,6 +21,7 @@ LONGEST_CHAIN = 4  # of approximations
 SKEW_WIDENING = 0.15  # Student's interval is too narrow for skewed replicates
 CONSTANT_AFTER = 1024  # equal values
 
+# The reasons for an interval that is wider than was asked.
 AT_LIMIT = "it needs more calls than are allowed: raise max_evaluations, or the tolerance"
 ZERO = "it cannot be told from zero, so no relative tolerance can be met: give atol"
 CONSTANT = (
@@ -35,14 +36,16 @@ class Moment(NamedTuple):
     variances: Float[np.ndarray, "level entry"]  # of each level's average
 
 
-class Found(NamedTuple):
+class Interval(NamedTuple):
+    """An estimate of each entry with its 95% interval, and why that is too wide, if it is."""
+
     value: Entries
     lower: Entries
     upper: Entries
     shortfall: str
 
 
-def refine(samples: Samples, power: int, rtol: float, atol: float) -> Found:
+def refine(samples: Samples, power: int, rtol: float, atol: float) -> Interval:
     """Draw until the mean (`power` 1) or the variance (`power` 2) meets the tolerance."""
     chain, exact = samples.best_chain(LONGEST_CHAIN), samples.exact
     while True:
@@ -82,12 +85,12 @@ def moment(samples: Samples, chain: Sequence[Sample], power: int) -> Moment:
     return square._replace(value=square.value + mean.value**2 + mean.error**2)
 
 
-def with_interval(found: Moment, power: int, shortfall: str = "") -> Found:
+def with_interval(found: Moment, power: int, shortfall: str = "") -> Interval:
     least = 0 if power == 2 else -np.inf
     value, lower, upper = (
         np.maximum(found.value + x * found.error, least) for x in (0, -STUDENT, STUDENT)
     )
-    return Found(value, lower, upper, shortfall)
+    return Interval(value, lower, upper, shortfall)
 
 
 def _level_average(

@@ -19,7 +19,7 @@ from scipy.special import expit
 
 from pcdl.errors import PcdlError
 from pcdl.estimation.draws import REPLICATES
-from pcdl.estimation.moments import AT_LIMIT, ZERO, Found
+from pcdl.estimation.moments import AT_LIMIT, ZERO, Interval
 from pcdl.estimation.samples import MAX_KEPT, STUDENT, Sample, Samples, near_zero, ratio
 
 BEYOND = 32  # inputs of the first pool that lie beyond the quantile
@@ -102,7 +102,7 @@ class Regression:
         return sign * np.inf
 
 
-def refine(samples: Samples, level: float, rtol: float, atol: float) -> Found:
+def refine(samples: Samples, level: float, rtol: float, atol: float) -> Interval:
     """Draw until the quantile of this level meets the tolerance."""
     exact, guide = samples.exact, samples.best_chain(1)[-1]
     least = BEYOND / min(level, 1 - level) / REPLICATES
@@ -121,9 +121,9 @@ def refine(samples: Samples, level: float, rtol: float, atol: float) -> Found:
         allowed = samples.allowed(value, spread, rtol, atol)
         missed = ~(half_width <= allowed)
         if not missed.any():
-            return Found(value, lower, upper, "")
+            return Interval(value, lower, upper, "")
         if not atol and near_zero(value, half_width, 2 * spread)[missed].all():
-            return Found(value, lower, upper, ZERO)
+            return Interval(value, lower, upper, ZERO)
         worst = np.argmax(np.where(missed, ratio(half_width, allowed), 0))
         # Share the variance that is allowed as the square roots of the two parts' work.
         variances = np.array([from_pool[worst], from_solves[worst]]) + 1e-30
@@ -136,7 +136,7 @@ def refine(samples: Samples, level: float, rtol: float, atol: float) -> Found:
             grown = growth[0] > 1 and _grow(samples, guide, min(growth[0], 16) * guide.length)
             solves *= np.clip(growth[1], 1 if grown else 1.25, 2)
         if not affordable or (growth[0] > 1 and not grown) or (guide is exact and not grown):
-            return Found(value, lower, upper, AT_LIMIT)
+            return Interval(value, lower, upper, AT_LIMIT)
 
 
 class _Pool:

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from pcdl.errors import PcdlError, reporting_errors
-from pcdl.inference.evaluation import in_batches, one_by_one, strict, traces
+from pcdl.errors import PcdlError
+from pcdl.inference.evaluation import stacked
 
 
 @dataclass(frozen=True)
@@ -24,28 +23,23 @@ class Quantity:
     """A function of one input, as a map from a stack of inputs to rows of numbers.
 
     Attributes:
-        traced: The function of one input in JAX, or None if JAX cannot trace it.
         calls: How many inputs it has been evaluated on.
         form: The arrays that it returned for one input.
     """
 
     def __init__(self, function: Any, example: Any, name: str) -> None:
-        self.name, self.calls = name, 0
-        self.traced: Any = None
-        self.form: Any = None
-        if isinstance(function, Stacked):
-            self._run = function.function
-            return
-        if not callable(function):
+        if not (callable(function) or isinstance(function, Stacked)):
             raise PcdlError(
                 f"{name} must be a function of one input, such as "
                 f'lambda k: surrogate.apply(k)["pressure"].mean(), not a {type(function).__name__}'
             )
-        traced = strict(lambda x: _arrays(function(x), jnp))
-        if traces(traced, example):
-            self.traced, self._run = traced, in_batches(traced, example)
+        self.function, self.name = function, name
+        self.calls = 0
+        self.form: Any = None
+        if isinstance(function, Stacked):
+            self._run = function.function
         else:
-            self._run = one_by_one(lambda x: _arrays(function(x), np), name)
+            self._run = stacked(lambda x: _as_dicts(function(x)), example, name)
 
     def __call__(self, stack: Any) -> Float[np.ndarray, "count entry"]:
         results = self._run(stack)
@@ -79,8 +73,8 @@ def approximations(approximate: Any, example: Any) -> list[Quantity]:
     return [Quantity(x, example, f"approximate[{i}]") for i, x in enumerate(approximate)]
 
 
-def _arrays(result: Any, xp: Any) -> Any:
-    if isinstance(result, Mapping):  # of a `Solution`, this leaves the fields
-        return {name: _arrays(x, xp) for name, x in result.items()}
-    with reporting_errors("reading the result as numbers"):
-        return jax.tree.map(xp.asarray, result, is_leaf=lambda x: isinstance(x, list))
+def _as_dicts(result: Any) -> Any:
+    """Turn each mapping into a plain dict. Of a `Solution`, this leaves the fields."""
+    if isinstance(result, Mapping):
+        return {name: _as_dicts(x) for name, x in result.items()}
+    return result

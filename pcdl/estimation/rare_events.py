@@ -18,10 +18,12 @@ from pcdl.errors import PcdlError
 from pcdl.estimation import chains, design_points
 from pcdl.estimation.design_points import STARTS, WIDE
 from pcdl.estimation.draws import Source
+from pcdl.estimation.moments import AT_LIMIT
 from pcdl.estimation.proposals import Gaussians, Latents, Mixture, Proposal, standard_normal
 from pcdl.estimation.quantity import Quantity, approximations
 from pcdl.estimation.result import Estimate, check_tolerance, check_whole, warn_of_faults
 from pcdl.inference.evaluation import in_batches, strict, traces
+from pcdl.priors.prior import Latent
 
 BATCH = 256  # draws
 NORMAL = 1.96  # standard errors in an interval's half-width
@@ -85,6 +87,7 @@ def probability(
     share = (pilot > 0).mean()
     proposal = None
     doubts: list[str] = []
+    # Direct draws need about (NORMAL / rtol)² hits, so search only if that many are dear.
     if source.size and share < 0.2 and (NORMAL / rtol) ** 2 > COMMON * share:
         exact.limit = 2 * max_evaluations // 3
         proposal, doubts = _search(exact, cheap, latents, pilot, rng)
@@ -104,7 +107,8 @@ class _Excess:
     def __init__(self, model: Quantity, source: Source, threshold: float) -> None:
         self.model, self.source, self.threshold = model, source, threshold
         self.gradients = self.failures = 0
-        self.limit, self.largest = np.inf, -np.inf
+        self.limit = np.inf  # of the calls
+        self.largest = -np.inf  # of the values so far
 
     @property
     def calls(self) -> int:
@@ -119,29 +123,32 @@ class _Excess:
         rows = self.model(inputs)
         if rows.shape[1] != 1:
             raise PcdlError(f"{self.model.name} must return one number, not {rows.shape[1]}")
-        return self._noted(rows[:, 0])
+        return self._recorded(rows[:, 0])
 
     def slope(self, latents: Latents) -> tuple[np.ndarray, Latents]:
         self._check_limit(len(latents))
         self.gradients += len(latents)
         values, gradients = self.differentiated(latents)
-        return self._noted(values.astype(float)), gradients.astype(float)
+        return self._recorded(values.astype(float)), gradients.astype(float)
 
     @functools.cached_property
     def differentiated(self) -> Any:
         """The map from latents to values and gradients, or None if there are no gradients."""
         prior, origin = self.source.prior, np.zeros(self.source.size)
-        if self.model.traced is None or prior.smoothed or prior.denoiser is not None:
+        if prior.smoothed or prior.denoiser is not None:
             return None
-        decode = strict(prior.decode)
-        both = jax.value_and_grad(lambda z: jax.tree.leaves(self.model.traced(decode(z)))[0].sum())
+        both = jax.value_and_grad(strict(self._of_latent))
         return in_batches(both, origin) if traces(both, origin) else None
+
+    def _of_latent(self, latent: Latent) -> Any:
+        result = self.model.function(self.source.prior.decode(latent))
+        return jax.numpy.sum(jax.tree.leaves(result)[0])
 
     def _check_limit(self, count: int) -> None:
         if self.calls + count > self.limit:
             raise _OutOfCalls
 
-    def _noted(self, values: np.ndarray) -> np.ndarray:
+    def _recorded(self, values: np.ndarray) -> np.ndarray:
         self.failures += int(np.isnan(values).sum())
         self.largest = np.fmax.reduce(values, initial=self.largest)
         return values - self.threshold
@@ -159,7 +166,7 @@ def _search(
         guides = [x for x in cheap if _align(x, latents, pilot, wide, values)]
         for proposal in _proposals([*guides, exact], wide, values, rng):
             found.append(proposal)
-            hits.append(0.0)
+            hits.append(0.0)  # in case the trial runs out of calls
             hits[-1] = _effective(_weigh(exact, proposal.density, TRIAL, rng)[0])
             if hits[-1] >= TRIAL_HITS and not proposal.doubt:
                 hits[-1] = np.inf
@@ -169,10 +176,8 @@ def _search(
     if not found:
         if exact.largest <= exact.threshold:
             return None, []
-        return None, [
-            *doubts,
-            "some inputs exceed the threshold, but no proposal was found for them",
-        ]
+        doubts.append("some inputs exceed the threshold, but no proposal was found for them")
+        return None, doubts
     best = int(np.argmax(hits))
     if found[best].doubt:
         doubts.append(found[best].doubt)
@@ -201,6 +206,7 @@ def _align(guide: _Excess, latents: Latents, pilot: np.ndarray, wide: Latents, v
 def _proposals(
     models: Sequence[_Excess], wide: Latents, values: np.ndarray, rng: np.random.Generator
 ) -> Iterator[Proposal]:
+    """Yield what each model's searches find: with gradients if it has them, and then without."""
     # Failures come first, in a random order so that a steep way to fail does not hide the others.
     order = np.argsort(-np.minimum(values, 0), kind="stable")[:STARTS]
     for model in models:
@@ -237,10 +243,8 @@ def _sample(
     count, shortfall = 0, ""
     while True:
         above, failed = _weigh(exact, proposal, BATCH, rng)
-        weights, unknown = (
-            np.append(weights, above[above > 0]),
-            np.append(unknown, failed[failed > 0]),
-        )
+        weights = np.append(weights, above[above > 0])
+        unknown = np.append(unknown, failed[failed > 0])
         count += BATCH
         value, hits = weights.sum() / count, _effective(weights)
         lower, upper = _interval(weights, count, weighted=proposal is not None)
@@ -248,7 +252,7 @@ def _sample(
             break
         needed = count * (NORMAL / rtol) ** 2 * (1 - value) / (hits + 3)
         if exact.calls + BATCH > exact.limit or (count >= PATIENCE and needed > 4 * exact.limit):
-            shortfall = _why_short(exact, hits)
+            shortfall = _shortfall(exact, hits)
             break
     if proposal is not None and hits < LEAST_HITS:
         doubts.append(f"its weights are worth only {hits:.0f} draws above the threshold")
@@ -268,7 +272,7 @@ def _sample(
     )
 
 
-def _why_short(exact: _Excess, hits: float) -> str:
+def _shortfall(exact: _Excess, hits: float) -> str:
     if not exact.source.size:
         return (
             f"the prior has no latent, so it is sampled directly, and only {hits:.0f} draws "
@@ -279,7 +283,7 @@ def _why_short(exact: _Excess, hits: float) -> str:
             f"quantity never exceeded {exact.threshold:g}: its largest value in {exact.calls:,} "
             f"evaluations was {exact.largest:g}, so the interval is only a bound"
         )
-    return "it needs more calls than are allowed: raise max_evaluations, or the tolerance"
+    return AT_LIMIT
 
 
 def _interval(weights: np.ndarray, count: int, weighted: bool) -> tuple[float, float]:
@@ -296,6 +300,7 @@ def _interval(weights: np.ndarray, count: int, weighted: bool) -> tuple[float, f
 
 
 def _effective(weights: np.ndarray) -> float:
+    """Return how many equal weights would be as precise: Kish's effective sample size."""
     if not weights.any():
         return 0.0
     scaled = weights / weights.max()

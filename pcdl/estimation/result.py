@@ -39,14 +39,13 @@ class Estimate:
         return not self.doubts
 
 
-def warn_of_faults(result: Estimate) -> None:
-    """Warn the caller of the function that calls this one."""
+def warn_of_faults(result: Estimate, stacklevel: int = 3) -> None:
     if result.doubts:
         message = f"this estimate cannot be trusted: {'; '.join(result.doubts)}"
-        warnings.warn(message, UntrustedResultWarning, stacklevel=3)
+        warnings.warn(message, UntrustedResultWarning, stacklevel=stacklevel)
     if result.shortfall:
         message = f"this estimate misses its tolerance: {result.shortfall}"
-        warnings.warn(message, PcdlWarning, stacklevel=3)
+        warnings.warn(message, PcdlWarning, stacklevel=stacklevel)
 
 
 def check_tolerance(rtol: Any, atol: Any = 0.0) -> None:

@@ -11,8 +11,9 @@ from jaxtyping import Bool, Float
 from scipy.special import stdtrit
 
 from pcdl.errors import PcdlError
-from pcdl.estimation.draws import REPLICATES, Draws, Source
+from pcdl.estimation.draws import REPLICATES, Sequences, Source
 from pcdl.estimation.quantity import Quantity, approximations
+from pcdl.priors.prior import pick
 
 PILOT = 2  # draws of each replicate, on which every model is timed and compared
 TIMED_TOGETHER = 16
@@ -39,7 +40,11 @@ class Sample:
     """
 
     def __init__(
-        self, model: Quantity, draws: Draws, pilot: np.ndarray, active: Bool[np.ndarray, " entry"]
+        self,
+        model: Quantity,
+        draws: Sequences,
+        pilot: np.ndarray,
+        active: Bool[np.ndarray, " entry"],
     ) -> None:
         self.model, self._draws, self._active = model, draws, active
         self.length, self.failures = PILOT, 0
@@ -99,7 +104,7 @@ class Samples:
     def __init__(
         self, quantity: Any, approximate: Any, source: Source, limit: int, costs: Any = None
     ) -> None:
-        self.draws, self.limit = Draws(source), limit
+        self.draws, self.limit = Sequences(source), limit
         models = [Quantity(quantity, source.example, "quantity")]
         models += approximations(approximate, source.example)
         if costs is not None:
@@ -180,7 +185,7 @@ def _timed(model: Quantity, inputs: Any) -> tuple[np.ndarray, float]:
     """Return a model's values, and the seconds for one in its quickest batch."""
     rows, seconds = [], []
     for start in range(0, PILOT * REPLICATES, TIMED_TOGETHER):
-        batch = jax.tree.map(lambda x, start=start: x[start : start + TIMED_TOGETHER], inputs)
+        batch = pick(inputs, slice(start, start + TIMED_TOGETHER))
         began = time.perf_counter()
         rows.append(model(batch))
         seconds.append(time.perf_counter() - began)

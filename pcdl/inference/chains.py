@@ -48,13 +48,15 @@ class Block(NamedTuple):
 
 
 class Chains(NamedTuple):
+    """The state of all the chains, with their draws so far."""
+
     positions: Float[np.ndarray, "chain latent"]  # in the kernel's own coordinates
     step_size: float
     gradients: int
-    latents: Float[np.ndarray, "chain kept latent"]  # those of `_kept`
-    simulated: Float[np.ndarray, "chain kept observation"]  # or of no width
-    watched: Trace
-    field: Trace
+    latents: Float[np.ndarray, "chain kept latent"]  # thinned, as `_kept` says
+    simulated: Float[np.ndarray, "chain kept observation"]  # empty unless the kernel has them
+    watched: Trace  # the quantities that are each held to the limit of R-hat
+    field: Trace  # a choice of the latent's other coordinates
     record: Transition  # of arrays, by chain and draw
 
     @classmethod
@@ -140,7 +142,9 @@ def draw(target: Target, chains: Chains, found: dict, budget: int | None) -> Dra
 def _until_mixed(
     target: Target, chains: Chains, attempt: int, budget: float
 ) -> tuple[Chains, dict[str, float]]:
-    job, count, before = target.job, len(chains.positions), int(chains.gradients)
+    """Sample, and go on until the chains mix or must stop. Return their diagnostics too."""
+    job, count = target.job, len(chains.positions)
+    before = int(chains.gradients)
     first = math.ceil(max(job.samples / count, MIN_DRAWS) / BLOCK)
 
     def must_stop(chains: Chains) -> bool:

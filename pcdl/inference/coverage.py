@@ -4,7 +4,6 @@ This is simulation-based calibration. It measures the method on average over the
 cannot prove it right for the data at hand.
 """
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -28,7 +27,7 @@ QUANTITIES = {
 Samples = Float[np.ndarray, "sample quantity"]
 
 
-def narrowing(prior: Samples, posterior: Samples) -> Float[np.ndarray, " quantity"]:
+def variance_weights(prior: Samples, posterior: Samples) -> Float[np.ndarray, " quantity"]:
     """Weigh quantities by the share of their variance that the data remove."""
     before = prior.var(0)
     kept = posterior.var(0) / np.where(before > 0, before, np.inf)
@@ -75,25 +74,24 @@ def measure(
     ]
 
 
-def by_repeating(
-    job: Job, sample: Callable[[Job], Draws], draws: Draws
-) -> tuple[dict[str, float], list[str]]:
-    """Test a method whose samples are independent, by drawing a few for each of some truths."""
+def by_repeating(job: Job, sample: Callable[[Job], Draws], draws: Draws) -> Draws:
+    """Add a test to the draws of a method whose samples are independent: a few for each truth."""
     truths = job.model.prior.draw(job.rng("truths"), FEWEST_SAMPLES)
     simulated = job.simulate("simulating the truths", truths)
     usable = np.isfinite(simulated).all(1)
     prior = _rows(truths)[usable], simulated[usable]
     if usable.sum() < MIN_TRUTHS:
-        return {}, ["Forward is not finite for half of the prior, so the method cannot be tested."]
-    weights = list(map(narrowing, prior, (_rows(draws.samples), np.nan_to_num(draws.simulated))))
+        failure = "Forward is not finite for half of the prior, so the method cannot be tested."
+        return draws._replace(failures=[*draws.failures, failure])
+    weights = list(
+        map(variance_weights, prior, (_rows(draws.samples), np.nan_to_num(draws.simulated)))
+    )
 
     def trial(index: int) -> list[float]:
         rng, truth = job.rng("trial", index), [x[index] for x in prior]
         likelihood = job.likelihood.replace(values=truth[1] + job.likelihood.draw_errors(rng))
-        settings: Any = {"samples": FEWEST_SAMPLES, "seed": int(rng.integers(2**31))}
-        found = sample(
-            dataclasses.replace(job, likelihood=likelihood, progress=Progress(), **settings)
-        )
+        seed = int(rng.integers(2**31))
+        found = sample(Job(job.model, likelihood, FEWEST_SAMPLES, seed, Progress()))
         # Facies tie with the truth, and would be covered too often unless the ties were broken.
         values = np.vstack([truth[0], _rows(found.samples)])
         values += 1e-6 * prior[0].std(0) * rng.normal(size=values.shape)
@@ -103,7 +101,10 @@ def by_repeating(
             covered(likelihood.misfit(found.simulated), likelihood.misfit(truth[1])),
         ]
 
-    return measure(trial, MIN_TRUTHS, job.progress)
+    shares, failures = measure(trial, MIN_TRUTHS, job.progress)
+    return draws._replace(
+        diagnostics=draws.diagnostics | shares, failures=[*draws.failures, *failures]
+    )
 
 
 def _rows(stack: Any) -> Samples:

@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Float
 from scipy.special import softmax
 
-from pcdl.arrays.stacks import count, take, unwrap, wrap
+from pcdl.arrays.stacks import count, wrap
 from pcdl.errors import PcdlError, reporting_errors
 from pcdl.inference.evaluation import over_stack
+from pcdl.priors.prior import pick
 
 MIN_SAMPLES, MAX_SAMPLES = 100, 2000  # the cost grows with their square
 
@@ -28,7 +29,7 @@ def rank_observations(
     if not (callable(candidates) and callable(forecast)):
         raise PcdlError("candidates and forecast must each be a function of one input")
     if total > MAX_SAMPLES:
-        samples = unwrap(take(wrap(samples), rng.choice(total, MAX_SAMPLES, replace=False)))
+        samples = pick(samples, rng.choice(total, MAX_SAMPLES, replace=False))
     forecasts = over_stack(forecast, samples, "the forecast")
     if isinstance(forecasts, Mapping) or not np.isfinite(forecasts).all():
         raise PcdlError("the forecast must be a finite number or array, for every sample")

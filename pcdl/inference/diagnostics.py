@@ -16,6 +16,7 @@ MAX_PRIOR_DISTANCE, MAX_SHIFT = 3.0, 5.0  # in prior deviations
 
 
 def check_fit(misfit: float, observations: int) -> Iterator[str]:
+    """Check the RMS difference from the observations, in units of the noise."""
     limit = max(_rms_limit(observations), MIN_MISFIT_LIMIT)
     if not misfit <= limit:
         yield (

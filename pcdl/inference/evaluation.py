@@ -15,6 +15,7 @@ from pcdl.backend.batching import core_count, group_size, map_batches, usable_de
 from pcdl.backend.fusion import barriers_kept
 from pcdl.backend.precision import on_copies
 from pcdl.errors import reporting_errors
+from pcdl.priors.prior import pick
 from pcdl.solvers.solve import quiet_failures
 
 # Concurrent batches of LAPACK calls can deadlock XLA's threads, and a callback may not expect any.
@@ -81,13 +82,15 @@ def one_by_one(function: Callable[[Any], Any], what: str) -> Callable[[Any], Any
     return mapped
 
 
-def over_stack(function: Callable[[Any], Any], stack: Any, what: str) -> Any:
-    """Apply any function to each input of a stack, compiled if JAX can trace it."""
-    example = unwrap(take(wrap(stack), 0))
+def stacked(function: Callable[[Any], Any], example: Any, what: str) -> Callable[[Any], Any]:
+    """Turn any function of one input into one of a stack, which is compiled if JAX can trace it."""
     traced = strict(lambda x: _as_arrays(function(x), jax.numpy))
-    if traces(traced, example):
-        return in_batches(traced, example)(stack)
-    return one_by_one(function, what)(stack)
+    return in_batches(traced, example) if traces(traced, example) else one_by_one(function, what)
+
+
+def over_stack(function: Callable[[Any], Any], stack: Any, what: str) -> Any:
+    """Apply any function to each input of a stack."""
+    return stacked(function, pick(stack, 0), what)(stack)
 
 
 def failed_samples(stack: np.ndarray) -> np.ndarray:

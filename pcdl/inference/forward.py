@@ -3,7 +3,7 @@
 import copy
 import functools
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Generator
 from typing import Any
 
 import jax
@@ -13,12 +13,12 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from pcdl.arrays.stacks import count, take, unwrap, wrap
+from pcdl.arrays.stacks import count, wrap
 from pcdl.errors import reporting_errors
 from pcdl.inference.evaluation import compiled, in_batches, one_by_one, plan, strict, traces
 from pcdl.inference.likelihood import Shapes, flatten
 from pcdl.inference.remote import Remote
-from pcdl.priors.prior import Latent, Prior, generator
+from pcdl.priors.prior import Latent, Prior, generator, pick
 
 Simulated = Float[np.ndarray, "count observation"]
 Latents = Float[np.ndarray, "count latent"]
@@ -54,7 +54,7 @@ class ForwardModel:
     ) -> None:
         self.function, self.prior, self.shapes = function, prior, shapes
         if prior.denoiser is None:
-            self.example = unwrap(take(wrap(prior.draw(generator(0, "draw"), 1)), 0))
+            self.example = pick(prior.draw(generator(0, "draw"), 1), 0)
         else:  # drawing from a learned prior would compile its network
             self.example = prior.denoiser.to_input(prior.denoiser.examples[0].astype(np.float32))
         self._flat = strict(lambda x: flatten(function(x), shapes))
@@ -100,40 +100,13 @@ class ForwardModel:
             return "JAX cannot differentiate forward"
         return ""
 
+    @once
     def why_no_gradient(self) -> str:
         """Return why there is no gradient in the latent, or "" if there is one."""
         if self.prior.denoiser is not None:
             return "the prior is a learned model, which is not differentiated in its latent"
-        return self.why_no_latent() or self._why_not_smooth()
-
-    def decode(self, latents: Latents) -> Any:
-        """Return the stack of inputs that the latents stand for."""
-        return self._decoder()(latents)
-
-    def simulate(self, stack: Any) -> Simulated:
-        """Run forward on a stack of inputs."""
-        return self._simulator()(stack)
-
-    @once
-    def _decoder(self) -> Callable[[Latents], Any]:
-        return in_batches(strict(self.prior.decode), np.zeros(self.prior.size))
-
-    @once
-    def _simulator(self) -> Callable[[Any], Simulated]:
-        if self.in_jax:
-            return in_batches(self._flat, self.example)
-        if isinstance(self.function, Remote):
-            return functools.partial(self._on_workers, self.function)
-        return one_by_one(lambda x: flatten(self.function(x), self.shapes, np), "forward")
-
-    def _on_workers(self, remote: Remote, stack: Any) -> Simulated:
-        inputs = {row: unwrap(take(wrap(stack), row)) for row in range(count(wrap(stack)))}
-        results = dict(remote.as_finished(inputs))
-        with reporting_errors("forward"):
-            return np.stack([flatten(results[row], self.shapes, np) for row in inputs])
-
-    @once
-    def _why_not_smooth(self) -> str:
+        if not self.prior.size:
+            return self.why_no_latent()
         if not self.in_jax:
             return "forward is not a JAX function"
         a, b = np.random.default_rng(0).normal(size=(2, self.prior.size))
@@ -143,7 +116,45 @@ class ForwardModel:
             return "JAX cannot differentiate forward"
         return ""
 
+    def decode(self, latents: Latents) -> Any:
+        """Return the stack of inputs that the latents stand for."""
+        return self._decoder()(latents)
+
+    def simulate(self, stack: Any) -> Simulated:
+        """Run forward on a stack of inputs."""
+        if not isinstance(self.function, Remote):
+            return self._simulator()(stack)
+        rows = np.arange(count(wrap(stack)))
+        results = dict(self.as_finished(stack, rows))
+        return np.stack([results[row] for row in rows])
+
+    @property
+    def chunk(self) -> int:
+        """The number of inputs that `as_finished` yields together."""
+        return 8 * self.batching()[0] if self.in_jax else 1
+
+    def as_finished(self, stack: Any, rows: np.ndarray) -> Generator[tuple[Any, Any], None, None]:
+        """Run forward on some rows of a stack. Yield those that finish next, with their values."""
+        if isinstance(self.function, Remote):
+            for row, result in self.function.as_finished(stack, rows):
+                with reporting_errors("forward"):
+                    yield row, flatten(result, self.shapes, np)
+        else:
+            for part in np.split(rows, range(self.chunk, len(rows), self.chunk)):
+                yield part, self.simulate(pick(stack, part))
+
+    @once
+    def _decoder(self) -> Callable[[Latents], Any]:
+        return in_batches(strict(self.prior.decode), np.zeros(self.prior.size))
+
+    @once
+    def _simulator(self) -> Callable[[Any], Simulated]:
+        if self.in_jax:
+            return in_batches(self._flat, self.example)
+        return one_by_one(lambda x: flatten(self.function(x), self.shapes, np), "forward")
+
     def _jumps(self, a: Latent, b: Latent) -> Array:
+        """Return whether some input differs between two latents, although its slope is zero."""
         decode = strict(self.prior.decode)
         at_a, tangents = jax.jvp(decode, (a,), (b,))
         trios = zip(*map(jax.tree.leaves, (at_a, decode(b), tangents)), strict=True)

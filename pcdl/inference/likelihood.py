@@ -71,7 +71,7 @@ class Likelihood(struct.PyTreeNode):
         return (simulated - self.values) / self.noise
 
     def residuals(self, simulated: Vectors) -> Vectors:
-        """Return the errors of NumPy's or JAX's arrays, such that -log L is half their squares."""
+        """Return numbers whose sum of squares is twice the cost. It takes NumPy or JAX arrays."""
         raise NotImplementedError
 
     def cost(self, simulated: Vectors) -> Float[Any, "*batch"]:
@@ -79,11 +79,11 @@ class Likelihood(struct.PyTreeNode):
         return (self.residuals(simulated) ** 2).sum(-1) / 2
 
     def scores(self, simulated: Vectors) -> Vectors:
-        """Return the errors of NumPy's arrays as numbers that should be standard normal."""
+        """Map the errors to numbers that should be standard normal. It takes NumPy arrays."""
         return self.residuals(simulated)
 
     def diagnostics(self, simulated: Vectors) -> dict[str, float]:
-        """Return what the samples' simulated values show of the errors themselves."""
+        """Return estimates of the errors' own unknowns, such as a scale, from the simulations."""
         return {}
 
     def draw_errors(self, rng: np.random.Generator) -> Float[np.ndarray, " observation"]:
@@ -96,19 +96,19 @@ class Likelihood(struct.PyTreeNode):
         """Return the root mean square of the scores, which is near 1 for a good fit."""
         return np.sqrt((self.scores(simulated) ** 2).sum(-1) / self.size)
 
-    def for_each(self, given: Any, what: str) -> np.ndarray:
-        """Return a vector of an option that is given as the noise is: once, or for each value."""
+    def per_observation(self, given: Any, what: str) -> np.ndarray:
+        """Flatten an option that, like the noise, is given once or for each observed value."""
         parts = given if isinstance(given, Mapping) else dict.fromkeys(dict(self.shapes), given)
         try:
             return np.concatenate([np.broadcast_to(parts[x], n).ravel() for x, n in self.shapes])
         except (KeyError, ValueError):
             raise PcdlError(f"{what} must match observed, which is {_form(self.shapes)}") from None
 
-    def grouping(self, given: Any, what: str) -> np.ndarray:
+    def group_names(self, given: Any, what: str) -> np.ndarray:
         """Return the name of each value's group. By default each array of a dict is one."""
         if given is None:
             given = {name: "observed" if name == LONE_K else name for name, _ in self.shapes}
-        return self.for_each(given, what).astype(str)
+        return self.per_observation(given, what).astype(str)
 
     def label(self, index: int) -> str:
         """Return how a user would index one value of the vectors, such as `observed["head"][3]`."""
@@ -148,6 +148,8 @@ def positive(name: str, value: Any) -> Float[np.ndarray, ""]:
 def flatten(simulated: Any, shapes: Shapes, xp: Any = jnp, what: str = "forward") -> Any:
     """Return what `forward` gave as one vector, if it has the shapes of the observations."""
     parts = {name: xp.asarray(x) for name, x in wrap(simulated).items()}
+    if any(x.dtype.kind in "OSUc" for x in parts.values()):
+        raise PcdlError(f"{what} must return real numbers, or NaN where it fails")
     found = _shapes(parts)
     # A lone number may stand for a list of one.
     if {(name, x or (1,)) for name, x in found} != {(name, x or (1,)) for name, x in shapes}:

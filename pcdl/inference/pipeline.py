@@ -7,19 +7,18 @@ from typing import Any
 import jax
 import numpy as np
 
-from pcdl.arrays.stacks import take, unwrap, wrap
+from pcdl.arrays.stacks import take
 from pcdl.errors import PcdlError, reporting_errors
 from pcdl.inference import coverage, stand_in
 from pcdl.inference.diagnostics import check_fit, check_outliers, distrust
 from pcdl.inference.forward import ForwardModel
-from pcdl.inference.posterior import APPROXIMATE, Posterior
+from pcdl.inference.posterior import Posterior
 from pcdl.inference.problem import Draws, InverseProblem, Job, Progress
 from pcdl.inference.samplers import SAMPLERS, level_set
-from pcdl.priors.prior import generator
+from pcdl.priors.prior import generator, pick
 
-MAX_BYTES = 2**36
-ASKED = "it was asked for"
-REPEATED = ("level_set", "guided")  # on truths. The ensemble has a cheaper test of its own
+MAX_BYTES = 2**36  # of all the samples
+ASKED = "it was asked for"  # the reason for a method that "auto" did not choose
 
 
 def sample_posterior(
@@ -53,22 +52,20 @@ def sample_posterior(
         _check_forward(model)
         approximate = _stand_in(problem, method)
         method, reason = _choose(model, approximate) if method == "auto" else (method, ASKED)
-        if method in APPROXIMATE and not problem.likelihood.normal:
+        if not (SAMPLERS[method].exact or problem.likelihood.normal):
             method, reason = _for_other_errors(model, method, reason)
-        sample, _, why_not = SAMPLERS[method]
+        sample, _, exact, why_not = SAMPLERS[method]
         if approximate is None and why_not(model):
             raise PcdlError(f'"{method}" cannot be used, since {why_not(model)}. Use method="auto"')
         job = Job(model, problem.likelihood, samples, seed, progress or Progress(), approximate)
         job.progress.start(job, method, reason)
-        options["tested"] = reason != ASKED
+        options["tested"] = reason != ASKED and not exact
         own = {name: x for name, x in options.items() if name in (sample.__kwdefaults__ or ())}
         draws = sample(job, **own)
-        if reason != ASKED and method in REPEATED and len(draws.simulated) > 1:
-            found, failures = coverage.by_repeating(job, sample, draws)
-            draws = draws._replace(
-                diagnostics=draws.diagnostics | found, failures=[*draws.failures, *failures]
-            )
-        posterior = _judged(draws, problem, method, reason, doubts)
+        # A sampler that takes the option `tested` has a cheaper test of its own.
+        if options["tested"] and "tested" not in own and len(draws.simulated) > 1:
+            draws = coverage.by_repeating(job, sample, draws)
+        posterior = _checked_posterior(draws, problem, method, reason, doubts)
     distrust(f"the posterior from {method}", posterior.failures)
     return posterior
 
@@ -109,7 +106,7 @@ def _choose(model: ForwardModel, approximate: ForwardModel | None) -> tuple[str,
         if model.why_no_input_gradient():
             return "smc", f"the prior is a learned model, and {model.why_no_input_gradient()}"
         return "guided", "the prior is a learned model, which the gradients of forward can guide"
-    if not level_set.obstacle(model):
+    if not level_set.why_not(model):
         return "level_set", (
             "the prior thresholds a smooth function, and forward has gradients. Each sample is "
             "one optimisation, so their spread is approximate"
@@ -150,7 +147,7 @@ def _check_forward(model: ForwardModel) -> None:
         )
 
 
-def _judged(
+def _checked_posterior(
     draws: Draws, problem: InverseProblem, method: str, reason: str, doubts: Iterable[str]
 ) -> Posterior:
     """Leave out the samples whose simulation failed, and check the fit of the rest."""
@@ -160,7 +157,7 @@ def _judged(
     if not finite.any():
         raise PcdlError("forward is not finite, or its solve did not converge, for any sample")
     if not finite.all():
-        samples, simulated, chains = unwrap(take(wrap(samples), finite)), simulated[finite], 1
+        samples, simulated, chains = pick(samples, finite), simulated[finite], 1
     failed = found.get("failed_solves", 0) + int((~finite).sum())
     misfit = float(np.sqrt(np.mean(likelihood.misfit(simulated) ** 2)))
     residuals = likelihood.scores(simulated).mean(0)
@@ -179,8 +176,9 @@ def _judged(
         likelihood,
         method,
         reason,
+        SAMPLERS[method].exact,
         chains,
         found,
         tuple(failures),
-        statistics={name: x[finite] for name, x in statistics.items()},
+        take(statistics, finite),
     )

@@ -14,8 +14,6 @@ from pcdl.inference import design
 from pcdl.inference.evaluation import failed_samples, over_stack
 from pcdl.inference.likelihood import Likelihood
 
-APPROXIMATE = ("laplace", "ensemble", "level_set", "guided")
-
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
@@ -27,6 +25,7 @@ class Posterior:
         likelihood: The observations, with the model of their errors.
         method: The method that was used.
         reason: Why it was chosen.
+        exact: Whether it targets the true posterior, so that more samples approach that.
         chains: The number of Markov chains, or 1. Sample `i` comes from chain `i % chains`.
         diagnostics: The numbers behind the checks, and the cost.
         failures: A sentence for each check that failed.
@@ -38,10 +37,11 @@ class Posterior:
     likelihood: Likelihood = field(repr=False)
     method: str
     reason: str
+    exact: bool
     chains: int
     diagnostics: dict[str, Any]
     failures: tuple[str, ...]
-    statistics: dict[str, np.ndarray] = field(default_factory=dict, repr=False)
+    statistics: dict[str, np.ndarray] = field(repr=False)
 
     @property
     def observed(self) -> Any:
@@ -59,11 +59,6 @@ class Posterior:
         return not self.failures
 
     @property
-    def exact(self) -> bool:
-        """Whether the method targets the true posterior, so that more samples approach it."""
-        return self.method not in APPROXIMATE
-
-    @property
     def accuracy(self) -> str:
         """Whether the method is exact, and if not how it fared on known truths, in words."""
         if "stand_in_error" in self.diagnostics:
@@ -73,7 +68,8 @@ class Posterior:
             )
         if self.exact:
             return "The method is exact: it targets the true posterior."
-        found, test = self.diagnostics, "It was not tested on known truths."
+        found = self.diagnostics
+        test = "It was not tested on known truths."
         if "coverage" in found:
             test = (
                 f"On {found['truths']} known truths, its 90% intervals covered "

@@ -9,14 +9,13 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Float
 
-from pcdl.arrays.stacks import Inputs, count, take, unwrap, wrap
-from pcdl.errors import PcdlError, reporting_errors
+from pcdl.arrays.stacks import count, wrap
+from pcdl.errors import PcdlError
 from pcdl.inference.forward import ForwardModel, Simulated
-from pcdl.inference.likelihood import Likelihood, flatten
-from pcdl.inference.remote import Remote
-from pcdl.priors.prior import Latent, Prior
+from pcdl.inference.likelihood import Likelihood
+from pcdl.priors.prior import Latent, Prior, pick
 
 MAX_ROUNDING = 0.01  # of an observed value in float32, in units of its noise
 MAX_CHANGE = 0.05  # of a saved simulation when it is repeated, in units of the noise
@@ -111,46 +110,23 @@ class Job:
         """The length of the latent."""
         return self.model.prior.size
 
-    @property
-    def chunk(self) -> int:
-        """The number of simulations in one step of `simulate`."""
-        return 8 * self.model.batching()[0] if self.model.in_jax else 1
-
     def simulate(self, name: str, stack: Any) -> Simulated:
-        """Run forward on a stack of inputs, as a loop of its own."""
-        inputs, size = wrap(stack), self.chunk
-        if isinstance(self.model.function, Remote):
-            return self._simulate_on_workers(f"{name}, on workers", inputs, self.model.function)
+        """Run forward on a stack of inputs, as a loop of its own. A row is zero until it is run."""
+        empty = np.zeros((count(wrap(stack)), len(self.likelihood.values)))
+        steps, saved = self.progress.restored(name, empty)
+        finished = saved.any(1)
+        if steps:
+            self.check_unchanged(pick(stack, finished), saved[finished])
+        waiting = np.flatnonzero(~finished)
 
-        def step(index: int, simulated: Simulated) -> Simulated:
-            part = slice(index * size, (index + 1) * size)
-            simulated[part] = self.model.simulate(unwrap(take(inputs, part)))
+        def step(_: int, simulated: Simulated) -> Simulated:
+            rows, values = next(results)
+            simulated[rows] = values
             return simulated
 
-        empty = np.zeros((count(inputs), len(self.likelihood.values)))
-        steps, saved = self.progress.restored(name, empty)
-        if steps:
-            self.check_unchanged(stack, saved[: steps * size])
-        return self.progress.loop(name, step, empty, math.ceil(len(empty) / size))
-
-    def _simulate_on_workers(self, name: str, inputs: Inputs, remote: Remote) -> Simulated:
-        """Run all the inputs at once. A step keeps whichever finishes next."""
-        total = count(inputs)
-        empty = np.zeros((total, len(self.likelihood.values))), np.zeros(total, bool)
-        steps, (saved, finished) = self.progress.restored(name, empty)
-        if steps:
-            self.check_unchanged(unwrap(take(inputs, finished)), saved[finished])
-        waiting = {row: unwrap(take(inputs, row)) for row in np.flatnonzero(~finished).tolist()}
-
-        def step(_: int, state: tuple[Simulated, np.ndarray]) -> tuple[Simulated, np.ndarray]:
-            row, result = next(results)
-            with reporting_errors("forward"):
-                state[0][row] = flatten(result, self.likelihood.shapes, np)
-            state[1][row] = True
-            return state
-
-        with closing(remote.as_finished(waiting)) as results:
-            return self.progress.loop(name, step, empty, total)[0]
+        steps += math.ceil(len(waiting) / self.model.chunk)
+        with closing(self.model.as_finished(stack, waiting)) as results:
+            return self.progress.loop(name, step, empty, steps)
 
     def check_unchanged(self, stack: Any, saved: Simulated) -> None:
         """Repeat some saved simulations, from the lowest to the highest, and refuse any change."""
@@ -159,9 +135,9 @@ class Job:
         if not len(finite):
             return
         order = finite[np.argsort(self.likelihood.residuals(saved[finite]).sum(1))]
-        ranks = np.linspace(0, len(order) - 1, max(MIN_REPEATED, self.chunk), dtype=int)
+        ranks = np.linspace(0, len(order) - 1, max(MIN_REPEATED, self.model.chunk), dtype=int)
         rows = order[np.unique(ranks)]
-        now = self.model.simulate(unwrap(take(wrap(stack), rows)))
+        now = self.model.simulate(pick(stack, rows))
         if np.any(abs(now - saved[rows]) > MAX_CHANGE * self.likelihood.noise):
             raise PcdlError(
                 "this is the checkpoint of a job with another forward function or prior, since its "
@@ -171,9 +147,6 @@ class Job:
     def rng(self, stage: str, index: int = 0) -> np.random.Generator:
         """Return the random numbers of one step, which are the same if the job is resumed."""
         return np.random.default_rng([self.seed, index, *stage.encode()])
-
-    def key(self, stage: str) -> PRNGKeyArray:
-        return jax.random.key(int(self.rng(stage).integers(2**31)))
 
 
 class Draws(NamedTuple):

@@ -1,6 +1,6 @@
 """Running a plain Python function on the workers of a `concurrent.futures` executor."""
 
-from collections.abc import Callable, Generator, Mapping
+from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import BrokenExecutor, Future, as_completed
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +9,9 @@ import jax
 import numpy as np
 
 from pcdl.errors import PcdlError, reporting_errors
+from pcdl.priors.prior import pick
+
+RESUMING = " With a checkpoint, the same call on a new executor resumes from the finished runs."
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,31 +28,30 @@ class Remote:
                 "For Dask, pass client.get_executor()"
             )
 
-    def __call__(self, one: Any) -> Any:
-        return self._submit(one).result()
-
-    def as_finished(self, inputs: Mapping[int, Any]) -> Generator[tuple[int, Any], None, None]:
-        """Yield each input's key and result. A failure is raised last, so that it loses none."""
+    def as_finished(
+        self, stack: Any, rows: Iterable[int]
+    ) -> Generator[tuple[int, Any], None, None]:
+        """Yield each of these rows with its result. A failure is raised last, so it loses none."""
         futures: dict[Future, int] = {}
         try:
             with reporting_errors("sending forward to the executor"):
-                for key, one in inputs.items():
-                    futures[self._submit(one)] = key
+                for row in rows:
+                    futures[self._submit(pick(stack, row))] = row
             for future in as_completed(futures):
                 if not future.cancelled() and future.exception() is None:
                     yield futures[future], future.result()
             for future in futures:
-                with reporting_errors("forward", _advice(future)):
+                is_broken = not future.cancelled() and isinstance(
+                    future.exception(), BrokenExecutor
+                )
+                with reporting_errors("forward", RESUMING if is_broken else ""):
                     future.result()
         finally:
             for future in futures:
                 future.cancel()
 
+    def __call__(self, one: Any) -> Any:
+        return self._submit(one).result()
+
     def _submit(self, one: Any) -> Future:
         return self.executor.submit(self.function, jax.tree.map(lambda x: np.array(x, float), one))
-
-
-def _advice(future: Future) -> str:
-    if future.cancelled() or not isinstance(future.exception(), BrokenExecutor):
-        return ""
-    return " With a checkpoint, the same call on a new executor resumes from the finished runs."

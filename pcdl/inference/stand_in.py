@@ -20,20 +20,21 @@ from pcdl.errors import PcdlError
 from pcdl.inference.forward import ForwardModel, Simulated
 from pcdl.inference.likelihood import Likelihood, Vectors, flatten
 from pcdl.inference.problem import Job
-from pcdl.priors.prior import in_full_precision
+from pcdl.priors.prior import generator, in_full_precision
 
 RANK = 128  # principal components in the regression
 RIDGES = 10.0 ** np.arange(-8, 5)  # over the largest component's sum of squares
 MAX_PAIRS = 75  # of each chain, the latest
 DRAWS_PER_FIT = 25  # of each chain
+SIGN_DRAWS = 16  # from the prior, which show whether an input is always positive
 
 Features = Float[Any, "*batch feature"]  # the stand-in's values, and then its input's
 
 
 def featured(approximate: Callable[[Any], Any], model: ForwardModel) -> ForwardModel:
-    """Return the model that gives the stand-in's values, followed by its input."""
-    example = wrap(model.example)
-    positive = {name: not np.any(x <= 0) for name, x in example.items()}
+    """Return the model that gives the stand-in's values, followed by its input or its logarithm."""
+    drawn = wrap(model.prior.draw(generator(0, "draw"), SIGN_DRAWS))
+    positive = {name: not np.any(x <= 0) for name, x in drawn.items()}
 
     def features(one: Any) -> dict[str, Array]:
         parts = {"values": flatten(approximate(one), model.shapes, what="approximate")}
@@ -43,22 +44,21 @@ def featured(approximate: Callable[[Any], Any], model: ForwardModel) -> ForwardM
         return parts
 
     count = sum(math.prod(shape) for _, shape in model.shapes)
-    inputs = [(f"input {name}", (np.size(x),)) for name, x in example.items()]
+    inputs = [(f"input {name}", (x[0].size,)) for name, x in drawn.items()]
     return ForwardModel(features, model.prior, (("values", (count,)), *inputs))
 
 
 class Corrected(Likelihood):
-    """The observations' likelihood, as a function of the features."""
+    """The observations' likelihood as a function of the features, whose mean is `values`."""
 
     original: Likelihood
-    centre: Float[np.ndarray, " feature"]
     basis: Float[np.ndarray, "rank feature"]
     slopes: Float[np.ndarray, "rank observation"]
     offset: Float[np.ndarray, " observation"]
 
     @in_full_precision
     def residuals(self, simulated: Features) -> Vectors:
-        bias = self.offset + (simulated - self.centre) @ self.basis.T @ self.slopes
+        bias = self.offset + (simulated - self.values) @ self.basis.T @ self.slopes
         return self.original.residuals(simulated[..., : len(self.offset)] + bias)
 
 
@@ -98,12 +98,12 @@ def refitted(
     finite = np.isfinite(features).all(2) & np.isfinite(simulated).all(2)
     if finite.any(1).sum() < 2:
         raise PcdlError("forward is not finite at the inputs that approximate fits to the data")
-    x, y, chain = features[finite], simulated[finite], np.nonzero(finite)[0]
+    x, y = features[finite], simulated[finite]
     # Each array weighs the same, so that a field does not drown a scalar.
     sizes = [shape[0] for _, shape in _model(job).shapes]
     varies = x.std(0) > 1e-6 * abs(x).max(0)
     weights = varies / np.where(varies, x.std(0), 1) / np.sqrt(np.repeat(sizes, sizes))
-    errors = _cross_validated(job.likelihood, x, y, weights, chain)
+    errors = _cross_validated(job.likelihood, x, y, weights, np.nonzero(finite)[0])
     best = np.argmin(errors)
     return StandIn(_corrected(job, x, y, weights, RIDGES[best]), features, simulated, errors[best])
 
@@ -136,7 +136,7 @@ def _slopes(scores: np.ndarray, bias: Simulated, ridge: float) -> np.ndarray:
 def _cross_validated(
     likelihood: Likelihood, features: Features, simulated: Simulated, weights: Any, chain: Any
 ) -> Float[np.ndarray, " ridge"]:
-    """Hold out whole chains, since the draws of one are correlated."""
+    """Return each ridge's error in the log-likelihood, on whole chains that are held out."""
     values = features[:, : simulated.shape[1]]
     costs = np.empty((len(RIDGES), len(features)))
     for held in (chain % 4 == fold for fold in np.unique(chain % 4)):
@@ -152,20 +152,13 @@ def _cross_validated(
 def _corrected(
     job: Job, features: Features, simulated: Simulated, weights: np.ndarray, ridge: float
 ) -> Job:
+    """Return the stand-in's job, whose likelihood adds the bias that these pairs show."""
     bias = simulated - features[:, : simulated.shape[1]]
     scores, basis = _components(features, weights)
     # The rank is fixed, so that one program serves every correction.
     rows = [(0, min(RANK, len(weights)) - len(basis)), (0, 0)]
     basis, slopes = np.pad(basis, rows), np.pad(_slopes(scores, bias, ridge), rows)
     centre, model = features.mean(0), _model(job)
-    likelihood = Corrected(
-        centre,
-        np.ones_like(centre),
-        model.shapes,
-        job.likelihood,
-        centre,
-        basis,
-        slopes,
-        bias.mean(0),
-    )
+    regression = basis, slopes, bias.mean(0)
+    likelihood = Corrected(centre, np.ones_like(centre), model.shapes, job.likelihood, *regression)
     return dataclasses.replace(job, model=model, likelihood=likelihood, approximate=None)

@@ -34,7 +34,8 @@ def from_latent(function: Callable[[Latent], Any], size: int) -> Prior:
 
 def normal(mean: ArrayLike, std: ArrayLike) -> Prior:
     """Return the prior of a normal number, or of an array of independent ones."""
-    mean, std = np.broadcast_arrays(np.asarray(mean, float), np.asarray(std, float))
+    with reporting_errors("reading the mean and std of a normal prior"):
+        mean, std = np.broadcast_arrays(np.asarray(mean, float), np.asarray(std, float))
     if not (np.isfinite(mean).all() and np.all((std > 0) & (std < np.inf))):
         raise PcdlError(f"a normal prior needs a finite mean and a positive std, not {mean}, {std}")
 

@@ -52,7 +52,8 @@ def factor(grid: Grid, correlation: Correlation, nugget: float) -> Factor:
         if embedding:
             return embedding
     if dense:
-        return Cholesky.of(grid, correlation, nugget)
+        points = np.stack([grid.coordinate(axis) for axis in grid.axes])
+        return Cholesky.of(points, grid.active_mask, correlation, nugget)
     raise PcdlError(
         f"the {correlation.model} covariance has no circulant embedding of up to "
         f"{MAX_EMBEDDING:,} points on this grid, and its {active:,} active cells are more than "
@@ -72,12 +73,7 @@ class Cholesky:
     lower: Float[np.ndarray, "active active"]
 
     @classmethod
-    def of(cls, grid: Grid, correlation: Correlation, nugget: float) -> "Cholesky":
-        points = np.stack([grid.coordinate(axis) for axis in grid.axes])
-        return cls.at(points, grid.active_mask, correlation, nugget)
-
-    @classmethod
-    def at(
+    def of(
         cls,
         points: Float[np.ndarray, "axis *point"],
         active: Bool[np.ndarray, "*point"],

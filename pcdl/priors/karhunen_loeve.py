@@ -12,6 +12,7 @@ import itertools
 import math
 import warnings
 from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -51,16 +52,16 @@ def kle(
         mean: The mean of G, which is ln K, as a number or a field.
     """
     points = math.prod(grid.shape)
-    if not 1 <= terms <= points:
+    if not (isinstance(terms, Integral) and 1 <= terms <= points):
         raise PcdlError(
             f"a KLE on {format_shape(grid.shape)} points has 1 to {points} terms, "
             f"not {terms}: change the number of terms or the grid"
         )
     if length_scale is None:
         length_scale = SHARE * longest_side(grid)
-    if not (length_scale > 0 and std > 0):
+    if np.ndim(length_scale) or not (length_scale > 0 and std > 0):
         raise PcdlError(
-            f"a KLE needs a positive length_scale and std, not {length_scale} and {std}"
+            f"a KLE needs one positive length_scale and std, not {length_scale} and {std}"
         )
     offset = mean_field(grid, mean)
     check_logarithm("mean", offset)

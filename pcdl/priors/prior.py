@@ -59,7 +59,7 @@ class Prior:
             vars(self).update(transform=in_full_precision(self.transform))
 
     def __call__(self, key: PRNGKeyArray) -> Any:
-        return _first(self.stack(JaxGenerator(key), 1))
+        return pick(self.stack(JaxGenerator(key), 1), 0)
 
     def draw(self, rng: np.random.Generator, count: int) -> Any:
         """Draw `count` inputs on the host, with Gaussian coefficients from a Latin hypercube."""
@@ -69,7 +69,7 @@ class Prior:
         """Return the input that a latent stands for."""
         if self.transform is None:
             raise PcdlError("this prior has no latent to decode")
-        return _first(self.transform(latent[None]))
+        return pick(self.transform(latent[None]), 0)
 
 
 class JaxGenerator:
@@ -192,5 +192,6 @@ def coefficients(rng: Any, count: int, dimensions: int) -> Float[Any, "count dim
     return ndtri((strata.T - within) / count).astype(np.float32)
 
 
-def _first(stack: Any) -> Any:
-    return unwrap(take(wrap(stack), 0))
+def pick(stack: Any, index: Any) -> Any:
+    """Index a stack of inputs in the user's form, which is an array or a dict of them."""
+    return unwrap(take(wrap(stack), index))

@@ -34,7 +34,7 @@ def unit_field(
     index = np.maximum(np.cumsum(active) - 1, 0).reshape(active.shape)
     root: Factor
     if len(used) <= MAX_DENSE:
-        root = Cholesky.at(used.T, np.ones(len(used), bool), correlation, 0.0)
+        root = Cholesky.of(used.T, np.ones(len(used), bool), correlation, 0.0)
     else:
         grid, nodes = _lattice(used, correlation)
         root, index = factor(grid, correlation, 0.0), nodes[index]

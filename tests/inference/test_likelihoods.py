@@ -112,6 +112,10 @@ def test_a_covariance_may_be_the_whole_error():
         ("correlated", "missing .*correlation_time"),
         ({"kind": "correlated", "correlation_time": 1, "times": [1, 1]}, "two observations at"),
         ({"kind": "correlated", "correlation_time": 1, "times": [1, 2, 3]}, "times must match"),
+        (
+            {"kind": "correlated", "correlation_time": 1, "times": np.array([1, 2], "M8[s]")},
+            "a number",
+        ),
         ({"kind": "covariance", "matrix": np.eye(3)}, "must be 2 x 2"),
         ({"kind": "covariance", "matrix": [[1, 5], [5, 1]]}, "positive definite"),
         ({"kind": "covariance", "matrix": [[1, 0], [0.5, 1]]}, "symmetric"),

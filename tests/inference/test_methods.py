@@ -1,4 +1,5 @@
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -181,6 +182,7 @@ def test_a_result_that_cannot_be_trusted_says_why(method, forward, size, observe
         ({"observed": np.ones(3)}, r"forward returns an array of shape \(2,\)"),
         ({"forward": jnp.log}, "not finite at the prior's mean"),
         ({"forward": lambda z: z.missing}, "forward failed at line"),
+        ({"forward": lambda z: None}, "forward must return real numbers"),
         ({"forward": np.sinh, "method": "nuts"}, "not a JAX function"),
         ({"prior": lambda key: jax.random.normal(key, (2,)), "method": "laplace"}, "from_latent"),
         ({"prior": priors.from_latent(jnp.sign, 2), "method": "flow"}, "jumps"),
@@ -282,6 +284,24 @@ def test_a_checkpoint_refuses_a_changed_forward(old, new, observed, noise, xp, m
     with pytest.raises(pcdl.PcdlError, match="other forward function"):
         infer(new)
     np.testing.assert_array_equal(infer(old), first)
+
+
+def test_a_checkpoint_resumes_with_or_without_workers(tmp_path):
+    calls = []
+
+    def forward(z):
+        calls.append(np.asarray(z))
+        return np.sinh(z)
+
+    def infer(**options):
+        calls.clear()
+        options |= {"rounds": 1, "checkpoint": tmp_path / "state.npz"}
+        return pcdl.infer(forward, IDENTITY[2], [0.5, 1.0], 0.5, "ensemble", 50, **options).samples
+
+    first = infer()
+    with ThreadPoolExecutor(1) as pool:
+        np.testing.assert_array_equal(infer(executor=pool), first)
+    assert len(calls) == 5 + 2 * 3  # only the checks of forward, and of each round
 
 
 def test_other_data_reuse_the_compiled_programs():

@@ -11,6 +11,9 @@ import pytest
 
 import pcdl
 from pcdl.errors import PcdlError, UntrustedResultWarning
+from pcdl.inference.forward import ForwardModel
+from pcdl.inference.likelihood import Gaussian
+from pcdl.inference.stand_in import featured
 
 RNG = np.random.default_rng(0)
 MATRIX, WRONG = RNG.normal(size=(2, 6, 20)) / 20**0.5
@@ -82,6 +85,13 @@ def test_a_nonlinear_posterior_matches_quadrature():
     )
     assert posterior.samples.mean() == pytest.approx(mean, abs=0.06)
     assert posterior.samples.std() == pytest.approx(std, rel=0.07)
+
+
+def test_an_input_of_either_sign_is_not_taken_as_positive():
+    prior = pcdl.priors.combine(dict.fromkeys("abcdefgh", pcdl.priors.normal(0.0, 1.0)))
+    model = ForwardModel(lambda x: float(x["a"]), prior, Gaussian.of(0.0, 1.0).shapes)
+    features = featured(lambda x: x["a"] + 1, model)
+    np.testing.assert_array_equal(features(np.zeros(8)), [1] + [0] * 8)
 
 
 def test_workers_and_a_checkpoint_give_the_same_samples(tmp_path):

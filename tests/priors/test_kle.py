@@ -86,7 +86,13 @@ def test_draws_follow_the_generators_state():
 
 @pytest.mark.parametrize(
     ("terms", "length_scale", "message"),
-    [(17, 0.2, "1 to 16 terms"), (0, 0.2, "1 to 16 terms"), (4, 0.0, "positive length_scale")],
+    [
+        (17, 0.2, "1 to 16 terms"),
+        (0, 0.2, "1 to 16 terms"),
+        (4, 0.0, "positive length_scale"),
+        (4, (0.1, 0.2), "one positive length_scale"),
+        (4.5, 0.2, "1 to 16 terms"),
+    ],
 )
 def test_impossible_settings_are_refused(terms, length_scale, message):
     with pytest.raises(PcdlError, match=message):

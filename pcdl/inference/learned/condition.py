@@ -84,9 +84,6 @@ def random_wells(
     observed = None
     if states is not None and of_state is not None:
         relative = np.exp(rng.uniform(np.log(NOISE_RANGE[0]), np.log(NOISE_RANGE[1]), (batch, 1)))
-        observed = at_wells(states, of_state, relative * typical_std(of_state, active), has_state)
+        typical = float(np.sqrt(np.mean(of_state.std[active] ** 2)))
+        observed = at_wells(states, of_state, relative * typical, has_state)
     return WellData(known.reshape(fields.shape), at_wells(fields, of_k, 0, has_k), observed)
-
-
-def typical_std(statistics: Statistics, active: Bool[np.ndarray, "*point"]) -> float:
-    return float(np.sqrt(np.mean(statistics.std[active] ** 2)))

@@ -20,8 +20,7 @@ from pcdl.inference.design import rank_observations
 from pcdl.inference.diagnostics import distrust
 from pcdl.inference.evaluation import compiled
 from pcdl.inference.learned import condition
-from pcdl.inference.learned.encoding import Encoding
-from pcdl.inference.learned.summary import COLLECTION, Summary
+from pcdl.inference.learned.summary import COLLECTION, Encoding, Summary
 from pcdl.inference.learned.wells import Known, as_wells, interpolation, nearest, padded, unfamiliar
 from pcdl.inference.likelihood import Gaussian, Likelihood
 from pcdl.inference.pipeline import sample_posterior

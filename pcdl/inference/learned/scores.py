@@ -21,15 +21,6 @@ def crps(samples: Samples, truth: Truth) -> float:
     return float(np.mean(abs(samples - truth).mean(0) - half_spread))
 
 
-def coverage(samples: Samples, truth: Truth) -> float:
-    """Return the share of true values between the samples' 5% and 95% quantiles.
-
-    With these quantiles, exact samples cover 90% however few they are.
-    """
-    low, high = np.quantile(samples, [0.05, 0.95], 0, method="weibull")
-    return float(np.mean((low <= truth) & (truth <= high)))
-
-
 def boundary_share(facies: Bool[np.ndarray, "sample *point"]) -> float:
     """Return the share of the faces between neighbouring points that separate two facies."""
     faces = [np.diff(facies.astype(int), axis=axis).ravel() for axis in range(1, facies.ndim)]

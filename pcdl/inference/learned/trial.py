@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from pcdl.arrays.stacks import Stack, fill_inactive
 from pcdl.errors import UntrustedResultWarning
+from pcdl.inference.coverage import covered
 from pcdl.inference.learned import scores
 from pcdl.inference.learned.model import InverseModel
 from pcdl.problems.system import System
@@ -74,7 +75,7 @@ def _score(problem: System, trial: Trial, result: dict[str, np.ndarray]) -> dict
         "log_k_squared_error": scores.mean_squared_error(log_k, true_log_k),
         "log_k_variance": float(true_log_k.var()),
         "crps": scores.crps(*state),
-        "coverage_90": scores.coverage(*state),
+        "coverage_90": covered(*state),
         "misfit": float(result["misfit"].mean()),
         "converged": float(result["converged"]),
     }

@@ -10,22 +10,24 @@ from jaxtyping import Float, Int
 
 from pcdl.errors import PcdlError
 from pcdl.inference.likelihood import Gaussian, Likelihood, Vectors, positive
+from pcdl.priors.arguments import numbers
 
 
 class Correlated(Likelihood):
-    """Errors that keep a share of the previous one. That of a time of NaN is independent."""
+    """Errors that each keep a share of the one before. One whose time is NaN is independent."""
 
     normal: ClassVar[bool] = True
     previous: Int[np.ndarray, " observation"]
     correlation: Float[np.ndarray, " observation"]
-    fresh: Float[np.ndarray, " observation"]  # the deviation of the rest
+    fresh: Float[np.ndarray, " observation"]  # the deviation of the part that is new
 
     @classmethod
     def of(  # type: ignore[override]
         cls, observed: Any, noise: Any, *, correlation_time: float, times: Any, series: Any = None
     ) -> Self:
         data = Gaussian.of(observed, noise)
-        times, series = data.for_each(times, "times").astype(float), data.grouping(series, "series")
+        times = numbers("times", data.per_observation(times, "times"), finite=False)
+        series = data.group_names(series, "series")
         if np.isnan(times).all():
             raise PcdlError("errors that are correlated in time need observations with times")
         order = np.lexsort((times, series))
@@ -41,8 +43,8 @@ class Correlated(Likelihood):
                 f"{times[twin]:g}: average them, or give each sensor a series of its own"
             )
         lags /= positive("correlation_time", correlation_time)
-        own = previous, np.exp(-lags), np.sqrt(-np.expm1(-2 * lags))
-        return cls(data.values, data.noise, data.shapes, *own)
+        fresh = np.sqrt(-np.expm1(-2 * lags))
+        return cls(**vars(data), previous=previous, correlation=np.exp(-lags), fresh=fresh)
 
     def residuals(self, simulated: Vectors) -> Vectors:
         errors = self.errors(simulated)

@@ -16,8 +16,7 @@ class Student(Likelihood):
 
     @classmethod
     def of(cls, observed: Any, noise: Any, *, degrees: float = 4.0) -> Self:
-        data = Gaussian.of(observed, noise)
-        return cls(data.values, data.noise, data.shapes, positive("degrees", degrees))
+        return cls(**vars(Gaussian.of(observed, noise)), degrees=positive("degrees", degrees))
 
     def residuals(self, simulated: Vectors) -> Vectors:
         errors = self.errors(simulated)

@@ -25,7 +25,7 @@ class UnknownScale(Likelihood):
     @classmethod
     def of(cls, observed: Any, noise: Any, *, groups: Any = None, degrees: float = 1.0) -> Self:
         data = Gaussian.of(observed, noise)
-        names, index = np.unique(data.grouping(groups, "groups"), return_inverse=True)
+        names, index = np.unique(data.group_names(groups, "groups"), return_inverse=True)
         own = positive("degrees", degrees), np.eye(len(names))[:, index], tuple(names.tolist())
         return cls(data.values, data.noise, data.shapes, *own)
 

@@ -88,7 +88,8 @@ def sample(job: Job, *, rounds: int = ROUNDS, localise: bool = True, tested: boo
     if tested:
         found, doubts = _test(job, smooth, simulate, start, end)
         diagnostics["evaluations"] += found.pop("members_tested") * rounds
-        diagnostics, failures = diagnostics | found, failures + doubts
+        diagnostics |= found
+        failures += doubts
     tolerated = MAX_FAILED_SHARE * members
     return Draws(decode(last), simulated, diagnostics, failures, tolerated=tolerated)
 
@@ -121,7 +122,8 @@ def _test(
     job: Job, smooth: Callable, simulate: Callable, start: Members, end: Members
 ) -> tuple[dict[str, Any], list[str]]:
     """Measure the coverage, with members of the first round as the truths and the ensembles."""
-    total, linear = len(start.parameters), _linear_fit(job, start, end)
+    total = len(start.parameters)
+    linear = _linear_fit(job, start, end)
     # In a linear model the last round has the fewer informed directions. Where it has far more,
     # the data are unlike those of the prior's truths, and its own members make the fairer test.
     source = end if _informed(job, end) > 2 * _informed(job, start) else start
@@ -130,7 +132,7 @@ def _test(
     affordable = coverage.MAX_TRUTHS if linear else TRIAL_COST * total // size
     most = int(np.clip(affordable, coverage.MIN_TRUTHS, coverage.MAX_TRUTHS))
     truths = job.rng("truths").permutation(len(source.parameters))[:most]
-    weights = list(map(coverage.narrowing, start, end))
+    weights = list(map(coverage.variance_weights, start, end))
 
     def misfit(simulated: np.ndarray, target: np.ndarray) -> np.ndarray:
         return np.linalg.norm(job.likelihood.residuals(simulated) - target, axis=-1)
@@ -193,6 +195,7 @@ def inflations(singular: Float[np.ndarray, " component"], rounds: int) -> list[f
 def _update(
     old: Parameters, residuals: Simulated, inflation: float, localise: bool, rng: Any
 ) -> Parameters:
+    """Make one Kalman update, with the noise's variance multiplied by `inflation`."""
     scores, singular, directions = _components(residuals)
     noise = rng.normal(size=scores.shape)
     innovations = np.sqrt(inflation) * (noise - noise.mean(0)) - residuals @ directions.T

@@ -75,18 +75,15 @@ def transport(fitted: tuple[Any, Any], position: Latent) -> Any:
 
 
 def sample(
-    job: Job,
-    *,
-    chains: int = CHAINS,
-    max_gradients: int | None = None,
-    max_rank: int = MAX_RANK,
+    job: Job, *, chains: int = CHAINS, max_gradients: int | None = None, max_rank: int = MAX_RANK
 ) -> Draws:
     """Fit the flow from the Laplace approximation, and run NUTS in its standard normal space."""
     modes, diagnostics = find_modes(job, max_rank)
     gaussian = modes[0].latent, modes[0].hessian
     affordable = MAX_SHARE * (max_gradients or np.inf) / BATCH
     blocks = max(1, int(min(STEPS, affordable)) // BLOCK)
-    batch, key = (gaussian, job.likelihood), job.key("flow")
+    batch = gaussian, job.likelihood
+    key = jax.random.key(int(job.rng("flow").integers(2**31)))
     fit = job.model.program(_fit, blocks * BLOCK)
     state = _trainer(job.model, blocks * BLOCK).init(key, batch)
     state = job.progress.loop("fitting the flow", lambda _, s: fit(s, batch, key), state, blocks)

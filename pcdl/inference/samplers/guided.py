@@ -21,8 +21,8 @@ from jaxtyping import Float
 
 from pcdl.arrays.stacks import per_input
 from pcdl.backend.batching import map_batches
-from pcdl.inference.evaluation import compiled, strict
-from pcdl.inference.forward import ForwardModel, once
+from pcdl.inference.evaluation import strict
+from pcdl.inference.forward import ForwardModel
 from pcdl.inference.likelihood import Likelihood, flatten
 from pcdl.inference.problem import Draws, Job
 from pcdl.models.denoiser import NOISE, Denoiser, Marginals, Normal, Values
@@ -48,7 +48,7 @@ class Trajectory(NamedTuple):
     gradients: int
 
 
-def obstacle(model: ForwardModel) -> str:
+def why_not(model: ForwardModel) -> str:
     if model.prior.denoiser is None:
         return "the prior is not a learned one"
     return model.why_no_input_gradient()
@@ -56,20 +56,20 @@ def obstacle(model: ForwardModel) -> str:
 
 def sample(job: Job) -> Draws:
     """Draw independent samples from the prior's denoiser, each guided to fit the data."""
-    model, likelihood, count, seed = job.model, job.likelihood, job.samples, job.seed
+    model, likelihood, count = job.model, job.likelihood, job.samples
     denoiser: Denoiser = model.prior.denoiser
     shape = count, *denoiser.examples.shape[1:]
     axes = tuple(range(1, len(shape)))
-    linearise = functools.partial(_program(model), model.as_argument, denoiser.to_input, likelihood)
 
     def over(function: Callable[[Any], Any], stack: Any) -> Any:
         return map_batches(function, stack, *model.batching())
 
     def evaluate(fields: Any) -> tuple[Any, Any, Any]:
-        return over(linearise, fields)
+        given = model.as_argument, denoiser.to_input, likelihood
+        return over(functools.partial(model.program(_linearise), *given), fields)
 
     def noise(index: int) -> Any:
-        return np.random.default_rng([seed, index]).standard_normal(shape, np.float32)
+        return np.random.default_rng([job.seed, index]).standard_normal(shape, np.float32)
 
     def marginals(state: Values, tilt: Values, time: Any) -> Marginals:
         shifted = state + tilt * (NOISE * (1 - time)) ** 2 / (time or 1)
@@ -107,7 +107,7 @@ def sample(job: Job) -> Draws:
     start = Trajectory(NOISE * noise(0), *np.zeros((3, *shape), np.float32), 0)  # type: ignore[call-arg]
     path = job.progress.loop("guided sampling", step, start, len(TIMES))
     of_examples = evaluate(denoiser.examples.astype(np.float32))[0]
-    novelty = _novelty(of_examples[:, np.isfinite(likelihood.noise)], seed)
+    novelty = _novelty(of_examples[:, np.isfinite(likelihood.noise)], job.seed)
     failures = []
     if novelty > MAX_NOVELTY:
         failures.append(
@@ -120,12 +120,9 @@ def sample(job: Job) -> Draws:
     return Draws(samples, simulated.astype(float), diagnostics, failures)
 
 
-@once
-def _program(model: ForwardModel) -> Callable[..., Any]:
-    return compiled(functools.partial(_linearise))  # a new function, so `jit` knows no old trace
-
-
-def _linearise(forward: Any, to_input: Any, likelihood: Likelihood, fields: Values) -> tuple:
+def _linearise(
+    _: ForwardModel, forward: Any, to_input: Any, likelihood: Likelihood, fields: Values
+) -> tuple:
     """Return each field's residuals, the gradient of its cost, and its simulated values."""
 
     def cost(field: Values) -> tuple[Array, Array]:

@@ -14,14 +14,14 @@ CHUNK_ENTRIES = 2**24  # of the latents that are held at once
 def sample(job: Job, *, max_rank: int = MAX_RANK) -> Draws:
     """Draw from the Gaussian in opposite pairs, and simulate each draw."""
     modes, diagnostics = find_modes(job, max_rank)
-    best, total, model = modes[0], job.samples, job.model
-    batch, _ = model.batching()
+    best, total = modes[0], job.samples
+    batch, _ = job.model.batching()
     size = batch * int(np.clip(CHUNK_ENTRIES // (job.size * batch), 2, 16))
     parts = []
     for start in range(0, total, size):
         noise = job.rng("laplace", start).normal(size=((size + 1) // 2, 1, job.size))
         pairs = (best.hessian.power(noise, -0.5) * [[1], [-1]]).reshape(-1, job.size)
-        parts.append(model.decode(best.latent + pairs[: min(size, total - start)]))
+        parts.append(job.model.decode(best.latent + pairs[: min(size, total - start)]))
     samples = jax.tree.map(lambda *stacks: np.concatenate(stacks), *parts)
     diagnostics |= {
         "evaluations": diagnostics["evaluations"] + total,

@@ -31,7 +31,7 @@ class Fits(NamedTuple):
     gradients: int
 
 
-def obstacle(model: ForwardModel) -> str:
+def why_not(model: ForwardModel) -> str:
     if model.prior.smoothed is None:
         return "the prior has no smoothed form, as `priors.thresholded` and `channels` have"
     return _why_no_gradient(model)
@@ -43,7 +43,8 @@ def sample(job: Job, *, max_gradients: int | None = None) -> Draws:
     centres = np.zeros((count, job.size))
     if job.samples > 1:
         centres = job.rng("centres").normal(size=centres.shape)
-    step, first = functools.partial(_step, job, centres), Fits(centres.copy(), 0)
+    step = functools.partial(_step, job, centres)
+    first = Fits(centres.copy(), 0)
     latents, gradients = job.progress.loop("fitting the samples", step, first, count * len(WIDTHS))
     fitted = np.isfinite(latents).all(1)
     if not fitted.any():

@@ -55,7 +55,8 @@ def sample(job: Job, *, rounds: int = 8) -> Draws:
     failed = int(np.isinf(_costs(job, first)).sum())
     if count - failed < 2:
         raise PcdlError("forward is not finite for any two draws from the prior")
-    name, start = "moving the particles", Tempering(first, latents, failed=failed)
+    name = "moving the particles"
+    start = Tempering(first, latents, failed=failed)
     steps, saved = job.progress.restored(name, start)
     if steps:
         job.check_unchanged(saved.particles.inputs, saved.particles.simulated)

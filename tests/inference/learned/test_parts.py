@@ -9,10 +9,11 @@ from scipy import stats
 
 import pcdl
 from pcdl.errors import PcdlWarning
+from pcdl.inference.coverage import covered
 from pcdl.inference.design import expected_std_ratios
 from pcdl.inference.learned import scores
-from pcdl.inference.learned.encoding import Encoding
 from pcdl.inference.learned.kriging import ABSENT, NUGGET, Scattered, krige
+from pcdl.inference.learned.summary import Encoding
 from pcdl.models.denoiser import NOISE, Categorical, Denoiser, Normal, integrate
 from pcdl.priors.prior import Prior
 
@@ -41,7 +42,7 @@ def test_the_scores_of_few_exact_samples_have_no_bias():
     samples, truth = rng.normal(size=(32, 40_000)), rng.normal(size=40_000)
     assert scores.mean_squared_error(samples[:4], truth) == pytest.approx(1, abs=0.03)
     assert scores.crps(samples[:4], truth) == pytest.approx(1 / np.sqrt(np.pi), abs=0.01)
-    assert scores.coverage(samples, truth) == pytest.approx(0.9, abs=0.01)
+    assert covered(samples, truth) == pytest.approx(0.9, abs=0.01)
     assert scores.boundary_share(np.array([[[0, 1], [0, 1]]], bool)) == 0.5
 
 
