@@ -10,6 +10,7 @@ from ml_collections import ConfigDict
 from pcdl.app.config.keys import SOBEL_LOSSES
 from pcdl.arrays.checks import as_stack, has_mask
 from pcdl.arrays.stacks import LONE_K, format_shape
+from pcdl.errors import PcdlError
 from pcdl.grid.grid import Grid
 from pcdl.io.fields.contents import Contents
 from pcdl.io.fields.stack import FieldStack
@@ -98,9 +99,12 @@ def check_domain(source: FieldStack | Record, grid: Grid, simplify: bool = False
 def check_several(
     path: Any, options: ReadOptions, shapes: Mapping[str, Any], grid: Grid
 ) -> list[str]:
-    """Check the domain of a file of several inputs with these `shapes`, as for one of K."""
+    """Check the flags and the domain of a file of several inputs with these `shapes`."""
     if LONE_K in shapes:
         return []
+    for flag in ("key", "shape", "layer", "column", "log", "values", "axes", "nodata"):
+        if getattr(options, flag) is not None:
+            raise PcdlError(f"--{flag} is for a lone K: save {', '.join(shapes)} as they are used")
     file = Contents.of(path, options)
     for name, shape in shapes.items():
         if shape == grid.shape and name in file.arrays:

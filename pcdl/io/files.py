@@ -139,9 +139,7 @@ def read_mask(path: str | Path, shape: tuple[int, ...]) -> Bool[np.ndarray, "*po
     key, *others = [name for name in file.arrays if name.lower() in MASK_NAMES] or file.candidates()
     if others:
         raise PcdlError(f"{path} must hold one array, or one named `active`")
-    mask, axes = file.load(key), file.arrays[key].axes
-    if axes and "c" not in axes:
-        mask = mask.transpose([axes.index(axis) for axis in "ndhw" if axis in axes])
+    mask = file.load(key)
     if file.arrays[key].marker:  # what has no data is inactive, and in a map of K nothing else is
         has_data = ~np.isnan(mask)
         is_mask = np.isin(mask[has_data], MASK_VALUES).all() or has_data.all()

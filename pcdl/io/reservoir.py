@@ -25,11 +25,11 @@ class Domain:
 class Reservoir(NamedTuple):
     axes: str  # the file's directions along the grid's columns, rows and layers
     geometry: dict[str, Any]  # the arguments of `Grid` that the file or the user gives
-    darcy: dict[str, Any]  # those of `Darcy`
+    darcy: dict[str, Any]  # the arguments of `Darcy`
     inputs: Any  # K, or a dict of it by direction
-    given: Any  # the same with any K of 0, which the solver cannot take
+    given: Any  # the inputs as the file has them, with any K of 0, which the solver cannot take
     thickness: float  # of a plane with wells, which is solved per unit thickness
-    left_out: list[str]  # by this reading of the record
+    left_out: list[str]  # what this setup leaves out, besides what the record lists
 
 
 def reservoir(

@@ -11,24 +11,15 @@ from typing import Any
 
 from pcdl.errors import PcdlError
 
-_check: ContextVar[Callable[[Path], None]] = ContextVar("check", default=lambda _: None)
-
-
-@contextmanager
-def checking_destinations(check: Callable[[Path], None]) -> Iterator[None]:
-    """Let `check` refuse any file that is to be written within the block."""
-    token = _check.set(check)
-    try:
-        yield
-    finally:
-        _check.reset(token)
+# A command may set a function here that refuses some destinations, such as its own inputs.
+guard: ContextVar[Callable[[Path], None]] = ContextVar("guard", default=lambda _: None)
 
 
 def check_writable(path: Path) -> None:
     """Refuse a destination now, rather than after the work that would fill it."""
     if path.is_dir():
         raise PcdlError(f"cannot write {path}: it is a folder")
-    _check.get()(path)
+    guard.get()(path)
     with reporting_write_errors(path):
         path.parent.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=path.parent).close()

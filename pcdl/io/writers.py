@@ -76,9 +76,9 @@ def write_pairs(
     fields: Mapping[str, Float[np.ndarray, "n *point"]],
     grid: "Grid | None" = None,
 ) -> None:
-    """Write `input` (N, 1, ...), `output` (N, C, ...), the names of its channels, and the wells'.
+    """Write `input` (N, 1, ...), `output` (N, C, ...), the names of its channels, and any others.
 
-    Several inputs get one array for each name instead, and so do times, and VTK.
+    With several inputs, with times, or in a format with a grid, each name gets its own array.
     """
     if isinstance(K, Mapping) or "times" in fields or Path(path).suffix.lower() in GRID_WRITERS:
         arrays = named_inputs(K, fields) | dict(fields)

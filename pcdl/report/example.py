@@ -32,7 +32,7 @@ class Example:
     def of(
         cls, surrogate: Surrogate, test: tuple[Inputs, Stacks], others: Mapping[str, Inputs], n: int
     ) -> "Example":
-        """Take the first of a whole stack, for which the programs are compiled already."""
+        """Take the first test input. The whole stack is predicted, since that is compiled."""
         stack, solutions = test
         problem = surrogate.model.problem
         mean, std = (take(fields, 0) for fields in surrogate.moments(stack))

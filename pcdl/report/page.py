@@ -11,7 +11,6 @@ import jinja2
 import numpy as np
 
 from pcdl.arrays.stacks import format_shape
-from pcdl.errors import PcdlError
 from pcdl.io import storage
 
 LIST_ITEMS_SHOWN = 6
@@ -74,10 +73,7 @@ def _cell(value: object, digits: int = 3) -> str:
 
 
 def _data_url(image: Path) -> str:
-    try:
-        return "data:image/png;base64," + base64.b64encode(image.read_bytes()).decode()
-    except OSError as error:
-        raise PcdlError(f"cannot read the figure {image}: {error.strerror}") from error
+    return "data:image/png;base64," + base64.b64encode(image.read_bytes()).decode()
 
 
 def _flatten(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, str]]:

@@ -34,9 +34,8 @@ def plot(
     if isinstance(K, Record):
         grid = grid or K.grid([np.shape(x) for x in prediction.values()])
         K = K.masked(grid.ndim).filled(np.nan)
-    prediction, reference = _at_last_time(prediction), _at_last_time(reference or {})
-    is_volume = "flux_z" in prediction or any(np.ndim(x) > 3 for x in prediction.values())
-    ndim = grid.ndim if grid else 3 if is_volume else 2
+    rank = max(map(np.ndim, prediction.values()), default=0) - ("times" in prediction)
+    ndim = grid.ndim if grid else 3 if "flux_z" in prediction or rank > 3 else 2
     if ndim == 1:
         raise PcdlError("plot draws planes and volumes, and this grid is a line")
     if isinstance(K, Mapping):
@@ -52,18 +51,18 @@ def plot(
     mean = {name: x for name, x in predicted.items() if name not in companions}
     std = {name: predicted[f"{name}_std"] for name in mean if f"{name}_std" in predicted}
     grid = grid or _grid_of_points(next(iter(mean.values())).shape, aspect)
-    return prediction_panels(take(stack, index), _fields(reference, ndim, index), mean, std, grid)
-
-
-def _at_last_time(results: Arrays) -> Arrays:
-    if "times" not in results:
-        return results
-    rank = max(map(np.ndim, results.values()))
-    axis = -4 if rank > 4 else -3
-    return {name: np.take(x, -1, axis) for name, x in results.items() if np.ndim(x) == rank}
+    return prediction_panels(
+        take(stack, index), _fields(reference or {}, ndim, index), mean, std, grid
+    )
 
 
 def _fields(results: Arrays, ndim: int, index: int) -> Arrays:
+    """Return the fields among the results for one input, at the last of any times."""
+    if "times" in results:
+        rank = max(map(np.ndim, results.values()))
+        results = {
+            n: np.take(x, -1, -1 - ndim) for n, x in results.items() if np.ndim(x) == rank > ndim
+        }
     names = [n for n, x in results.items() if np.ndim(x) >= ndim and not n.startswith("well_")]
     return {name: as_stack(np.asarray(results[name]), name, ndim)[index] for name in names}
 

@@ -227,6 +227,8 @@ def test_a_file_of_several_inputs_has_a_domain_too(tmp_path):
     assert not records.check_several(*arguments, pcdl.Grid(4, 4, 40.0, 40.0, "cell"))
     with pytest.raises(PcdlError, match="40 x 40"):
         records.check_several(*arguments, pcdl.Grid(4, 4, centring="cell"))
+    with pytest.raises(PcdlError, match="--log is for a lone K"):
+        records.check_several(arguments[0], ReadOptions(log="e"), arguments[2], pcdl.Grid(4, 4))
 
 
 def test_a_run_records_what_it_left_out(tiny, tmp_path, monkeypatch):

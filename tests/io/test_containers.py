@@ -9,7 +9,7 @@ from scipy.io import netcdf_file, savemat
 import pcdl
 from pcdl.errors import PcdlError
 from pcdl.io import files
-from pcdl.io.pairs import read_pairs
+from pcdl.io.pairs import read_pairs, read_several
 
 pytestmark = pytest.mark.filterwarnings("error::pcdl.PcdlWarning")
 
@@ -69,6 +69,12 @@ def save(request, tmp_path):
 )
 def test_cf_marks_and_scales(save, check, stored, attributes):
     check(save(stored, attributes), HOLED)
+
+
+def test_one_of_several_inputs_follows_its_dimensions_too(save):
+    path = save(VOLUME.T, x=X, y=Y, realization=None)
+    name = "run/K" if h5py.is_hdf5(path) else "K"
+    np.testing.assert_equal(read_several(path, files.DEFAULTS, {name: K.shape}), {name: VOLUME})
 
 
 def test_dimensions_give_the_axes_and_the_cells(save, check):

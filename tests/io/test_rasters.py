@@ -122,6 +122,9 @@ def test_a_faulty_value_is_not_read_as_zero(write, values, message):
 
 
 def test_degrees_are_not_lengths(write):
+    for code, is_projected in (("EPSG:4326+3855", False), ("EPSG:32632+3855", True)):
+        write("k.prj", rasterio.CRS.from_user_input(code).to_wkt())
+        assert bool(pcdl.read_record(write("k.asc", ESRI + "1 2\n3 4\n")).sizes) == is_projected
     write("k.prj", rasterio.CRS.from_epsg(7844).to_wkt())
     record = pcdl.read_record(write("k.asc", ESRI + "1D-3 2\n3 4\n"))
     assert not record.sizes and record.values[0, 0, 0] == 1e-3

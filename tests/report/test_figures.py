@@ -139,6 +139,13 @@ def test_plot_shows_the_chosen_input_at_the_last_time_even_from_another_grid():
     assert all(axes.get_ylim() == (2, 0) for axes in figure.axes)
 
 
+def test_plot_does_not_take_the_times_of_one_volume_for_its_layers():
+    grid = Grid(4, 3, 3.0, 4.0, "cell", layers=2, depth=2.0)
+    u = np.arange(48.0).reshape(2, *grid.shape)
+    figure = pcdl.plot(1 + u[0], {"u": u, "times": np.arange(2)}, grid=grid)
+    np.testing.assert_equal(drawn(figure)["u: prediction layer 1 (z = 1.5)"], u[-1, 1])
+
+
 def test_wells_are_shown_with_their_intervals_and_errors():
     columns = {"prediction": [1, -3], "reference": [2, -3], "5%": [0, -5], "95%": [2, -1]}
     columns = {name: np.array(x, float) for name, x in columns.items()}

@@ -4,7 +4,6 @@ import re
 import numpy as np
 import pytest
 
-from pcdl.errors import PcdlError
 from pcdl.report.page import Section, write_page
 
 
@@ -47,9 +46,3 @@ def test_settings_are_folded_dotted_and_abbreviated(render):
     html = render(settings={"grid": {"left": np.arange(100)}})
     assert "<details>" in html
     assert cells(html) == ["grid.left", "[0, 1, 2, 3, 4, 5, \N{HORIZONTAL ELLIPSIS} 100 in all]"]
-
-
-def test_a_missing_figure_is_named_and_leaves_no_page(render, tmp_path):
-    with pytest.raises(PcdlError, match=r"gone\.png"):
-        render([Section("Figures", "", None, [tmp_path / "gone.png"])])
-    assert not list(tmp_path.iterdir())

@@ -22,9 +22,9 @@ _inputs: ContextVar[tuple[str | Path, ...]] = ContextVar("inputs", default=())
 @contextmanager
 def guarding(output: Path, source: Path | None) -> Iterator[None]:
     """Lock `output`, and refuse each write to `source`, a protected file or a run's file."""
-    token = _inputs.set((source,) if source else ())
-    with storage.checking_destinations(_check), ExitStack() as stack:
-        stack.callback(_inputs.reset, token)
+    with ExitStack() as stack:
+        stack.callback(_inputs.reset, _inputs.set((source,) if source else ()))
+        stack.callback(storage.guard.reset, storage.guard.set(_check))
         storage.check_writable(output)
         on_first_process(stack.enter_context, _locked(output))
         yield

@@ -48,12 +48,15 @@ class Contents:
         return cls(path, options, arrays)
 
     def load(self, name: str) -> np.ndarray:
-        """Return a whole array as float64, with NaN where it has no data."""
+        """Return a whole array as float64, with any named axes in order and NaN for no data."""
         stored = self.arrays[name]
         stored.check_numeric(f"{self.path}[{name}]")
         check_size(stored.shape, self.path, self.options.max_bytes)
         with reporting_read_errors(self.path):
-            return stored.read().data
+            array, axes = stored.read().data, stored.axes
+        if not axes or "c" in axes:
+            return array
+        return array.transpose([axes.index(axis) for axis in "ndhw" if axis in axes])
 
     def open(self, name: str, grid: "Grid | None", is_k: bool = True) -> FieldStack:
         """Open an array as a stack of fields, of any sign unless `is_k`, on a `grid` if given."""

@@ -92,7 +92,6 @@ class FieldStack:
             )
         if self.has_warned:
             return
-        self.has_warned = True
         if self.active is None:
             message = (
                 f"{self.origin} has {cells}: they hold the file's values, or NaN where it has "
@@ -102,6 +101,7 @@ class FieldStack:
         else:
             self.left_out.append(f"its {cells}, where the grid is active")
             leave_out(self.origin, self.left_out[-1:], self.options.simplify)
+        self.has_warned = True
 
     def facts(self) -> Facts:
         return self.declared.facts(self.path, self.options.axes)

@@ -62,15 +62,9 @@ def write(file: BinaryIO, arrays: Mapping[str, np.ndarray], grid: "Grid") -> Non
     bands = np.array(list(on_grid.values()), float)
     count, height, width = bands.shape
     tags = {name: x.tolist() for name, x in off_grid.items() if x.size <= MAX_LISTED}
-    layout = {
-        "width": width,
-        "height": height,
-        "count": count,
-        "dtype": "float64",
-        "interleave": "band",
-    }
+    layout = {"count": count, "dtype": "float64", "interleave": "band", "nodata": np.nan}
     placing = {"crs": parse_crs(place.crs), "transform": transform}
-    with rasterio.open(file, "w", "GTiff", nodata=np.nan, **layout, **placing) as raster:
+    with rasterio.open(file, "w", "GTiff", width, height, **layout, **placing) as raster:
         raster.write(bands[:, ::-1] if grid.georeference else bands)  # VTK's rows run north
         raster.descriptions = tuple(on_grid)
         raster.update_tags(**{name: tags[name] for name in tags if name not in ("bidx", "ns")})

@@ -180,7 +180,7 @@ def placement(raster: Any, wkt: str) -> Facts:
     transform, (height, width) = raster.transform, raster.shape
     sizes = {"x": np.full(width, raster.res[0]), "y": np.full(height, raster.res[1])}
     facts = Facts(sizes=sizes, centring="cell")
-    if wkt.startswith("GEOG"):
+    if re.search("GEO[GD]C", wkt) and "PROJC" not in wkt:  # with or without a vertical system
         facts = Facts(centring="cell", left_out=(DEGREES,))
     if transform.b or transform.d:
         return replace(facts, remarks=("it is rotated, so its outputs are not placed on a map",))

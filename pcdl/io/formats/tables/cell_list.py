@@ -54,9 +54,7 @@ def as_grids(table: Table) -> dict[str, Stored]:
 def find_roles(table: Table) -> dict[str, int]:
     """Return the columns of coordinates and indices by role, if the header names two directions."""
     header = table.names
-    if (
-        "".join(header).upper().startswith("ABC")
-    ):  # in a spreadsheet's letters, I and J mean nothing
+    if "".join(header).upper().startswith("ABC"):  # a spreadsheet's letters, with I and J
         return {}
     roles = {names.role(name): i for i, name in reversed(list(enumerate(header)))}
     roles = {role: i for role, i in roles.items() if role and table.is_numeric(i)}
