@@ -36,12 +36,15 @@ OWN = {
     "own_energy": {"energy": released_physics.cooled_energy},
     "saved_wells": {"term": released_physics.leakage},
 }
+FINISHED = ["deterministic", "flow", "densed", "glow", "format2"]
 # Each of these also has a checkpoint from half way.
 FORMAT_1 = ["pascals", "inflow", "sobel", "own"]
 FORMAT_2 = ["reservoir", "transient", "several", "two_fields", "two_fields_in_time", "stopped"]
 FORMAT_3 = ["format3", "own_energy"]
 STOPPED = FORMAT_1 + FORMAT_2 + FORMAT_3
 SAVED_SURROGATES = ["saved_wells", "saved_flow", "saved_transient"]  # of format 3
+# The quick tests open another folder of the same format and kind as each of these.
+LIKE_OTHERS = ["inflow", "sobel", "stopped", "two_fields", "format2", "saved_wells"]
 
 
 def assert_predicts_as_expected(surrogate, kind, tolerance, rounding=1e-7):
@@ -63,7 +66,11 @@ def assert_predicts_as_expected(surrogate, kind, tolerance, rounding=1e-7):
 
 @pytest.mark.filterwarnings("ignore::pcdl.PcdlWarning")
 @pytest.mark.parametrize(
-    "kind", ["deterministic", "flow", "densed", "glow", "format2", *STOPPED, *SAVED_SURROGATES]
+    "kind",
+    [
+        pytest.param(kind, marks=[pytest.mark.slow] if kind in LIKE_OTHERS else [])
+        for kind in [*FINISHED, *STOPPED, *SAVED_SURROGATES]
+    ],
 )
 def test_a_released_run_predicts_as_it_did(kind):
     assert_predicts_as_expected(

@@ -14,7 +14,6 @@ from jax import Array
 
 from benchmarks.learned import common
 from pcdl import models, training
-from pcdl.app.inverse_models import network_model
 from pcdl.app.inverse_training import Examples
 from pcdl.arrays.patches import from_patches, to_patches
 from pcdl.backend import devices
@@ -95,7 +94,7 @@ def run() -> Iterator[dict[str, Any]]:
 
     rivals: Any = {
         "Conditional Glow": (GlowOfK(experiment.problem), likelihood),
-        "Flow matching": (network_model(experiment, summary), training.flow_matching),
+        "Flow matching": (experiment.flow_matching(summary), training.flow_matching),
     }
     for name, (model, objective) in rivals.items():
         variables, steps = fit(objective(model), examples.batch)

@@ -27,6 +27,7 @@ from pcdl.errors import PcdlError
 from pcdl.grid.grid import Grid
 from pcdl.io import files
 from pcdl.io.fields.contents import Contents
+from pcdl.io.fields.stack import FieldStack
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.pairs import read_pairs, read_several
 from pcdl.priors.prior import Prior, generator
@@ -40,42 +41,40 @@ TEST_SEED = 0  # the same test inputs for every seed
 EXAMPLES = 256  # of several inputs, from which their scales are measured
 
 
-def read_solved(path: str | Path, options: ReadOptions, problem: System) -> Pairs:
-    """Read inputs, and as many of the problem's outputs as the file holds."""
+def read_solved(path: str | Path, options: ReadOptions, problem: System) -> tuple[Pairs, list[str]]:
+    """Read inputs and as many outputs as the file holds, and list what `simplify` left out."""
     grid, expected = problem.physical_grid, problem.coordinates.get("times")
+    left_out: list[str] = []
+
+    def check(stack: FieldStack) -> None:
+        nonlocal left_out
+        left_out = records.check_domain(stack, grid)
+
     if expected is None and LONE_K in problem.input_shapes:
-        check = functools.partial(records.check_domain, grid=grid)
-        inputs, solutions = read_pairs(path, options, list(problem.output_shapes), grid, check)
-        return wrap(inputs), solutions
+        k, solutions = read_pairs(path, options, list(problem.output_shapes), grid, check)
+        return (wrap(k), solutions), left_out
     arrays = Contents.of(path, options).arrays
     wanted = {name: shape for name, shape in problem.output_shapes.items() if name in arrays}
     if expected is not None and "times" in arrays:
         times = read_several(path, options, {"times": ()})["times"]
         if len(times) != len(expected) or not np.allclose(times, expected, 1e-5, 0):
             raise PcdlError(f"{path} holds other times than the model's: solve for those")
+    inputs, left_out = open_inputs(path, options, problem)
     solutions = read_several(path, options, wanted or problem.output_shapes)
-    return take(open_inputs(path, options, problem), slice(None)), solutions
+    return (take(inputs, slice(None)), solutions), left_out
 
 
-def open_inputs(path: str | Path, options: ReadOptions, problem: System) -> Inputs:
-    """Open a file of the problem's inputs. A stack of K is read only as it is indexed."""
-    if LONE_K not in problem.input_shapes:
-        return read_several(path, options, problem.input_shapes)
-    stack = files.open_inputs(path, options, problem.physical_grid)
-    records.check_domain(stack, problem.physical_grid)
-    return wrap(stack)
+def open_inputs(path: Any, options: ReadOptions, problem: System) -> tuple[Inputs, list[str]]:
+    """Open a file of the problem's inputs, and list what `simplify` leaves out of it.
 
-
-class Deferred(Prior):
-    """A prior that is made when it is first used: a KLE takes longer than loading a model."""
-
-    def __init__(self, make: Callable[[], Prior]) -> None:
-        vars(self)["make"] = functools.cache(make)
-
-    def __getattribute__(self, name: str) -> Any:
-        if name in Prior.__dataclass_fields__:
-            return getattr(self.make(), name)
-        return super().__getattribute__(name)
+    A stack of K is read only as it is indexed, and the list may grow as it is.
+    """
+    grid, shapes = problem.physical_grid, problem.input_shapes
+    if LONE_K not in shapes:
+        left_out = records.check_several(path, options, shapes, grid)
+        return read_several(path, options, shapes), left_out
+    stack = files.open_inputs(path, options, grid)
+    return wrap(stack), records.check_domain(stack, grid)
 
 
 class InputSplits:

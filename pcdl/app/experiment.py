@@ -1,48 +1,41 @@
-"""Build the problem, the inputs, the model and the trainer that a resolved config names."""
+"""Build the problem, the inputs and the model that a resolved config names."""
 
 import filecmp
 import functools
-import math
 import warnings
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import flax.linen as nn
 import jax
-import jax.numpy as jnp
 import numpy as np
 from ml_collections import ConfigDict
 
-from pcdl import models, priors
+from pcdl import priors
 from pcdl.app import records
 from pcdl.app.config.functions import InputArrays
 from pcdl.app.config.keys import GAUSSIAN_ONLY
 from pcdl.app.config.resolve import make_problem, naming, refinement
-from pcdl.app.data import Deferred, InputSplits, Pairs, read_solved
-from pcdl.arrays.stacks import LONE_K, Inputs, Stacks, take, unwrap, wrap
+from pcdl.app.data import InputSplits, Pairs, read_solved
+from pcdl.app.networks import build_model, build_network
+from pcdl.arrays.stacks import LONE_K, Inputs, Stacks, wrap
 from pcdl.equations.aquifers.unknowns import aquifer_prior
 from pcdl.equations.reference import can_refine, solve_reference
-from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
+from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.grid import Grid
 from pcdl.grid.schedule import Schedule
+from pcdl.inference.learned.model import InverseModel
+from pcdl.inference.learned.summary import COLLECTION, Summary
 from pcdl.io.files import open_inputs, read_inputs
 from pcdl.io.formats.options import ReadOptions
-from pcdl.models.features import capped_features
-from pcdl.models.generative.flow import glow_channels
-from pcdl.models.generative.glow import widen_only
-from pcdl.models.model import Model
+from pcdl.models import FlowMatching
 from pcdl.priors.facies import split_image
 from pcdl.priors.prior import as_prior
 from pcdl.problems.scaling import Scales
 from pcdl.problems.system import System
 from pcdl.solvers.stacks import SINGLE_PRECISION
-from pcdl.surrogate.saving import own_code
+from pcdl.surrogate.saving import fingerprints
 from pcdl.surrogate.trained import Surrogate
-
-FEATURES = {"log": models.log_features, "capped": capped_features, "raw": models.raw_features}
-ACTIVATIONS = {"silu": nn.silu, "relu": nn.relu}
 
 
 class Experiment:
@@ -58,6 +51,7 @@ class Experiment:
         self.steps = config.training.steps
         self.label_free = not (config.training.label_weight or config.training.simulated_pairs)
         self.inverse = config.model.target == "input"
+        self.left_out: list[str] = []  # by `simplify`, from the files of pairs read so far
         self._log_normal = functools.cache(self._make_log_normal)  # a KLE is slow to make
 
     @property
@@ -72,9 +66,11 @@ class Experiment:
             "reference.refinement"
         )
 
-    def probe(self, scales: Scales) -> own_code.Probe:
+    def probe(self, scales: Scales) -> fingerprints.Probe:
         """Evaluate the equations on a fixed state, if they hold any of the user's own code."""
-        return own_code.probe(self.problem.scaled(scales)) if self._has_own_equations else {}
+        values = *self.config.physics.values(), *self.config.time.values()
+        has_own_code = any(callable(x) and not isinstance(x, Schedule) for x in values)
+        return fingerprints.probe(self.problem.scaled(scales)) if has_own_code else {}
 
     def solve(
         self, inputs: Inputs, tolerance: float | None = None, guess: Stacks | None = None
@@ -158,104 +154,24 @@ class Experiment:
 
     def surrogate(self, problem: System, variables: Any) -> Surrogate:
         """Build the surrogate of the dimensionless `problem`."""
-        uncertainty, prior = self.config.uncertainty, Deferred(lambda: self.prior("test"))
+        uncertainty = self.config.uncertainty
         options = {name: uncertainty[name] for name in ("samples", "spread", "std", "mean")}
-        return Surrogate(self._model(problem), variables, prior=prior, **options)
+        surrogate = Surrogate(build_model(self.config, problem), variables, **options)
+        surrogate.make_prior = functools.cache(lambda: self.prior("test"))
+        return surrogate
 
-    def trainer(self, model: Any) -> tuple[Any, Callable[[int], Any]]:
-        """Return the trainer, and the function that gives each step's batch."""
-        from pcdl import training  # slow to import, and loading needs none of it
+    def flow_matching(self, summary: Summary) -> FlowMatching:
+        """Build the generative model of K, for examples with this summary."""
+        model, facies = self.config.model, len(summary.encoding.facies)
+        return FlowMatching(self.problem, facies, build_network(model, self.problem), model.patch)
 
-        settings, problem = self.config.training, model.problem
-        gradient = {"balance": settings.balance, "sobolev": settings.sobolev}
-        if settings.optimiser == "lbfgs" and any(gradient.values()):
-            message = "L-BFGS needs true gradients, so training.balance and .sobolev are left off"
-            warnings.warn(message, PcdlWarning, stacklevel=2)
-            gradient = {}
-        if settings.sobolev and model.probabilistic and settings.samples % 2:
-            # Not an error, since finetune inherits the key from the run that it adapts.
-            message = "training.sobolev is left off: a flow's needs an even training.samples"
-            warnings.warn(message, PcdlWarning, stacklevel=2)
-            gradient["sobolev"] = 0.0
-        physics = training.energy(model, problem, **gradient)
-        if model.probabilistic and settings.samples:
-            physics = training.reverse_kl(model, problem, samples=settings.samples, **gradient)
-        if settings.objective:
-            with reporting_errors("training.objective", ". It is called as f(model, problem)"):
-                physics = training.Objective(*settings.objective(model, problem))
-        terms = [(settings.physics_weight, physics)]
-        batches: list[Callable[[int], Any]] = [lambda step: unwrap(self.data.batches(step))]
-        # Without a weight, labels serve only to start a Glow's ActNorms.
-        if settings.label_weight or self.config.model.glow.data_init:
-            terms.insert(0, (settings.label_weight, training.labels(model, problem)))
-            batches.insert(0, self.data.labelled_batches(self._labels(model)))
-        trainer = self.make_trainer(training.weighted(*terms))
-        return trainer, lambda step: tuple(batch(step) for batch in batches)
+    def inverse_model(self, variables: Any) -> InverseModel:
+        summary = Summary.from_arrays(variables[COLLECTION])
+        return InverseModel(self.flow_matching(summary), variables)
 
-    def make_trainer(self, objective: Any) -> Any:
-        """Return the trainer that minimises `objective` with the config's optimiser."""
-        import optax
-
-        from pcdl import training
-        from pcdl.training.optimisers import adam
-
-        settings = self.config.training
-        if settings.batch_size % jax.device_count():
-            raise PcdlError(
-                f"training.batch_size={settings.batch_size} does not divide among the "
-                f"{jax.device_count()} devices: use a multiple of {jax.device_count()}"
-            )
-        schedule = training.linear_decay if settings.schedule == "linear" else training.one_cycle
-        descent = {"muon": training.muon, "adam": adam}.get(settings.optimiser)
-        optimiser = optax.chain(
-            optax.clip_by_global_norm(settings.clip) if settings.clip else optax.identity(),
-            descent(schedule(settings.learning_rate, settings.steps), settings.weight_decay)
-            if descent
-            else optax.lbfgs(memory_size=50),
-        )
-        pack: Any = "matrices" if settings.optimiser == "muon" else "vector"
-        return training.trainer(objective, optimiser, pack=pack)
-
-    def network(self) -> Callable[[int], nn.Module]:
-        return _network(self.config.model, self.problem)
-
-    def _model(self, problem: System) -> Model:
-        model, training = self.config.model, self.config.training
-        if model.build:
-            with reporting_errors("model.build", ". It is called as f(problem)"):
-                own = model.build(problem)
-            if not isinstance(own, Model) or own.problem is not problem:
-                raise PcdlError("model.build must return a models.Model of the problem it is given")
-            return own
-        features, mean = FEATURES[model.features], None
-        if model.network != "none":
-            network = _network(model, problem)
-            mean = models.Regressor(problem, network, features, model.poisson_head, model.patch)
-            if not model.flow:
-                return mean
-        log_scale = widen_only if mean is None else jnp.tanh
-        glow = models.Glow(
-            glow_channels(problem.space), log_scale=log_scale, **model.glow, **_style(model)
-        )
-        # Its width includes its inputs, which layers multiply and inactive cells add to.
-        layers = problem.grid.layers
-        shape = jax.eval_shape(
-            lambda x: features(unwrap(x), problem),
-            take(problem.units.typical_inputs(problem.input_shapes), None),
-        ).shape
-        if layers or shape[-1] >= glow.width:
-            glow = glow.clone(width=glow.width + (layers or 1) * shape[-1])
-        # The authors weigh the entropy in bits for each output value.
-        unit = (
-            math.log(2) * problem.space.free.sum() if training.beta_unit == "bits_per_value" else 1
-        )
-        parts = problem, glow, mean, features, float(training.beta * unit)
-        if model.modes > 1:
-            return models.Mixture(*parts, model.modes, model.mode_distance)
-        return models.Flow(*parts)
-
-    def _labels(self, model: Model) -> Pairs:
-        training, problem = self.config.training, model.problem
+    def labels(self, problem: System) -> Pairs:
+        """Return the pairs for the supervised loss, from a file or else from the solver."""
+        training = self.config.training
         if not training.label_file:
             size = training.label_count if training.label_weight else training.batch_size
             inputs = self.data.take("train", size)
@@ -270,7 +186,8 @@ class Experiment:
         return inputs, solutions
 
     def _pairs(self, path: str, problem: System) -> Pairs:
-        inputs, solutions = read_solved(path, self.reading, problem)
+        (inputs, solutions), left_out = read_solved(path, self.reading, problem)
+        self.left_out += [f"{path}: {note}" for note in left_out]
         if not problem.time_shape:
             self.data.check_shape(max((x.shape for x in solutions.values()), key=len), path)
         return inputs, solutions
@@ -293,35 +210,8 @@ class Experiment:
         with naming("config.inference.unknowns"):
             return aquifer_prior(self.config.physics.aquifer, self.config.inference.unknowns)
 
-    @property
-    def _has_own_equations(self) -> bool:
-        values = *self.config.physics.values(), *self.config.time.values()
-        return any(callable(x) and not isinstance(x, Schedule) for x in values)
-
     @functools.cached_property
     def _bands(self) -> dict[str, np.ndarray]:
         inputs = self.config.inputs
         image = read_inputs(inputs.image, replace(self.reading, values=inputs.channel_values))[0]
         return split_image(image, self.grid.shape, inputs.stride)
-
-
-def _network(model: ConfigDict, problem: System) -> Callable[[int], nn.Module]:
-    if callable(model.network):
-        return model.network
-    if model.network == "unet":
-        return functools.partial(models.UNet, **model.unet, dtype=jnp.dtype(model.dtype))
-    if model.network == "fno":
-        return functools.partial(models.FNO, **model.fno)
-    if model.network == "mlp":
-        sobel = problem.traits.penalised  # other energies take their own differences
-        return functools.partial(models.MLP, grid=problem.grid, derivatives=sobel, **model.mlp)
-    dense = models.DenseED if model.network == "densed" else models.Decoder
-    return functools.partial(dense, **model.dense, zero_output=model.poisson_head, **_style(model))
-
-
-def _style(model: ConfigDict) -> dict[str, Any]:
-    return {
-        "batch_norm": model.batch_norm,
-        "activation": ACTIVATIONS[model.activation],
-        "dtype": jnp.dtype(model.dtype),
-    }

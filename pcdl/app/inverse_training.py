@@ -13,11 +13,9 @@ from pcdl.app import batches
 from pcdl.app import folder as run_folder
 from pcdl.app.data import TEST_SEED
 from pcdl.app.experiment import Experiment
-from pcdl.app.inverse_models import inverse_model, network_model
 from pcdl.app.log import read_rows
-from pcdl.app.model_files import keep_weights
+from pcdl.app.loop import Training, having_saved
 from pcdl.app.processes import on_first_process, say
-from pcdl.app.stages import Training, having_saved
 from pcdl.arrays.stacks import LONE_K, Stack, fill_inactive, format_shape
 from pcdl.errors import PcdlError
 from pcdl.inference.learned import condition, trial
@@ -27,6 +25,7 @@ from pcdl.priors.prior import generator
 from pcdl.report.learned import sections
 from pcdl.report.page import write_page
 from pcdl.surrogate.saving.integrity import CONFIG, read_json
+from pcdl.surrogate.saving.model_files import write_model
 
 DRAWS_SHOWN = 4
 MEASURED_VALUES = 2**20  # in the examples from which the statistics are taken
@@ -82,14 +81,14 @@ class InverseStages(Training):
 
     def __init__(self, experiment: Experiment) -> None:
         self.examples = Examples(experiment)
-        objective = training.flow_matching(network_model(experiment, self.examples.summary))
-        super().__init__(experiment, experiment.make_trainer(objective), self.examples.batch, None)
+        objective = training.flow_matching(experiment.flow_matching(self.examples.summary))
+        super().__init__(experiment, objective, self.examples.batch)
 
     def run(self, folder: Path) -> InverseModel:
         self.announce(folder)
         say("; ".join(self._summary()))
         model = self.train(folder)
-        on_first_process(keep_weights, folder, model)
+        on_first_process(write_model, folder, model)
         say("inverting the test fields")
         with having_saved(folder, "unscored"):
             on_first_process(self._report, folder, model)
@@ -97,7 +96,7 @@ class InverseStages(Training):
 
     def train(self, folder: Path) -> InverseModel:
         summary = {COLLECTION: self.examples.summary.arrays()}
-        return inverse_model(self.experiment, jax.device_get(self.fit(folder)) | summary)
+        return self.experiment.inverse_model(dict(self.fit(folder)) | summary)
 
     def _report(self, folder: Path, model: InverseModel) -> None:
         problem, test = model.problem, self.experiment.data.test()[LONE_K]

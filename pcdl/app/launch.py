@@ -1,7 +1,7 @@
 """Settle a run's config, claim its folder, and then start, resume or open the run."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -55,9 +55,17 @@ def fitted(
 
 
 def train(
-    config: ConfigDict, folder: Path, overwrite: bool, inputs: Any = None, callback: Any = None
+    config: ConfigDict,
+    folder: Path,
+    overwrite: bool,
+    inputs: Any = None,
+    callback: Any = None,
+    left_out: Sequence[str] = (),
 ) -> Trained:
-    """Start the config's run in `folder`, or resume it, or open it if it has finished."""
+    """Start the config's run in `folder`, or resume it, or open it if it has finished.
+
+    `left_out` lists what `simplify` left out of the file that `inputs` were read from.
+    """
     from pcdl.app.inverse_training import InverseStages  # training and figures are slow to import
     from pcdl.app.stages import Stages
 
@@ -65,7 +73,6 @@ def train(
     config = resolve(config)
     run_folder.check_apart(folder, config)
     config = _with_glow_of_start(config)
-    left_out = []
     if isinstance(inputs, Record):
         grid = Experiment(config).grid
         left_out = records.check_domain(inputs, grid, config.inputs.read.simplify)
@@ -107,12 +114,16 @@ def train(
             "own_keys": sorted(own),
             "scales": asdict(stages.scales),
             "probe": stages.probe,
-            LEFT_OUT: left_out or records.left_out_of(experiment.data.stored),
+            LEFT_OUT: [
+                *left_out,
+                *records.left_out_of(experiment.data.stored),
+                *experiment.left_out,
+            ],
         }
         devices.on_any_process(False)  # nobody writes until everybody has read
         if devices.on_any_process(bool(on_first_process(claim))):
             say(f"{folder} has finished already; --overwrite would run it again")
-            return open_model(experiment, folder, read_run_model(folder, ReadOptions.max_bytes))
+            return open_model(experiment, folder, read_run_model(folder))
         return stages.run(folder)
 
 
@@ -123,7 +134,7 @@ def _has_finished(experiment: Experiment, folder: Path) -> bool:
     try:
         run_folder.read_scores(folder)
         with warnings.catch_warnings(action="ignore", category=PcdlWarning):  # opening it will warn
-            open_model(experiment, folder, read_run_model(folder, ReadOptions.max_bytes))
+            open_model(experiment, folder, read_run_model(folder))
     except PcdlError as error:
         if not run_folder.has_checkpoints(folder):
             raise PcdlError(f"{error}. Restore it, or train again with --overwrite") from None

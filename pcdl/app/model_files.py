@@ -1,32 +1,26 @@
-"""Open the trained model in a run's folder, and keep its weights safe once they are trained."""
+"""Open the trained model in a run's folder."""
 
 from contextlib import suppress
 from pathlib import Path
 
-import jax
-
 from pcdl.app import folder as run_folder
 from pcdl.app import migration
 from pcdl.app.experiment import Experiment
-from pcdl.app.inverse_models import inverse_model
 from pcdl.errors import PcdlError
 from pcdl.inference.learned.model import InverseModel
-from pcdl.surrogate.error_model import MAX_VALUES
+from pcdl.io.formats.options import ReadOptions
 from pcdl.surrogate.saving.integrity import FOREIGN, MODEL, WEIGHTS, reporting_damage, require
 from pcdl.surrogate.saving.model_files import (
     SavedModel,
     check_shapes,
     read_model,
-    weights_checksum,
-    write_model,
 )
-from pcdl.surrogate.saving.own_code import Probe
 from pcdl.surrogate.trained import Surrogate
 
 Trained = Surrogate | InverseModel
 
 
-def read_run_model(folder: Path, max_bytes: int) -> SavedModel:
+def read_run_model(folder: Path, max_bytes: int = ReadOptions.max_bytes) -> SavedModel:
     """Read the model files of a run of any format."""
 
     def upgrade(model: dict) -> dict:
@@ -35,22 +29,12 @@ def read_run_model(folder: Path, max_bytes: int) -> SavedModel:
     return read_model(folder, max_bytes, upgrade)
 
 
-def keep_weights(folder: Path, trained: Trained, probe: Probe | None = None) -> None:
-    """Write the model, unless one with these weights, and perhaps a calibration, is there."""
-    size = sum(x.nbytes + 2**10 for x in jax.tree.leaves(trained.variables)) + 4 * MAX_VALUES
-    with suppress(PcdlError):
-        saved = read_run_model(folder, 2 * size)
-        if weights_checksum(saved.variables) == weights_checksum(trained.variables):
-            return
-    write_model(folder, trained, probe)
-
-
 def open_model(experiment: Experiment, folder: Path, saved: SavedModel) -> Trained:
     """Return the saved model, checked against the config that `experiment` was made from."""
     trained: Trained
     if experiment.inverse:
         with reporting_damage(folder / WEIGHTS):
-            trained = inverse_model(experiment, saved.variables)
+            trained = experiment.inverse_model(saved.variables)
     else:
         trained = _surrogate(experiment, folder, saved)
     with suppress(PcdlError):  # predicting needs no scores

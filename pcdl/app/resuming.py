@@ -18,9 +18,10 @@ from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.app.processes import say
 from pcdl.errors import PcdlError
+from pcdl.surrogate.saving.fingerprints import matches, probes_agree
 from pcdl.surrogate.saving.integrity import MAY_DIFFER, stored_config
 from pcdl.surrogate.saving.model_files import parse_scales
-from pcdl.surrogate.saving.own_code import is_record, matches, probes_agree
+from pcdl.surrogate.saving.own_code import is_record
 
 CHANGED = "the code, or a value it uses, differs"
 

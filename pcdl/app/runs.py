@@ -14,14 +14,13 @@ from pcdl.app import launch
 from pcdl.app.config.configs import as_config, flatten, from_flat, updated
 from pcdl.app.config.functions import FUNCTIONS, InputArrays, code_records, key_of, with_functions
 from pcdl.app.config.keys import SOBEL_LOSSES
+from pcdl.app.data import open_inputs
 from pcdl.app.experiment import Experiment
 from pcdl.app.model_files import Trained, open_model, read_run_model
-from pcdl.app.records import check_several
 from pcdl.arrays.stacks import LONE_K
 from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.grid import Grid
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.pairs import read_several
 from pcdl.surrogate.saving import description, integrity, own_code
 from pcdl.surrogate.saving.model_files import check_shapes
 from pcdl.surrogate.trained import Surrogate
@@ -74,15 +73,13 @@ def train(
 
 def resume(folder: Path, overrides: Mapping[str, Any], trust: bool, overwrite: bool) -> Trained:
     """Go on with the run in `folder`, from the config that it holds."""
-    config = run_folder.read_config(folder)
-    for name, record in code_records(config).items():
+    for name, record in code_records(run_folder.read_config(folder)).items():
         if record["function"].startswith(":"):
             what = "inputs" if InputArrays.is_record(record) else name
             raise PcdlError(
                 f"only the program that began the run in {folder} has its {what}: run that again"
             )
-    config = with_functions(config, trust, dict.fromkeys(FUNCTIONS))
-    own_code.report_missing(code_records(config), optional=())
+    config = runnable_config(folder, trust, prior=None)
     return launch.train(updated(config, overrides), folder, overwrite)
 
 
@@ -197,13 +194,14 @@ def finetune(
         raise PcdlError(f"finetune writes a new run, so it needs a folder other than {source}")
     given = {"energy": energy, "derived": derived, "network": network}
     config = runnable_config(source, trust, **given, rate=rate, prepare=prepare, **others)
-    start = open_model(Experiment(config), folder, read_run_model(folder, ReadOptions.max_bytes))
-    shapes = need_surrogate(start, "finetune").model.problem.input_shapes
+    start = open_model(Experiment(config), folder, read_run_model(folder))
+    problem = need_surrogate(start, "finetune").model.problem
     is_file = isinstance(inputs, str | os.PathLike)
-    if is_file and LONE_K not in shapes:
+    left_out: list[str] = []
+    if is_file and LONE_K not in problem.input_shapes:  # `inputs.file` takes only a stack of K
         options = ReadOptions(simplify=(overrides or {}).get(SIMPLIFY, simplify))
-        check_several(inputs, options, shapes, start.model.problem.physical_grid)
-        inputs, is_file = read_several(inputs, options, shapes), False
+        inputs, left_out = open_inputs(inputs, options, problem)
+        is_file = False
     changes = {
         "inputs.file": inputs if is_file else "",
         "inputs.kind": config.inputs.kind if isinstance(config.inputs.kind, str) else "kle",
@@ -227,7 +225,7 @@ def finetune(
         wanted["training.batch_size"] = batch * math.ceil(MIN_FINETUNING_BATCH / batch)
         wanted |= TUNED_FINETUNING | dict(overrides or {})
     arrays = None if is_file else inputs
-    tuned = launch.train(from_flat(wanted), Path(workdir), overwrite, arrays)
+    tuned = launch.train(from_flat(wanted), Path(workdir), overwrite, arrays, left_out=left_out)
     return need_surrogate(tuned, "finetune")
 
 
@@ -238,7 +236,7 @@ def need_surrogate(trained: Any, command: str) -> Surrogate:
 
 
 def runnable_config(workdir: str | Path, trust: bool, **given: Function | None) -> ConfigDict:
-    """Return a run's config with the functions that training and solving need."""
+    """Return a run's config with its own code: all but its prior, unless `given` names that."""
     given = {name: None for name in FUNCTIONS if name != "prior"} | given
     config = with_functions(run_folder.read_config(run_folder.locate(workdir)), trust, given)
     missing = {name: x for name, x in code_records(config).items() if name in given}

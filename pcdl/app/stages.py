@@ -1,85 +1,41 @@
 """The stages of a run. No solution is made before training ends, unless the config asks for one."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+from ml_collections import ConfigDict
 
-from pcdl.app import checkpoints, loop, migration
+from pcdl import training
 from pcdl.app import folder as run_folder
-from pcdl.app.config.limits import MAX_PARAMETERS, at_most
+from pcdl.app import migration
 from pcdl.app.data import Pairs
 from pcdl.app.experiment import Experiment
 from pcdl.app.log import Row, read_rows
-from pcdl.app.model_files import keep_weights, read_run_model
+from pcdl.app.loop import Training, having_saved
+from pcdl.app.model_files import read_run_model
 from pcdl.app.processes import on_first_process, say
-from pcdl.arrays.stacks import LONE_K, Inputs, count, format_shape, masked
-from pcdl.backend import devices
+from pcdl.arrays.stacks import LONE_K, Inputs, count, format_shape, masked, unwrap
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.problems.scaling import Scales
 from pcdl.problems.system import System
 from pcdl.report.example import Example
 from pcdl.surrogate.metrics import Scores, relative_l2
 from pcdl.surrogate.saving.integrity import CONFIG, FORMAT_VERSION, read_json
-from pcdl.surrogate.saving.model_files import write_model
-from pcdl.surrogate.saving.own_code import Probe
+from pcdl.surrogate.saving.model_files import weights_checksum, write_model
 from pcdl.surrogate.trained import Surrogate
 from pcdl.training.objectives import Variables
-from pcdl.training.step import Trainer
 
 SAMPLES_SHOWN = 8
 ERRORS = {
     "relative_l2": "relative L2 error, as in the paper",
     "centred_l2": "centred relative L2 error",
 }
-
-
-class Training:
-    """The stage that every run has. `batch` gives each step's batch, and `start` any weights."""
-
-    scales = Scales()  # of the problem that is learned
-
-    def __init__(
-        self, experiment: Experiment, trainer: Trainer, batch: Callable[[int], Any], start: Any
-    ) -> None:
-        self.experiment, self.trainer, self.batch, self._start = experiment, trainer, batch, start
-        with reporting_errors("building the model"):
-            self.state_shapes = jax.eval_shape(trainer.init, experiment.key, batch(0))
-        self.shapes = jax.eval_shape(lambda state: state.variables, self.state_shapes)
-        self.parameter_count = sum(leaf.size for leaf in jax.tree.leaves(self.shapes["params"]))
-        at_most("the number of the model's parameters", self.parameter_count, MAX_PARAMETERS)
-        if start and jax.tree.map(np.shape, start) != jax.tree.map(np.shape, self.shapes):
-            raise PcdlError(
-                "training.start_from names a run whose model differs from this config's"
-            )
-
-    @cached_property
-    def probe(self) -> Probe:
-        return self.experiment.probe(self.scales)
-
-    def announce(self, folder: Path) -> None:
-        say(
-            f"{self.parameter_count:,} parameters on {jax.device_count()} "
-            f"{jax.default_backend()} device(s), in {folder}"
-        )
-
-    def fit(
-        self, folder: Path, monitor: Callable[[int, Variables], Row] | None = None
-    ) -> Variables:
-        """Train from the latest checkpoint in `folder`, or else from the start."""
-        init_key, key = jax.random.split(self.experiment.key)
-        state = checkpoints.restore(folder / run_folder.CHECKPOINTS, self.state_shapes)
-        if state is None:
-            given = [self._start] if self._start else []  # without it, `init` is traced already
-            state = devices.jit(self.trainer.init, optimise=False)(init_key, self.batch(0), *given)
-        step = loop.compile_step(self.trainer.step, self.state_shapes, self.batch(0), key)
-        settings = self.experiment.config.training
-        return loop.train(step, state, self.batch, key, settings, folder, monitor)
 
 
 class Stages(Training):
@@ -101,12 +57,12 @@ class Stages(Training):
             experiment.data.validation_share = migration.VALIDATION_FRACTION
         if source:
             saved = read_run_model(run_folder.locate(source), experiment.reading.max_bytes)
-            start, problem = saved.variables, experiment.problem.scaled(saved.scales)
+            start, problem = saved.variables, self._in_scales_of_start(saved.scales)
         else:
             problem = self._dimensionless(version, begun)
         self.scales = problem.units.scales
         self.surrogate = experiment.surrogate(problem, {})
-        super().__init__(experiment, *experiment.trainer(self.surrogate.model), start)
+        super().__init__(experiment, *self._objective_and_batches(), start)
         self.surrogate.variables = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), self.shapes)
         self.others = experiment.other_inputs(problem)
         self._given_test = experiment.test_pairs(problem)
@@ -116,7 +72,7 @@ class Stages(Training):
         if self.experiment.refinement_note:
             say(self.experiment.refinement_note)
         surrogate = self.train(folder)
-        on_first_process(keep_weights, folder, surrogate, self.probe)  # before a solve can fail
+        on_first_process(self._keep_weights, folder)  # before a solve can fail
         self._check_predictions()
         say("calibrating and evaluating")
         with having_saved(folder, "uncalibrated"):
@@ -134,10 +90,8 @@ class Stages(Training):
         return surrogate
 
     def train(self, folder: Path) -> Surrogate:
-        monitor = (
-            self._monitor if self.experiment.config.training.log_error or self.callback else None
-        )
-        self.surrogate.variables = self.fit(folder, monitor)
+        is_monitored = self.experiment.config.training.log_error or self.callback
+        self.surrogate.variables = self.fit(folder, self._monitor if is_monitored else None)
         return self.surrogate
 
     @cached_property
@@ -147,6 +101,14 @@ class Stages(Training):
     @cached_property
     def _test_inputs(self) -> Inputs:
         return self._given_test[0] if self._given_test else self.experiment.data.test()
+
+    def _keep_weights(self, folder: Path) -> None:
+        """Write the model, unless an earlier attempt has, perhaps with its calibration."""
+        with suppress(PcdlError):
+            saved = read_run_model(folder).variables
+            if weights_checksum(saved) == weights_checksum(self.surrogate.variables):
+                return
+        write_model(folder, self.surrogate, self.probe)
 
     def _check_predictions(self) -> None:
         means = self.surrogate.predict(self._test_inputs, mean_only=True)
@@ -158,23 +120,47 @@ class Stages(Training):
             )
 
     def _report(self, folder: Path, scores: Scores, shown: Example) -> None:
-        from pcdl.report.run import write_report
+        from pcdl.report.run import write_report  # figures are slow to import
 
         settings = read_json(folder / CONFIG)
         write_report(folder, settings, self._summary(), scores, read_rows(folder), shown)
         run_folder.finish(folder, scores)
 
+    def _objective_and_batches(self) -> tuple[training.Objective, Callable[[int], Any]]:
+        config, data, model = self.experiment.config, self.experiment.data, self.surrogate.model
+        terms = [(config.training.physics_weight, _physics_objective(model, config.training))]
+        batches: list[Callable[[int], Any]] = [lambda step: unwrap(data.batches(step))]
+        # Without a weight, labels serve only to start a Glow's ActNorms.
+        if config.training.label_weight or config.model.glow.data_init:
+            terms.insert(0, (config.training.label_weight, training.labels(model, model.problem)))
+            batches.insert(0, data.labelled_batches(self.experiment.labels(model.problem)))
+        return training.weighted(*terms), lambda step: tuple(batch(step) for batch in batches)
+
     def _dimensionless(self, version: int, begun: Scales | None) -> System:
-        experiment, rescale = self.experiment, self.experiment.config.physics.rescale
-        problem, examples = experiment.problem, experiment.data.examples()
-        if problem.traits.penalised and not rescale and LONE_K in examples:
+        problem, physics = self.experiment.problem, self.experiment.config.physics
+        examples = self.experiment.data.examples()
+        if (
+            problem.traits.penalised
+            and LONE_K in examples
+            and not (physics.rescale or physics.sizes)
+        ):
             return problem  # as published: those losses are not the same in other units
         if begun:  # an upgrade may measure them in another way
             return problem.scaled(begun)
         if version < 3:
-            scales = migration.scales_begun(problem, examples, rescale, version)
-            return problem.scaled(scales)
-        return problem.dimensionless(examples, relative=rescale)
+            return problem.scaled(
+                migration.scales_begun(problem, examples, physics.rescale, version)
+            )
+        return problem.dimensionless(examples, relative=physics.rescale, sizes=physics.sizes)
+
+    def _in_scales_of_start(self, scales: Scales) -> System:
+        problem, sizes = self.experiment.problem, self.experiment.config.physics.sizes
+        if sizes and scales != scales.resized(sizes, problem.space.names, not problem.time_shape):
+            raise PcdlError(
+                "physics.sizes differs from the sizes of training.start_from, whose weights need "
+                "their own: leave it unset"
+            )
+        return problem.scaled(scales)
 
     def _solved(self, inputs: Inputs) -> Pairs:
         """Solve `inputs`. Of several minima, the solver finds the one nearest the prediction."""
@@ -237,11 +223,21 @@ class Stages(Training):
         ]
 
 
-@contextmanager
-def having_saved(folder: Path, state: str) -> Iterator[None]:
-    try:
-        yield
-    except PcdlError as error:
-        raise PcdlError(
-            f"{error}\nThe trained model is saved in {folder}, {state}, and can be loaded"
-        ) from error
+def _physics_objective(model: Any, settings: ConfigDict) -> training.Objective:
+    """Return the label-free objective, or the user's own in its place."""
+    if settings.objective:
+        with reporting_errors("training.objective", ". It is called as f(model, problem)"):
+            return training.Objective(*settings.objective(model, model.problem))
+    gradient = {"balance": settings.balance, "sobolev": settings.sobolev}
+    if settings.optimiser == "lbfgs" and any(gradient.values()):
+        message = "L-BFGS needs true gradients, so training.balance and .sobolev are left off"
+        warnings.warn(message, PcdlWarning, stacklevel=2)
+        gradient = {}
+    if not (model.probabilistic and settings.samples):
+        return training.energy(model, model.problem, **gradient)
+    if settings.sobolev and settings.samples % 2:
+        # Not an error, since finetune inherits the key from the run that it adapts.
+        message = "training.sobolev is left off: a flow's needs an even training.samples"
+        warnings.warn(message, PcdlWarning, stacklevel=2)
+        gradient["sobolev"] = 0.0
+    return training.reverse_kl(model, model.problem, samples=settings.samples, **gradient)

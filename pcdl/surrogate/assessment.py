@@ -1,53 +1,87 @@
 """Saying how far to trust a prediction: its deviations, intervals and bounds, and any repair."""
 
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+import re
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from pcdl.arrays.checks import as_stack, check_finite
-from pcdl.arrays.stacks import Inputs, Stacks, cast, count, fill_inactive
-from pcdl.errors import PcdlError
+from pcdl.arrays.stacks import Stacks, cast, take
+from pcdl.equations.reference import solve_reference
+from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.problems.system import System
 from pcdl.problems.transient import clipped
-from pcdl.surrogate.calibration import STD_KINDS, Calibration
-from pcdl.surrogate.results import not_finite, with_companions
-from pcdl.surrogate.runner import Runner
+from pcdl.surrogate import prediction
+from pcdl.surrogate.calibration import STD_KINDS, Calibration, statistics
+from pcdl.surrogate.results import not_finite, own_name, warn_about, with_companions
+from pcdl.surrogate.runner import Predictions
 
 
-class Assessment(NamedTuple):
-    """What a call of `predict` asks for."""
+def assess(
+    found: Predictions,
+    widths: Mapping[str, float],
+    tolerance: float | None,
+    shows_std: bool,
+    check: Callable[..., Any],
+) -> Stacks:
+    """Return `predict`'s result for one chunk.
 
-    calibration: Calibration | None
-    kinds: list[str]  # of standard deviation: one, or none
-    shows_std: bool
-    widths: dict[str, float]  # of each field's interval, in deviations
-    tolerance: float | None
-    check: Callable[..., Any]  # which notes the results that are not finite
-
-
-def assess(run: Runner, asked: Assessment, stack: Inputs) -> Stacks:
-    """Return `predict`'s result for one chunk."""
-    calibration, kinds, shows_std, widths, tolerance, check = asked
-    mean, stds, diagnostics = run.predict(stack, calibration, kinds)
-    mean = cast(mean, run.dtype if tolerance is None else float)
-    std = cast(stds[kinds[0]], run.dtype) if kinds else {}
-    diagnostics = run.bounds(stack, mean) | diagnostics
+    Args:
+        found: The chunk's predictions.
+        widths: The half width of each field's interval, in standard deviations.
+        tolerance: The relative error bound above which an input is solved.
+        shows_std: Whether the result includes the standard deviations.
+        check: Notes the results that are not finite.
+    """
+    problem, std = found.problem, found.deviations()
+    mean = found.fields() if tolerance is None else found.physical(found.mean)
+    diagnostics = _bounds(found, mean) | found.indicators.diagnostics
+    if found.calibration:
+        features = statistics(found.inputs, found.indicators, found.units)
+        diagnostics["outside"] = found.calibration.outside(features)
     if tolerance is not None:
         missed = ~(diagnostics["relative_error_bound"] <= tolerance)
-        diagnostics["repaired"] = missed | not_finite(run.problem, mean, std)
+        diagnostics["repaired"] = missed | not_finite(problem, mean, std)
         if diagnostics["repaired"].any():
-            run.repair(stack, mean, diagnostics["repaired"])
-            diagnostics |= run.bounds(stack, mean)
-            stds = run.predict(stack, calibration, kinds, solutions=mean).stds
-            std = cast(stds[kinds[0]], run.dtype) if kinds else {}
+            _repair(found, mean, diagnostics["repaired"])
+            diagnostics |= _bounds(found, mean)
+            std = replace(found, solutions=mean).deviations()
     check(mean, std)
     companions = {
         "std": std if shows_std else {},
-        "lower": clipped(run.problem, {n: mean[n] - w * std[n] for n, w in widths.items()}),
-        "upper": clipped(run.problem, {n: mean[n] + w * std[n] for n, w in widths.items()}),
+        "lower": clipped(problem, {n: mean[n] - w * std[n] for n, w in widths.items()}),
+        "upper": clipped(problem, {n: mean[n] + w * std[n] for n, w in widths.items()}),
     }
     return with_companions(mean, companions, **diagnostics)
+
+
+def warn_of_doubts(result: Stacks, fields: Sequence[str], tolerance: float | None) -> None:
+    """Warn of the inputs in `predict`'s result that are unfamiliar, or that miss the tolerance."""
+    warn_about(
+        result.get(own_name("outside", fields), ()),
+        "lie outside what this model was validated on",
+        "Check their error bounds, repair them with a tolerance, or finetune on such inputs",
+    )
+    if tolerance is not None:
+        warn_about(
+            ~(result["relative_error_bound"] <= tolerance),
+            f"miss the tolerance of {tolerance:g} even when solved",
+            "Rounding allows no more: see their relative_error_bound",
+        )
+
+
+def without_guarantees(result: Stacks, fields: Sequence[str]) -> Stacks:
+    """Drop the bounds and intervals, which say nothing of a K that was resampled, and warn."""
+    message = (
+        "K was resampled, so the bounds and intervals are withheld: they would hold for the "
+        "interpolated field, not the one given. Standard deviations and any tolerance leave out "
+        "that difference too. `simulate` solves the field on its own grid"
+    )
+    warnings.warn(message, PcdlWarning, stacklevel=3)
+    claims = re.compile(r"error_bound|_lower|_upper")
+    return {name: x for name, x in result.items() if name in fields or not claims.search(name)}
 
 
 def chosen_spread(
@@ -89,22 +123,20 @@ def conformal_widths(
     return {name: spreads[name].conformal_width(level, simultaneous) for name in names}
 
 
-def checked_solutions(
-    problem: System, given: Mapping[str, Any], stack: Inputs, needed: Iterable[str] = ()
-) -> Stacks:
-    """Check a user's solutions for `stack`, and put NaN in their inactive cells."""
-    missing = [name for name in needed if name not in given]
-    if missing:
-        raise PcdlError(f"this needs the fields {', '.join(missing)}")
-    checked, grid = {}, problem.physical_grid
-    for name in (name for name in needed or problem.output_shapes if name in given):
-        shape = (count(stack), *problem.output_shapes[name])
-        solution = as_stack(given[name], name, len(shape) - 1)
-        if solution.shape != shape:
-            raise PcdlError(f"{name} has shape {solution.shape}, but K has shape {shape}")
-        active = grid.active if shape[1:][-grid.ndim :] == grid.shape else None
-        check_finite(fill_inactive(solution, active, 0), name)
-        checked[name] = fill_inactive(np.asarray(solution, float), active, np.nan)
-    if not checked:
-        raise PcdlError(f"give solutions by name, for any of {', '.join(problem.output_shapes)}")
-    return checked
+def _bounds(found: Predictions, mean: Stacks) -> Stacks:
+    """Return any guaranteed bounds, for the very numbers in `mean`."""
+    if not found.problem.traits.quadratic:
+        return {}
+    unknowns = {name: mean[name] for name in found.problem.reference.space.names}
+    batched = [found.dimensionless(cast(unknowns, float)), found.inputs]
+    return found.physical(found.runner.map(prediction.error_bounds, batched, x64=True))
+
+
+def _repair(found: Predictions, mean: Stacks, failed: np.ndarray) -> None:
+    """Solve on from `mean` to rounding, in place, for the inputs that `failed`."""
+    problem = found.problem
+    guess = {name: mean[name][failed] for name in problem.reference.space.names}
+    usable = not not_finite(problem, guess).any()
+    solved = solve_reference(problem, take(found.stack, failed), guess=guess if usable else None)
+    for name in mean:
+        mean[name][failed] = solved[name]

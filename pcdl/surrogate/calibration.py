@@ -14,12 +14,10 @@ from jaxtyping import Bool, Float
 
 from pcdl.arrays.stacks import LONE_K, Inputs, Stacks, per_input
 from pcdl.errors import PcdlError
-from pcdl.problems import heads
 from pcdl.problems.scaling import FEATURE, Scaling
-from pcdl.problems.system import System
 from pcdl.surrogate.error_model import ErrorModel
 from pcdl.surrogate.indicators import COMPONENTS, Indicators
-from pcdl.surrogate.metrics import COVERAGE, counted, half_width
+from pcdl.surrogate.metrics import COVERAGE, half_width
 
 Maps = Float[np.ndarray, "count component *point"]
 Errors = Float[np.ndarray, "count point"]
@@ -128,25 +126,6 @@ class Calibration:
             margin = MARGIN * (high - low) + 1e-6 * abs(high)
             inside.append((low - margin <= values) & (values <= high + margin))
         return ~np.all(inside, 0)
-
-
-def calibrate(
-    problem: System, inputs: Inputs, indicators: Indicators, errors: Stacks, joint: bool
-) -> Calibration:
-    """Fit a calibration to the dimensionless `errors` of some predictions."""
-    points = {name: counted(heads.prescribed(problem)[name]) for name in errors}
-    maps = {name: indicators.components[name][:, :, points[name]] for name in errors}
-    errors = {name: x[:, points[name]] for name, x in errors.items()}
-    with np.errstate(all="ignore"):
-        found = statistics(inputs, indicators, problem.units)
-        near = set(errors) - set(problem.space.names) if joint and problem.traits.refined else ()
-        calibration = Calibration.fit(maps, errors, found, near)
-    if not calibration.finite:
-        raise PcdlError(
-            "the standard deviations cannot be calibrated: a prediction, or a derivative of the "
-            "energy or of a derived field there, is not finite"
-        )
-    return calibration
 
 
 def statistics(inputs: Inputs, indicators: Indicators, units: Scaling) -> Statistics:

@@ -6,20 +6,44 @@ that a boundary condition prescribes, which any model gets right.
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool
 from scipy.special import ndtri
 
-from pcdl.arrays.stacks import Stack, Stacks
+from pcdl.arrays.checks import as_stack, check_finite
+from pcdl.arrays.stacks import Inputs, Stack, Stacks, count, fill_inactive
+from pcdl.errors import PcdlError
+from pcdl.problems.system import System
 
 Scores = dict[str, Any]  # by metric, then field
 
 NEGLIGIBLE, ROUNDING = 1e-6, 1e-10  # of a vector's largest component, and of a field's size
 COVERAGE = 0.9
 COVERAGES = np.linspace(0.05, 0.95, 19)  # the nominal coverages of the reliability curve
+
+
+def checked_solutions(
+    problem: System, given: Mapping[str, Any], stack: Inputs, needed: Iterable[str] = ()
+) -> Stacks:
+    """Check a user's solutions for `stack`, and put NaN in their inactive cells."""
+    missing = [name for name in needed if name not in given]
+    if missing:
+        raise PcdlError(f"this needs the fields {', '.join(missing)}")
+    checked, grid = {}, problem.physical_grid
+    for name in (name for name in needed or problem.output_shapes if name in given):
+        shape = (count(stack), *problem.output_shapes[name])
+        solution = as_stack(given[name], name, len(shape) - 1)
+        if solution.shape != shape:
+            raise PcdlError(f"{name} has shape {solution.shape}, but K has shape {shape}")
+        active = grid.active if shape[1:][-grid.ndim :] == grid.shape else None
+        check_finite(fill_inactive(solution, active, 0), name)
+        checked[name] = fill_inactive(np.asarray(solution, float), active, np.nan)
+    if not checked:
+        raise PcdlError(f"give solutions by name, for any of {', '.join(problem.output_shapes)}")
+    return checked
 
 
 def relative_l2(prediction: Stack, reference: Stack) -> float:

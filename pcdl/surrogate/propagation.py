@@ -5,13 +5,14 @@ Only running moments are kept, so memory does not grow with the number of inputs
 """
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from pcdl.arrays.stacks import Stack, Stacks
-from pcdl.errors import UntrustedResultWarning
+from pcdl.arrays.stacks import Inputs, Stack, Stacks, wrap
+from pcdl.errors import PcdlError, UntrustedResultWarning
 from pcdl.grid.interpolation import Interpolation
+from pcdl.priors.prior import CHUNK, Prior, generator
 from pcdl.problems.system import System
 from pcdl.surrogate.results import not_finite
 
@@ -35,6 +36,14 @@ class RunningMoments:
             within += np.square(stds, dtype=float).mean(0)
         self.mean = self.mean + share * shift
         self.variance = (1 - share) * (self.variance + share * shift**2) + share * within
+
+
+def drawn(prior: Prior, count: int, seed: int) -> Iterator[Inputs]:
+    """Stream `count` new inputs, a chunk at a time."""
+    if count < 1 or seed < 0:
+        raise PcdlError(f"the count must be 1 or more and the seed 0 or more: {count}, {seed}")
+    for index, start in enumerate(range(0, count, CHUNK)):
+        yield wrap(prior.draw(generator(seed, "draw", index), min(CHUNK, count - start)))
 
 
 def propagate(

@@ -1,8 +1,7 @@
 """Name the entries of a prediction, and warn about some of its inputs."""
 
-import re
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -40,7 +39,7 @@ def own_name(name: str, fields: Any) -> str:
 
 
 def warn_about(
-    flags: Any, what: str, advice: str, category: type[Warning] = PcdlWarning, stacklevel: int = 3
+    flags: Any, what: str, advice: str, category: type[Warning] = PcdlWarning, stacklevel: int = 4
 ) -> None:
     """Warn of the inputs that `flags` marks, if there are any."""
     indices = np.flatnonzero(flags)
@@ -79,15 +78,3 @@ def finite_check(problem: System) -> Iterator[Callable[..., Stacks]]:
     repair = "predict them with a tolerance, " if problem.traits.quadratic else ""
     advice = f"A model can overflow on unfamiliar inputs: solve them, {repair}or finetune on them"
     warn_about(flags, "have a prediction that is not finite", advice, UntrustedResultWarning, 5)
-
-
-def without_guarantees(result: Stacks, fields: Sequence[str]) -> Stacks:
-    """Drop the bounds and intervals, which say nothing of a K that was resampled, and warn."""
-    message = (
-        "K was resampled, so the bounds and intervals are withheld: they would hold for the "
-        "interpolated field, not the one given. Standard deviations and any tolerance leave out "
-        "that difference too. `simulate` solves the field on its own grid"
-    )
-    warnings.warn(message, PcdlWarning, stacklevel=3)
-    claims = re.compile(r"error_bound|_lower|_upper")
-    return {name: x for name, x in result.items() if name in fields or not claims.search(name)}

@@ -1,6 +1,5 @@
 """A trained model as users hold it: a pure `apply`, and the conveniences on top of it."""
 
-import copy
 import functools
 import math
 import warnings
@@ -15,35 +14,22 @@ from jax import Array
 from jaxtyping import Float, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from pcdl.arrays import stacks
 from pcdl.arrays.checks import as_stack
-from pcdl.arrays.stacks import Inputs, Stacks, cast, count, each, take, unwrap, wrap
+from pcdl.arrays.stacks import Inputs, cast, concatenated, count, each, take, unwrap, wrap
 from pcdl.errors import PcdlError, PcdlWarning, reporting_errors
 from pcdl.grid.grid import Grid
 from pcdl.grid.interpolation import Interpolation
 from pcdl.models.model import Model, fits, with_problem
-from pcdl.priors.prior import CHUNK, Prior, as_prior, generator
+from pcdl.priors.prior import Prior, as_prior
 from pcdl.problems import heads
 from pcdl.problems.transient import at_times
-from pcdl.surrogate import metrics, prediction, propagation
-from pcdl.surrogate.assessment import (
-    Assessment,
-    assess,
-    checked_solutions,
-    chosen_spread,
-    conformal_widths,
-)
+from pcdl.surrogate import assessment, distribution, metrics, prediction, propagation
 from pcdl.surrogate.calibration import STD_KINDS, Calibration
 from pcdl.surrogate.inversion import invert
-from pcdl.surrogate.results import (
-    finite_check,
-    own_name,
-    warn_about,
-    with_coordinates,
-    without_guarantees,
-)
-from pcdl.surrogate.runner import Runner
-from pcdl.surrogate.saving import own_code
+from pcdl.surrogate.metrics import checked_solutions
+from pcdl.surrogate.results import finite_check, with_coordinates
+from pcdl.surrogate.runner import Predictions, Runner
+from pcdl.surrogate.saving.fingerprints import traced
 
 Arrays = dict[str, np.ndarray]
 
@@ -96,11 +82,12 @@ class Surrogate:
         self.calibration = None
         self.metrics: dict[str, Any] | None = None
         self._problem = model.problem
-        self._given_prior = prior and as_prior(prior)
+        # A run replaces this, so as to make its prior only when it is needed.
+        self.make_prior: Callable[[], Prior] = functools.cache(lambda: _as_prior(prior))
         samples = samples if self.probabilistic else 0
         sampling = prediction.Sampling(samples if mean == "samples" else 0, samples)
-        self._run = Runner(model, sampling, lambda: self.variables)
-        self._runners: dict[tuple[float, ...], Runner] = {}  # for the latest other times
+        self._runner = Runner(model, sampling)
+        self._timed_runners: dict[tuple[float, ...], Runner] = {}  # only the latest is kept
         self._pure_moments = jax.jit(functools.partial(prediction.moments, model, sampling.mean))
 
     @property
@@ -110,7 +97,7 @@ class Surrogate:
     @calibration.setter
     def calibration(self, calibration: Calibration | None) -> None:
         self._calibration = calibration
-        self._calibrated_for = own_code.traced(self.model.problem) if calibration else ""
+        self._calibrated_for = traced(self._problem) if calibration else ""
 
     def apply(self, K: Any) -> dict[str, Float[Array, "..."]]:
         """Return the mean fields of `predict` as JAX arrays, under `jit`, `grad`, `jvp` or `vmap`.
@@ -121,8 +108,8 @@ class Surrogate:
         given = each(lambda x: jnp.asarray(x, float), given)
         units = self._problem.units
         inputs, k_scale = units.nondimensionalise_inputs(given)
-        mean = self._run.ordered(self._pure_moments(self.variables, jax.random.key(0), inputs).mean)
-        return take(units.dimensionalise(mean, k_scale), 0 if single else slice(None))
+        mean = self._pure_moments(self.variables, jax.random.key(0), inputs).mean
+        return _unstacked(units.dimensionalise(self._runner.ordered(mean), k_scale), single)
 
     def predict(
         self,
@@ -155,41 +142,32 @@ class Surrogate:
             mean_only: Return the fields alone, checked only to be finite, which is fastest.
             times: The output times of a transient problem, up to the last that it was trained on.
         """
-        self = self if times is None else self._at(times)
+        runner = self._runner if times is None else self._runner_at(times)
         stack, single = self._inputs(K, resample)
         if mean_only:
             if level is not None or tolerance is not None:
                 raise PcdlError("mean_only cannot be combined with a level or a tolerance")
             with finite_check(self._problem) as check:
-                result = self._run.by_chunk(lambda x: check(self._run.mean(x)), stack, single)
-            return with_coordinates(result, self._problem)
+                parts = (check(x.fields()) for x in self._by_chunk(stack, (), runner=runner))
+                result = concatenated(parts, count(stack))
+            return with_coordinates(_unstacked(result, single), runner.problem)
         kind = self._spread(spread)
-        widths = conformal_widths(self.calibration, kind, self.fields, level, simultaneous)
+        widths = assessment.conformal_widths(
+            self.calibration, kind, self.fields, level, simultaneous
+        )
         if tolerance is not None and not (self._problem.traits.quadratic and tolerance > 0):
             raise PcdlError("a tolerance must be positive, and needs linear Darcy flow's bound")
-        kinds = [kind] if self._has_std or widths else []
+        chunks = self._by_chunk(stack, [kind] if self._has_std or widths else [], runner=runner)
         with finite_check(self._problem) as check:
-            request = Assessment(self.calibration, kinds, self._has_std, widths, tolerance, check)
-            result = self._run.by_chunk(
-                functools.partial(assess, self._run, request), stack, single
-            )
-        warn_about(
-            result.get(own_name("outside", self.fields), ()),
-            "lie outside what this model was validated on",
-            "Check their error bounds, repair them with a tolerance, or finetune on such inputs",
-        )
-        if tolerance is not None:
-            warn_about(
-                ~(result["relative_error_bound"] <= tolerance),
-                f"miss the tolerance of {tolerance:g} even when solved",
-                "Rounding allows no more: see their relative_error_bound",
-            )
+            parts = (assessment.assess(x, widths, tolerance, self._has_std, check) for x in chunks)
+            result = concatenated(parts, count(stack))
+        assessment.warn_of_doubts(result, self.fields, tolerance)
         if resample and any(
             np.ndim(x) > 1 and as_stack(x, name, self.grid.ndim).shape[1:] != self.grid.shape
             for name, x in wrap(K).items()
         ):
-            result = without_guarantees(result, self.fields)
-        return with_coordinates(result, self._problem)
+            result = assessment.without_guarantees(result, self.fields)
+        return with_coordinates(_unstacked(result, single), runner.problem)
 
     def sample(
         self,
@@ -211,22 +189,16 @@ class Surrogate:
             if spread not in (None, "raw"):
                 raise PcdlError("a mixture's samples are raw: only one mode's spread is calibrated")
             spread = "raw"
-        stack, single = self._inputs(K, resample)
-        kind = self._spread(spread)
         if n < 1 or not temperature >= 0:
             raise PcdlError(
                 f"n must be 1 or more and temperature 0 or more, not {n}, {temperature}"
             )
-        noise = _as_key(key), n, float(temperature)
+        stack, single = self._inputs(K, resample)
+        found = self._predictions(stack, [self._spread(spread)])
+        key = jax.random.key(key) if isinstance(key, int | np.integer) else key
         with finite_check(self._problem) as check:
-            if kind == "residual" and self.calibration and self.calibration.errors:
-                draws = self._run.draw_calibrated(stack, self.calibration, *noise)
-            else:
-                draws, _ = self._run.draw(stack, *noise)
-                if kind != "raw":
-                    mean, stds, _ = self._run.predict(stack, self.calibration, [kind])
-                    draws = self._run.rescale(stack, draws, mean, cast(stds[kind], self._run.dtype))
-            draws = check(cast(draws, self._run.dtype))
+            draws = distribution.draw(found, key, n, float(temperature))
+            draws = check(cast(draws, self._runner.dtype))
         return each(lambda x: x[0] if single else x.swapaxes(0, 1), draws)
 
     def moments(self, K: Any, *, spread: str | None = None, seed: int = 0) -> tuple[Arrays, Arrays]:
@@ -235,9 +207,10 @@ class Surrogate:
         `seed` chooses the noise of a generative model's samples; 0 is that of `predict`.
         """
         stack, single = self._inputs(K)
+        found = self._predictions(stack, self._kinds(spread), seed)
         with finite_check(self._problem) as check:
-            mean, std = self._moments(stack, self._spread(spread), seed, check)
-        return (take(mean, 0), take(std, 0)) if single else (mean, std)
+            mean, std = _moments(found, check)
+        return _unstacked(mean, single), _unstacked(std, single)
 
     def log_prob(
         self, K: Any, fields: Mapping[str, ArrayLike], *, spread: str | None = None
@@ -250,17 +223,17 @@ class Surrogate:
         self._need_generative("log_prob")
         stack, single = self._inputs(K)
         solutions = checked_solutions(self._problem, fields, stack, self._problem.space.names)
-        if self.calibration and self.calibration.errors and self._spread(spread) == "residual":
-            found = self._run.log_prob_calibrated(stack, self.calibration, solutions)
-            return found[0 if single else ...]
-        if spread not in (None, "raw"):
+        kinds = [self._spread(spread)] if self.calibration and self.calibration.errors else []
+        if spread not in (None, "raw") and "residual" not in kinds:
             raise PcdlError(f'this model has no density for spread={spread!r}: use "raw"')
-        return self._run.log_prob(stack, solutions)[0 if single else ...]
+        log_q = distribution.log_prob(self._predictions(stack, kinds), solutions)
+        return log_q[0] if single else log_q
 
     def entropy(self, K: Any, n: int = 8) -> float:
         """Estimate the model's entropy in bits for each free unknown, from `n` samples an input."""
         self._need_generative("entropy")
-        _, log_q = self._run.draw(self._inputs(K)[0], jax.random.key(0), n, 1.0)
+        found = self._predictions(self._inputs(K)[0], ())
+        _, log_q = distribution.draw_raw(found, jax.random.key(0), n, 1.0)
         return float(-log_q.mean() / (math.log(2) * self._problem.space.free.sum()))
 
     def calibrate(self, K: Any, solutions: Mapping[str, ArrayLike]) -> None:
@@ -269,7 +242,7 @@ class Surrogate:
         if count(stack) < 2:
             raise PcdlError("calibration needs two pairs or more, and some hundred to be good")
         exact = checked_solutions(self._problem, solutions, stack, self.fields)
-        self.calibration = self._run.calibrate(stack, exact)
+        self.calibration = distribution.calibrate(self._predictions(stack, STD_KINDS), exact)
 
     def evaluate(
         self,
@@ -287,24 +260,27 @@ class Surrogate:
         """
         stack, _ = self._inputs(K)
         exact = checked_solutions(self._problem, solutions, stack)
+        chosen = self._kinds(spread)
+        kinds = STD_KINDS if chosen and all_spreads and self.calibration else chosen
         with finite_check(self._problem) as check:
-            if not self._has_std:
-                return metrics.accuracy(check(self._run.by_chunk(self._run.mean, stack)), exact)
-            kind = self._spread(spread)
-            kinds = STD_KINDS if all_spreads and self.calibration else [kind]
-            parts = [self._run.predict(x, self.calibration, kinds) for x in self._run.chunks(stack)]
-            mean, stds, _ = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-            scores = metrics.accuracy(check(mean, stds[kind]), exact)
+            parts = [
+                (check(x.fields(), x.deviations(*chosen)), {k: x.deviations(k) for k in kinds})
+                for x in self._by_chunk(stack, kinds)
+            ]
+            mean, stds = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+            scores = metrics.accuracy(mean, exact)
+            if not chosen:
+                return scores
             prescribed = heads.prescribed(self._problem)
             spreads = {k: metrics.coverage_scores(mean, stds[k], exact, prescribed) for k in kinds}
-        return scores | spreads[kind] | ({"spreads": spreads} if all_spreads else {})
+        return scores | spreads[chosen[0]] | ({"spreads": spreads} if all_spreads else {})
 
     def draw_inputs(self, count: int, seed: int = 0) -> Any:
         """Draw new inputs from the distribution that the model was trained on.
 
         Each 256 of them are a Latin hypercube in the prior's latent, so they are not independent.
         """
-        return unwrap(stacks.concatenated(self._drawn(count, seed), count))
+        return unwrap(concatenated(propagation.drawn(self.make_prior(), count, seed), count))
 
     def propagate(
         self,
@@ -324,16 +300,17 @@ class Surrogate:
         The moments leave out any result that is not finite. They keep the model's bias, which
         `pcdl.estimate` removes.
         """
-        kind = self._spread(spread)
-        given = self._drawn(int(inputs), seed) if isinstance(inputs, Integral) else [wrap(inputs)]
-        chunks = (self._inputs(chunk)[0] for stack in given for chunk in self._run.chunks(stack))
+        kinds, given = self._kinds(spread), iter([wrap(inputs)])
+        if isinstance(inputs, Integral):
+            given = propagation.drawn(self.make_prior(), int(inputs), seed)
+        chunks = (self._inputs(x)[0] for stack in given for x in self._runner.chunks(stack))
         where = Interpolation.of(self.grid, np.reshape(points, (-1, self.grid.ndim)))
         with finite_check(self._problem) as check:
-            predictions = (
-                (solver(unwrap(x)), {}) if solver else self._moments(x, kind, noise_seed, check)
-                for x in chunks
-            )
-            result = propagation.propagate(predictions, self._problem, where, bool(solver))
+            if solver:
+                results: Any = ((solver(unwrap(x)), {}) for x in chunks)
+            else:
+                results = (_moments(self._predictions(x, kinds, noise_seed), check) for x in chunks)
+            result = propagation.propagate(results, self._problem, where, bool(solver))
         return with_coordinates(result, self._problem)
 
     def invert(
@@ -355,15 +332,23 @@ class Surrogate:
         warns in the same way of a result that cannot be trusted.
         """
         centre = Surrogate(self.model, self.variables, mean="centre")
-        observations = points, readings, noise
-        return invert(self._problem, centre.apply, self._prior, *observations, key, samples, solver)
+        return invert(
+            self._problem,
+            centre.apply,
+            self.make_prior,
+            points,
+            readings,
+            noise,
+            key,
+            samples,
+            solver,
+        )
 
     def export(self, path: Any) -> None:
         """Write the fields and their `_std`, as a function of a stack of K, for `jax.export`."""
-        from pcdl.io.storage import write_bytes  # one of the core's two ways to a file
+        from pcdl.io.storage import write_bytes  # slow to import
 
-        kinds = [self._spread(None)] if self._has_std else []
-        write_bytes(path, self._run.export(self.calibration, kinds))
+        write_bytes(path, self._runner.export(self.variables, self.calibration, self._kinds(None)))
 
     def save(self, folder: Any) -> None:
         """Write the problem, the model and any calibration to a folder that `pcdl.load` opens.
@@ -400,16 +385,14 @@ class Surrogate:
             warnings.warn(f"on the new grid, {'; and '.join(doubts)}", PcdlWarning, stacklevel=2)
         return Surrogate(model, self.variables, **self.options)
 
-    def _at(self, times: Any) -> "Surrogate":
-        """Return the same model, with other times for its outputs."""
+    def _runner_at(self, times: Any) -> Runner:
+        """Return a runner of the same model, with other times for its outputs."""
         problem = at_times(self._problem, times)
         key = tuple(problem.coordinates["times"])
-        if key not in self._runners:
+        if key not in self._timed_runners:
             model = self.model.clone(problem=problem)
-            self._runners = {key: Runner(model, self._run.sampling, lambda: self.variables)}
-        other = copy.copy(self)
-        other._run, other._problem = self._runners[key], self._runners[key].problem
-        return other
+            self._timed_runners = {key: Runner(model, self._runner.sampling)}
+        return self._timed_runners[key]
 
     @property
     def _has_std(self) -> bool:
@@ -419,15 +402,18 @@ class Surrogate:
         """Check a user's inputs, and return them as a stack, with whether one alone was given."""
         return self._problem.checked(K, shapes=self._problem.input_shapes, resampled=resample)
 
-    def _moments(self, stack: Inputs, kind: str, seed: int, check: Any) -> tuple[Stacks, Stacks]:
-        if not self._has_std:
-            return check(self._run.by_chunk(self._run.mean, stack)), {}
-        mean, stds, _ = self._run.predict(stack, self.calibration, [kind], seed)
-        std = cast(stds[kind], self._run.dtype)
-        return check(cast(mean, self._run.dtype), std), std
+    def _predictions(self, stack: Inputs, kinds: Sequence[str], seed: int = 0) -> Predictions:
+        return Predictions(self._runner, self.variables, self.calibration, stack, kinds, seed)
+
+    def _by_chunk(
+        self, stack: Inputs, kinds: Sequence[str], runner: Runner | None = None
+    ) -> Iterator[Predictions]:
+        runner = runner or self._runner
+        for chunk in runner.chunks(stack):
+            yield Predictions(runner, self.variables, self.calibration, chunk, kinds)
 
     def _check_calibration(self) -> None:
-        if self._calibrated_for and self._calibrated_for != own_code.traced(self.model.problem):
+        if self._calibrated_for and self._calibrated_for != traced(self._problem):
             raise PcdlError(
                 "this model's equations, or a value used there, have changed since it was "
                 "calibrated: restore them, or finetune or train again"
@@ -435,19 +421,14 @@ class Surrogate:
 
     def _spread(self, asked: str | None) -> str:
         self._check_calibration()
-        return chosen_spread(self._problem, self.calibration, self.options["spread"], asked)
+        return assessment.chosen_spread(
+            self._problem, self.calibration, self.options["spread"], asked
+        )
 
-    def _prior(self) -> Prior:
-        if not self._given_prior:
-            raise PcdlError("this surrogate has no inputs to draw: give it a prior")
-        return self._given_prior
-
-    def _drawn(self, count: int, seed: int) -> Iterator[Inputs]:
-        if count < 1 or seed < 0:
-            raise PcdlError(f"the count must be 1 or more and the seed 0 or more: {count}, {seed}")
-        for index, start in enumerate(range(0, count, CHUNK)):
-            rng = generator(seed, "draw", index)
-            yield wrap(self._prior().draw(rng, min(CHUNK, count - start)))
+    def _kinds(self, asked: str | None) -> list[str]:
+        """Return the kind of standard deviation to give, in a list that is empty if it has none."""
+        kind = self._spread(asked)
+        return [kind] if self._has_std else []
 
     def _need_generative(self, method: str) -> None:
         if not self.probabilistic:
@@ -457,5 +438,16 @@ class Surrogate:
             )
 
 
-def _as_key(key: PRNGKeyArray | int) -> PRNGKeyArray:
-    return jax.random.key(key) if isinstance(key, int | np.integer) else key
+def _as_prior(given: Callable[[PRNGKeyArray], Any] | None) -> Prior:
+    if not given:
+        raise PcdlError("this surrogate has no inputs to draw: give it a prior")
+    return as_prior(given)
+
+
+def _moments(found: Predictions, check: Callable[..., Arrays]) -> tuple[Arrays, Arrays]:
+    std = found.deviations()
+    return check(found.fields(), std), std
+
+
+def _unstacked(arrays: dict[str, Any], single: bool) -> dict[str, Any]:
+    return take(arrays, 0) if single else arrays

@@ -51,6 +51,8 @@ def test_every_shipped_config_passes_its_checks_and_is_stable_under_them(name):
         ("physics.boundary.pressure.top=[1,2]", r"pressure.top must be"),
         ("physics.boundary={'pressure':{}}", "must fix the pressure on a side"),
         ("physics.boundary={'=1+1':{}}", "name a field like a variable"),
+        ("grid.width=[1,[2]]", "grid.width must be a positive number, or a list"),
+        ("physics.sizes.pressure=0", "physics.sizes must be None or a dict of positive numbers"),
         ("physics.alphas=1,0.1", "in config.physics: alphas (a1, a2) must have"),
     ],
 )
@@ -113,3 +115,15 @@ def test_functions_of_position_and_files_become_numbers(tmp_path):
 )
 def test_flags_are_read_as_their_keys_expect(key, text, value):
     assert parse_value(key, text) == value
+
+
+def test_a_numpy_number_within_a_dict_is_saved_as_a_number():
+    config = resolve(pcdl.get_config(None, {"physics.sizes.pressure": np.float32(2)}))
+    assert as_json(config)["physics"]["sizes"] == {"pressure": 2}
+
+
+@pytest.mark.parametrize("flag", ["--seed=-1", "--count=0", "--repeats=0"])
+def test_a_flag_below_its_range_is_refused(flag, command, tmp_path):
+    words = "propagate", "--workdir=cglow_kle100", f"--output={tmp_path / 'o.npz'}", flag
+    status, _, errors = command(*words)
+    assert status == 1 and f"{flag.partition('=')[0]} must be" in errors

@@ -1,5 +1,8 @@
 """Which inputs train, calibrate and score."""
 
+import json
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.special import ndtr
@@ -9,6 +12,7 @@ from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.app.inverse_training import Examples
 from pcdl.arrays.stacks import unwrap
+from pcdl.problems.scaling import InputScale, Scales, Scaling
 
 
 def test_validation_inputs_are_not_stratified(tiny):
@@ -78,3 +82,29 @@ def test_a_configs_lengths_grow_with_the_domain(name, kind):
         return Experiment(resolve(resolve(config))).prior().draw(np.random.default_rng(0), 2)
 
     np.testing.assert_allclose(draws(3000.0), draws(1.0), rtol=1e-4)
+
+
+def test_a_file_of_pairs_with_several_inputs_has_a_domain_too(tiny, tmp_path):
+    inputs, nodes = {"k": np.ones((4, 8, 8)), "rate": np.arange(4.0)}, np.linspace(0, 70, 8)
+    np.savez(tmp_path / "pairs.npz", **inputs, pressure=inputs["k"], x=nodes, y=nodes)
+
+    def read(simplify):
+        changes = {"evaluation.file": tmp_path / "pairs.npz", "inputs.read.simplify": simplify}
+        experiment = Experiment(resolve(tiny(changes)))
+        entries = {name: InputScale.fit(x) for name, x in inputs.items()}
+        experiment.test_pairs(replace(experiment.problem, units=Scaling(Scales(entries=entries))))
+        return experiment.left_out
+
+    with pytest.raises(pcdl.PcdlError, match="its domain"):
+        read(False)
+    with pytest.warns(pcdl.PcdlWarning, match="its domain"):
+        assert "pairs.npz: its domain" in read(True)[-1]
+
+
+@pytest.mark.slow
+def test_evaluate_prints_what_it_left_out(command, fixtures, tmp_path):
+    centres, k = 5 + 10 * np.arange(8), np.ones((2, 8, 8))
+    np.savez(tmp_path / "pairs.npz", K=k, pressure=k, x=centres, y=centres)
+    words = f"--workdir={fixtures / 'runs' / 'deterministic'}", f"--input={tmp_path / 'pairs.npz'}"
+    status, printed, _ = command("evaluate", *words, "--simplify")
+    assert status == 0 and any("its domain" in note for note in json.loads(printed)["left_out"])

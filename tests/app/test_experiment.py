@@ -186,3 +186,17 @@ def test_the_search_for_beta_prefers_the_calibrated_one(tiny, tmp_path):
     assert results["best_beta"] == 3e3
     assert wide - narrow == pytest.approx(np.log2(1e6 / 3e3) / 2, abs=0.3)
     assert {path.stem for path in tmp_path.glob("*.png")} == {"error", "entropy", "reliability"}
+
+
+def test_given_sizes_are_the_runs_scales_and_survive_finetuning(tiny, tmp_path, monkeypatch):
+    monkeypatch.setattr("pcdl.report.run.write_report", lambda *_: None)
+    small = {"training.steps": 10, "uncertainty.validation_count": 0}
+    trained = pcdl.train(tiny(small | {"physics.sizes.pressure": 3.0}), tmp_path / "run")
+    assert pcdl.load(tmp_path / "run").model.problem.units.scales.amplitude == 3
+    monkeypatch.setattr("pcdl.app.stages.Stages.run", lambda stages, _: stages.surrogate)
+    start = tmp_path / "run", trained.draw_inputs(64)
+    assert pcdl.finetune(*start, tmp_path / "a").model.problem.units.scales.amplitude == 3
+    with pytest.raises(pcdl.PcdlError, match=r"physics\.sizes differs"):
+        pcdl.finetune(*start, tmp_path / "b", {"physics.sizes": {"pressure": 2.0}})
+    with pytest.raises(pcdl.PcdlError, match="keys among pressure"):
+        pcdl.train(tiny({"physics.sizes.head": 3.0}), tmp_path / "c")

@@ -15,7 +15,8 @@ import pytest
 import pcdl
 from pcdl import models, training
 from pcdl.errors import UntrustedResultWarning
-from pcdl.surrogate.saving.own_code import import_file, matches, probe, record_of
+from pcdl.surrogate.saving.fingerprints import matches, probe, record_of
+from pcdl.surrogate.saving.own_code import import_file
 from tests.fixtures import released_physics
 
 HEAD = """
@@ -65,7 +66,8 @@ def test_comments_counts_of_calls_and_other_globals_change_no_record(tmp_path):
 def test_records_are_the_same_in_another_process(tmp_path):
     paths = [written(tmp_path, source, 1.0) for source in SOURCES.values()]
     program = (
-        "import sys, pathlib; from pcdl.surrogate.saving.own_code import import_file, record_of\n"
+        "import sys, pathlib; from pcdl.surrogate.saving.own_code import import_file\n"
+        "from pcdl.surrogate.saving.fingerprints import record_of\n"
         "for x in sys.argv[1:]: print(record_of(import_file(pathlib.Path(x)).f)['code_digest'])"
     )
     env = os.environ | {"PYTHONHASHSEED": "7"}

@@ -44,7 +44,14 @@ def test_it_matches_fenics(pretrained, fixtures):
     assert errors["pressure"] < 0.001 and errors["flux_x"] < 0.008 and errors["flux_y"] < 0.028
 
 
-@pytest.mark.parametrize("name", ["kle100_32_all", "kle512_32_all", "channels_32_all"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "kle100_32_all",
+        pytest.param("kle512_32_all", marks=pytest.mark.slow),
+        pytest.param("channels_32_all", marks=pytest.mark.slow),
+    ],
+)
 def test_its_intervals_hold_the_fenics_fields(name, pretrained, fixtures):
     coverage = scores_on(name, pretrained, fixtures)["coverage_90"]
     assert all(0.85 < coverage[field] < 0.95 for field in FIELDS)
@@ -239,6 +246,7 @@ def test_the_mean_of_a_large_stack_needs_little_more_memory_than_its_result(fixt
     assert peak < 1.6 * len(FIELDS) * k.nbytes
 
 
+@pytest.mark.slow
 def test_an_unmet_tolerance_is_said(pretrained, k):
     with pytest.warns(pcdl.PcdlWarning, match="8 of 8 inputs miss the tolerance"):
         result = pretrained.predict(k, tolerance=1e-15)

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from pcdl.app import folder, launch, records, runs
+from pcdl.app import folder, launch, runs
 from pcdl.app.cli import groundwater, outputs, process, simulation
 from pcdl.app.config import limits
 from pcdl.app.config.configs import get_config, parse_value, split_name
@@ -28,7 +28,7 @@ from pcdl.errors import PcdlError, PcdlWarning
 from pcdl.grid.grid import Grid
 from pcdl.io import files, storage, writers
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.record import as_output
+from pcdl.io.record import LEFT_OUT, as_output
 from pcdl.priors.prior import generator
 from pcdl.surrogate.results import with_coordinates
 from pcdl.surrogate.saving.integrity import is_saved_surrogate
@@ -67,14 +67,15 @@ def predict(flags: Namespace) -> None:
 
 def evaluate(flags: Namespace) -> None:
     surrogate = _load(flags)
-    options, problem = _read_options(flags), surrogate.model.problem
-    records.check_several(flags.input, options, problem.input_shapes, surrogate.grid)
-    inputs, solutions = read_solved(flags.input, options, problem)
+    pairs, left_out = read_solved(flags.input, _read_options(flags), surrogate.model.problem)
     workdir = folder.locate(flags.workdir)
     if not is_saved_surrogate(workdir):
         Experiment(folder.read_config(workdir)).warn_if_seen(flags.input)
-    scores = surrogate.evaluate(inputs, solutions, spread=flags.spread)
-    _print({name: score for name, score in scores.items() if name != "reliability"})
+    scores = surrogate.evaluate(*pairs, spread=flags.spread)
+    scores.pop("reliability", None)
+    if left_out:
+        scores[LEFT_OUT] = left_out
+    _print(scores)
 
 
 def simulate(flags: Namespace) -> None:
@@ -115,16 +116,13 @@ def inspect(flags: Namespace) -> None:
 
 def generate(flags: Namespace) -> None:
     config, count = resolve(_config(flags)), GENERATED if flags.count is None else flags.count
-    if count < 1:
-        raise PcdlError(f"--count must be 1 or more, not {count}")
     limits.check_held(config, "--count", count)
     experiment = Experiment(config)
     writers.check_output(flags.output, experiment.grid)
     k = experiment.prior("test").draw(generator(config.seed, "draw"), count)
     fields = {name: x for name, x in experiment.solve(k).items() if x.ndim > 1}
-    writers.write_pairs(
-        flags.output, k, with_coordinates(fields, experiment.problem), experiment.grid
-    )
+    solutions = with_coordinates(fields, experiment.problem)
+    on_first_process(writers.write_pairs, flags.output, k, solutions, experiment.grid)
 
 
 def finetune(flags: Namespace) -> None:
@@ -145,8 +143,6 @@ def propagate(flags: Namespace) -> None:
 
     if flags.input and flags.count is not None:
         raise PcdlError("give --input or --count, not both")
-    if flags.repeats < 1:
-        raise PcdlError(f"--repeats must be 1 or more, not {flags.repeats}")
     if flags.solves and flags.solves < LEAST_SOLVES:
         raise PcdlError(f"--solves must be 0, or {LEAST_SOLVES} or more, not {flags.solves}")
     stem = flags.output.with_suffix("")
@@ -237,8 +233,7 @@ def run(flags: Namespace) -> None:
     process.join_cluster()
     process.configure()
     (command,) = (c for c in WRITE_ARRAYS + OTHERS if c.__name__ == flags.command.replace("-", "_"))
-    for name, limit in limits.FLAGS.items():
-        limits.at_most(f"--{name}", getattr(flags, name, None) or 0, limit)
+    limits.check_flags(vars(flags))
     if command not in (*WRITE_ARRAYS, export):  # run folders have their own checks
         command(flags)
         return
@@ -274,11 +269,7 @@ def _active_point(grid: Grid, fractions: Sequence[float]) -> tuple[float, ...]:
 
 
 def _open(flags: Namespace, surrogate: Surrogate) -> tuple[Any, list[str]]:
-    """Open --input for a model. The list of what is left out may grow as its fields are read."""
-    options, problem = _read_options(flags), surrogate.model.problem
-    left_out = records.check_several(flags.input, options, problem.input_shapes, surrogate.grid)
-    inputs = open_inputs(flags.input, options, problem)
-    return inputs, left_out or records.left_out_of(inputs)
+    return open_inputs(flags.input, _read_options(flags), surrogate.model.problem)
 
 
 def _load(flags: Namespace) -> Surrogate:

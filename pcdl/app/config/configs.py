@@ -20,6 +20,8 @@ _PACKAGE = Path(__file__).parents[2]
 # Beside the package in a clone, inside it once installed.
 SHIPPED = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
+# The keys that hold dicts, whose entries can be set one by one.
+DICT_KEYS = ("physics.boundary.", "physics.wells.", "physics.sizes.", "inference.unknowns.")
 SHIPPED_NAMES = (
     "advection_diffusion",
     "aquifer",
@@ -145,7 +147,7 @@ def assign(config: ConfigDict, key: str, value: Any) -> None:
     if key in KEYS:
         section, _, leaf = key.rpartition(".")
         (config[section] if section else config)[leaf] = _copy_dicts(value)
-    elif key.startswith(("physics.boundary.", "physics.wells.", "inference.unknowns.")):
+    elif key.startswith(DICT_KEYS):
         section, *path, leaf = key.split(".")
         parent = config[section]
         for name in path:

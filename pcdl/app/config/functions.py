@@ -14,7 +14,8 @@ from pcdl.arrays.stacks import LONE_K, Inputs
 from pcdl.errors import PcdlError
 from pcdl.grid.schedule import Schedule
 from pcdl.priors import combine
-from pcdl.surrogate.saving.own_code import CodeRecord, is_record, record_of, restore
+from pcdl.surrogate.saving.fingerprints import CodeRecord, record_of
+from pcdl.surrogate.saving.own_code import is_record, restore
 
 # The keys that may hold a user's code, by the argument of `load` that gives it back.
 FUNCTIONS = {
@@ -80,7 +81,9 @@ def as_json(config: ConfigDict) -> dict[str, Any]:
             return vars(value)
         if isinstance(value, InputArrays):
             return value.record()
-        return (value * 1).tolist() if isinstance(value, np.ndarray) else record_of(value)
+        if isinstance(value, np.ndarray | np.generic):
+            return np.multiply(value, 1).tolist()  # a mask becomes 0 and 1
+        return record_of(value)
 
     settings = {name: part for name, part in config.to_dict().items() if name != "inference"}
     return json.loads(json.dumps(settings, default=plain))

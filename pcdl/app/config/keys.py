@@ -85,6 +85,10 @@ ANGLES = Rule(
     "an angle in radians, or up to three",
     lambda value: is_number(value) or several(NUMBER, 1, 3).accepts(value),
 )
+BY_FIELD = Rule(
+    "a dict of positive numbers by field",
+    lambda value: isinstance(value, dict) and all(map(POSITIVE.accepts, value.values())),
+)
 ONE_OR_SEVERAL = (EXTENT, SCALES, ANGLES)
 
 
@@ -117,6 +121,7 @@ KEYS: dict[str, tuple[Any, Rule]] = {
     "physics.smoothing": (0.0, NOT_NEGATIVE),
     "physics.flux_smoothing": (0.05, NOT_NEGATIVE),
     "physics.rescale": (True, FLAG),
+    "physics.sizes": (None, optional(BY_FIELD)),
     "time.times": ((), CHECKED_ELSEWHERE),
     "time.initial": (0.0, CHECKED_ELSEWHERE),
     "time.storage": (1.0, CHECKED_ELSEWHERE),
@@ -231,7 +236,7 @@ GAUSSIAN_ONLY = ("angle", "covariance", "nu", "nugget", "points", "values", "noi
 FOR_SURROGATES = (
     *("model.flow", "model.refinement", "training.label_weight", "training.label_file"),
     *("training.start_from", "training.log_error", "evaluation.file", "evaluation.distributions"),
-    *("model.build", "training.objective"),
+    *("model.build", "training.objective", "physics.sizes"),
 )
 SOLIDS = ("linear_elastic", "neo_hookean")
 SINGLE_SOLVERS = ("decoder", "mlp")  # networks that ignore their input

@@ -1,7 +1,9 @@
 """Refuse sizes that no machine could handle, before any work. docs/config.md states the limits."""
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 from ml_collections import ConfigDict
@@ -43,11 +45,21 @@ LONGEST = {
     "evaluation.distributions": 64,
 }
 FLAGS = {"count": 100_000_000, "repeats": 10_000, "samples": 1_000_000, "seeds": 1000}
+LEAST_FLAGS = {"count": 1, "repeats": 1, "seeds": 1, "seed": 0}
 
 
 def at_most(what: str, size: int, limit: int) -> None:
     if size > limit:
         raise PcdlError(f"{what} is {size:,}, which is over the limit of {limit:,}: lower it")
+
+
+def check_flags(flags: Mapping[str, Any]) -> None:
+    """Refuse a command's counts and seed if they are out of range."""
+    for name, value in flags.items():
+        if value is not None and name in FLAGS:
+            at_most(f"--{name}", value, FLAGS[name])
+        if value is not None and name in LEAST_FLAGS and value < LEAST_FLAGS[name]:
+            raise PcdlError(f"--{name} must be {LEAST_FLAGS[name]} or more, not {value}")
 
 
 def check_problem_size(config: ConfigDict) -> None:

@@ -7,7 +7,7 @@ position become numbers, so that a run folder needs nothing else.
 import os
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import fields
 from typing import Any
 
@@ -18,13 +18,7 @@ from pcdl import equations, priors
 from pcdl import physics as laws
 from pcdl.app.config import conflicts
 from pcdl.app.config.configs import assign, is_for_unit_square, updated
-from pcdl.app.config.keys import (
-    BUILT_IN,
-    CHECKED_ELSEWHERE,
-    KEYS,
-    ONE_OR_SEVERAL,
-    PATH,
-)
+from pcdl.app.config.keys import BUILT_IN, CHECKED_ELSEWHERE, KEYS, ONE_OR_SEVERAL, PATH
 from pcdl.app.config.limits import check_problem_size
 from pcdl.arrays.stacks import each
 from pcdl.equations.aquifers.aquifer import Aquifer
@@ -51,9 +45,10 @@ def resolve(config: ConfigDict | Mapping[str, Any]) -> ConfigDict:
     """
     config = updated(config, {})
     for key, (default, rule) in KEYS.items():
-        listed = (rule in ONE_OR_SEVERAL or key == "time.steps") and np.ndim(config[key])
-        plain = listed or isinstance(config[key], np.generic)
-        value = np.asarray(config[key]).tolist() if plain else config[key]
+        value = config[key]
+        if rule in ONE_OR_SEVERAL or key == "time.steps" or isinstance(value, np.generic):
+            with suppress(ValueError):  # a ragged list, which the rule refuses
+                value = np.asarray(value).tolist()
         if not rule.accepts(value):
             raise PcdlError(f"{key} must be {rule.expected}, not {value!r}")
         if isinstance(default, tuple) and rule is not CHECKED_ELSEWHERE:

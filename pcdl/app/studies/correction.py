@@ -45,7 +45,7 @@ def over_prior(
         means = surrogate.predict(inputs, mean_only=True)
         return {name: means[name] for name in surrogate.fields}
 
-    source = Source(surrogate._prior(), seed)
+    source = Source(surrogate.make_prior(), seed)
     samples = Samples(Stacked(solve), Stacked(predict), source, solves)
     chain = [samples.exact, *samples.cheap]
     for sample, most in zip(chain, (min(solves, predictions), predictions), strict=True):

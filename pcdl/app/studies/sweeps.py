@@ -105,8 +105,6 @@ def beta_study(config: ConfigDict, folder: Path, betas: Sequence[float], seeds: 
 
 
 def _repeat(config: ConfigDict, changes: Mapping[str, Any], stem: Path, seeds: int) -> list[Scores]:
-    if seeds < 1:
-        raise PcdlError(f"--seeds must be 1 or more, not {seeds}")
     if config.model.target == "input":
         raise PcdlError("the studies compare surrogates, so they need model.target=solution")
     results = []

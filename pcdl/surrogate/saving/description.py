@@ -21,7 +21,7 @@ from pcdl.models.model import Model
 from pcdl.problems.scaling import Scales
 from pcdl.problems.system import System
 from pcdl.problems.terms import Term
-from pcdl.surrogate.saving import integrity, own_code
+from pcdl.surrogate.saving import fingerprints, integrity, own_code
 from pcdl.surrogate.saving.integrity import CONFIG, MODEL, SURROGATE, WEIGHTS
 from pcdl.surrogate.saving.model_files import write_model
 from pcdl.surrogate.saving.names import KNOWN, name_of
@@ -34,12 +34,12 @@ def write(surrogate: Any, path: Any) -> None:
     folder, problem = Path(path), surrogate.model.problem
     own: dict[str, Any] = {}
     description = {"problem": _encoded(problem.original or problem, "problem", own, None)}
-    probe = own_code.probe(problem) if own else {}
+    probe = fingerprints.probe(problem) if own else {}
     description |= {
         "dimensionless": bool(problem.original),
         "model": _encoded(surrogate.model, "model", own, problem),
         "options": dict(surrogate.options),
-        "own": {name: own_code.record_of(code) for name, code in own.items()},
+        "own": {name: fingerprints.record_of(code) for name, code in own.items()},
     }
     with integrity.locked(folder):
         in_use = integrity.is_in_use(folder, (MODEL, WEIGHTS))

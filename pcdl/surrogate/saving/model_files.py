@@ -19,6 +19,7 @@ from pcdl.models.model import Model, fits
 from pcdl.problems.scaling import InputScale, Scales
 from pcdl.surrogate.calibration import FITTED, NEAR, Calibration
 from pcdl.surrogate.error_model import ErrorModel
+from pcdl.surrogate.saving.fingerprints import Probe
 from pcdl.surrogate.saving.integrity import (
     CONFIG,
     ERRORS,
@@ -33,7 +34,6 @@ from pcdl.surrogate.saving.integrity import (
     run_checksum,
     stored_config,
 )
-from pcdl.surrogate.saving.own_code import Probe
 
 
 class SavedModel(NamedTuple):
