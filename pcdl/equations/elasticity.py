@@ -11,19 +11,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float
 
 from pcdl.arrays.checks import check_coefficients
 from pcdl.arrays.stacks import LONE_K, Inputs, wrap
+from pcdl.backend.fusion import materialise
 from pcdl.errors import PcdlError
 from pcdl.grid.grid import Field, Grid
+from pcdl.grid.operators import Corners
 from pcdl.problems.terms import Fields, Scalar, Term, Traits
 from pcdl.solvers.status import INVERTED
 
 DISPLACEMENTS = ("displacement_x", "displacement_y")
 MIN_VOLUME = 0.05  # of an element, over its volume at rest
-
-Corners = Float[Array, "corner row column"]
 
 
 @dataclass(frozen=True)
@@ -113,7 +112,8 @@ class NeoHookean(Solid):
 
     def density(self, xx: Corners, xy: Corners, yx: Corners, yy: Corners) -> Corners:
         lam, mu = self.lame
-        growth = _growth(xx, xy, yx, yy)
+        # Unless it is stored, XLA repeats the logarithm's derivatives in every stencil.
+        growth = materialise(_growth(xx, xy, yx, yy))
         deficit = _log_deficit(growth)
         # The terms of first order have been cancelled, so a small strain keeps its digits.
         distortion = ((xx - yy) ** 2 + (xy + yx) ** 2) / 2
@@ -189,6 +189,7 @@ def _is_crushed(fields: Fields, grid: Grid) -> Array:
     return _growth(*_gradient(fields, grid)).min() < MIN_VOLUME - 1
 
 
+@jax.custom_jvp
 def _log_deficit(x: Corners) -> Corners:
     """Return x - ln(1 + x), continued by a parabola where 1 + x is below `MIN_VOLUME`.
 
@@ -199,3 +200,11 @@ def _log_deficit(x: Corners) -> Corners:
     direct = x - jnp.log1p(held) - beyond + beyond**2 / 2
     series = x**2 * (1 / 2 - x * (1 / 3 - x * (1 / 4 - x / 5)))
     return jnp.where(abs(x) < jnp.finfo(x.dtype).eps ** 0.2, series, direct)
+
+
+@_log_deficit.defjvp
+def _log_deficit_jvp(primals: tuple, tangents: tuple) -> tuple[Corners, Corners]:
+    """The slope x / (1 + x) needs no series, and its own derivative is several times cheaper."""
+    (x,), (change,) = primals, tangents
+    held = jnp.where(x < MIN_VOLUME - 1, MIN_VOLUME - 1, x)
+    return _log_deficit(x), change * (held / (1 + held) + (x - held) / MIN_VOLUME**2)

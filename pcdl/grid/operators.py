@@ -24,6 +24,7 @@ from pcdl.grid.geometry import Geometry, midpoints, oriented, padded, repeat_end
 Field = Float[Array, "*point"]
 Edges = Float[Array, "*edge"]
 Faces = Float[Array, "*face"]
+Corners = Float[Array, "corner *point"]
 
 
 class Operators(Geometry):
@@ -32,9 +33,7 @@ class Operators(Geometry):
     def boundary(self, name: str | None = None) -> Boundary:
         raise NotImplementedError
 
-    def gradient(
-        self, u: Field, name: str | None = None
-    ) -> tuple[Float[Array, "corner *point"], ...]:
+    def gradient(self, u: Field, name: str | None = None) -> tuple[Corners, ...]:
         """Return du/dx, du/dy and so on, in the 2^ndim corners around every point.
 
         They broadcast against any field. Cell grids read the boundary values, so with several

@@ -1,12 +1,10 @@
 """Refusing the energies for which `grid.gradient` is not consistent on cells.
 
-A grid of cells holds no value on a side that has no Dirichlet condition, nor beside an inactive
-cell. So in the half cell there, the gradient's normal component is taken as zero. That is harmless
-if the equations do not depend on it, as with any isotropic energy. With a cross term, as in
+`grid.half_cells` says where the gradient's normal component is taken as zero. That is harmless if
+the equations do not depend on it, as with any isotropic energy. With a cross term, as in
 elasticity, they do, and not even a linear solution would be exact.
 """
 
-import copy
 from typing import Any
 
 import jax
@@ -18,8 +16,8 @@ from jaxtyping import Float
 from pcdl.arrays.stacks import Inputs
 from pcdl.backend.devices import compiler_options
 from pcdl.errors import PcdlError
-from pcdl.grid.boundary import Flux, Robin
-from pcdl.grid.grid import Field, Grid
+from pcdl.grid.half_cells import has_missing_slopes, with_slopes
+from pcdl.grid.operators import Corners
 from pcdl.grid.schedule import TIME
 from pcdl.grid.space import Values
 from pcdl.problems.rescaling import offsets
@@ -33,10 +31,8 @@ NEGLIGIBLE = 1e-5  # of the response to any other gradient: rounding may leave s
 def check_cross_terms(problem: System, inputs: Inputs) -> None:
     """Refuse an energy with such a cross term. `inputs` are one sample's, and may be traced."""
     own = problem.original or problem
-    grid, names = own.grid, own.space.names
-    is_closed = any(any(grid.conditions(name, Flux | Robin)) for name in names)
     has_energy = any(isinstance(term, Energy) for term in own.terms)
-    if grid.on_nodes or not has_energy or not (is_closed or grid.active is not None):
+    if not (has_energy and has_missing_slopes(own.grid)):
         return
     if problem.time_shape:
         inputs = Semidiscrete(problem, inputs).inputs | {TIME: 0.0}
@@ -45,10 +41,10 @@ def check_cross_terms(problem: System, inputs: Inputs) -> None:
     to_slope, to_field = _evaluate_now(lambda: _responses(own, inputs))
     for field, _ in np.argwhere(to_slope > NEGLIGIBLE * to_field):
         raise PcdlError(
-            f"the energy couples a component of the gradient of {names[field]} to another "
-            "component or field, as elasticity or a full tensor does. On a grid of cells, that "
-            "gives wrong results beside inactive cells and on sides with no Dirichlet value. Use a "
-            'grid of nodes: centring="node"'
+            f"the energy couples a component of the gradient of {own.space.names[field]} to "
+            "another component or field, as elasticity or a full tensor does. On a grid of cells, "
+            "that gives wrong results beside inactive cells and on sides with no Dirichlet value. "
+            'Use a grid of nodes: centring="node"'
         )
 
 
@@ -61,8 +57,11 @@ def _responses(problem: System, inputs: Inputs) -> Float[Array, "2 field equatio
     state = jnp.asarray([levels.get(name) or 1.0 for name in space.names]) + rough / 10
 
     def energy(values: Values, slopes: Float[Array, " field"]) -> Array:
+        def random_slope(component: Corners, _: int, name: str) -> Corners:
+            return slopes[space.names.index(name)] * rng.uniform(size=component.shape)
+
         fields, given, grid = term_arguments(problem, values, inputs)
-        grid = _with_slopes(grid, dict(zip(space.names, slopes, strict=True)))
+        grid = with_slopes(grid, random_slope)
         terms = (term for term in problem.terms if isinstance(term, Energy))
         return sum((term.energy(fields, given, grid) for term in terms), jnp.zeros(()))
 
@@ -72,28 +71,6 @@ def _responses(problem: System, inputs: Inputs) -> Float[Array, "2 field equatio
         return jnp.nanmax(abs(change).reshape(-1, count), 0)
 
     return jax.vmap(response)(jnp.eye(2 * count).reshape(-1, 2, count)).reshape(2, count, count)
-
-
-def _with_slopes(grid: Grid, slopes: dict[str, Array]) -> Grid:
-    """Return a grid whose gradient has a random multiple of a slope wherever it would be zero."""
-    rng = np.random.default_rng(0)
-    ramp = jnp.arange(1.0, 1 + grid.active_mask.size).reshape(grid.shape)
-    # A periodic axis of one cell has no gradient, and rightly so.
-    flat = [axis in grid.wrapped and grid.shape[axis] == 1 for axis in grid.axes]
-
-    def gradient(u: Field, name: str | None = None) -> tuple[Array, ...]:
-        slope = slopes.get(next(iter(slopes)) if name is None else name, 0.0)
-        parts = zip(
-            grid.gradient(u, name), grid.homogeneous.gradient(ramp, name), flat, strict=True
-        )
-        return tuple(
-            x if is_flat else x + slope * (probe == 0) * rng.uniform(size=x.shape)
-            for x, probe, is_flat in parts
-        )
-
-    changed = copy.copy(grid)
-    vars(changed).update(gradient=gradient)
-    return changed
 
 
 def _evaluate_now(function: Any) -> np.ndarray:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.sparse import linalg
+from jaxtyping import Float
 
 from pcdl.arrays.stacks import LONE_K, Inputs, cast, each, take, wrap
 from pcdl.backend import devices
@@ -20,12 +21,16 @@ from pcdl.grid.space import Values
 from pcdl.problems import rescaling
 from pcdl.problems.constant_mode import unanchored, with_weights
 from pcdl.problems.cross_terms import check_cross_terms
-from pcdl.problems.scaling import COMPARABLE, InputScale, Scales, levelled
+from pcdl.problems.scaling import InputScale, Scales
 from pcdl.problems.semidiscrete import Semidiscrete
 from pcdl.problems.system import System, term_arguments
-from pcdl.problems.terms import Derived, as_term
+from pcdl.problems.terms import as_term
 
 EXAMPLES_SOLVED = 8
+# Unknowns within this factor of the common size keep it, and so do their gradients' weights. The
+# estimates are rough, and saved weights were trained on one size for all.
+COMPARABLE = 100.0
+COUPLED = 0.03  # the least `_couplings` at which two fields share a weight, whatever their sizes
 # A user's coupled fields are also solved for, and a size that is off by more than this is replaced.
 MAX_MISFIT = 5.0
 NEWTON_STEPS, KRYLOV_ITERATIONS = 4, 2000
@@ -57,7 +62,7 @@ def steady_scales(problem: System, examples: Inputs, relative: bool) -> Scales:
         shares = np.array([sizes.get(name, amplitude) for name in names]) / amplitude
         with np.errstate(divide="ignore"):
             weights = _outliers(names, stiffness / (curvatures * shares**2), 1.0)
-    scales = Scales(
+    return Scales(
         coefficient=_rounded(coefficient),
         amplitude=amplitude,
         stiffness=_rounded(stiffness),
@@ -69,9 +74,6 @@ def steady_scales(problem: System, examples: Inputs, relative: bool) -> Scales:
         derived=each(_rounded, derived),
         entries=_input_scales(problem, examples),
     )
-    if len(names) > 1 and problem.traits.own:
-        return _corrected(scales, problem, take(examples, slice(EXAMPLES_SOLVED // 2)))
-    return scales
 
 
 def transient_scales(
@@ -148,18 +150,16 @@ def _newton_step_sizes(problem: System, inputs: Inputs) -> tuple:
     if problem.derived:  # a ripple along every axis keeps any from vanishing by symmetry
         ripple = sum(np.sin(3 * grid.coordinate(axis) / grid.extent(axis)) for axis in grid.axes)
         rippled = guess + 0.1 * amplitude * space.free * np.expand_dims(ripple, -1)
-        derived = as_term(problem.derived, Derived).outputs(
-            *term_arguments(problem, rippled, inputs)
-        )
+        derived = problem.derived_term.outputs(*term_arguments(problem, rippled, inputs))
     return amplitude, stiffness, each(lambda x: abs(x).max(), derived), own, curvatures
 
 
-def _corrected(scales: Scales, problem: System, examples: Inputs) -> Scales:
+def corrected(scales: Scales, problem: System, examples: Inputs) -> Scales:
     """Return the scales with the sizes of solutions, if any of their own is far from those.
 
     One Poisson solve misjudges a stiff coupling, such as a penalty on a divergence.
     """
-    names = problem.space.names
+    names, examples = problem.space.names, take(cast(examples, float), slice(EXAMPLES_SOLVED // 2))
     solved, curvatures = _mean_over(partial(_solved, problem), _varying(examples, problem.grid))
     estimated = np.array([scales.unit(name).size for name in names])
     sizes = np.where(solved > 0, solved, estimated)
@@ -169,8 +169,47 @@ def _corrected(scales: Scales, problem: System, examples: Inputs) -> Scales:
     return replace(
         scales,
         sizes=dict(zip(names, map(_rounded, sizes), strict=True)),
-        weights=levelled(dict(zip(names, map(_rounded, weights), strict=True))),
+        weights=dict(zip(names, map(_rounded, weights), strict=True)),
     )
+
+
+def levelled(scales: Scales, problem: System, examples: Inputs) -> Scales:
+    """Return the scales with one weight for fields that an energy couples, or that are comparable.
+
+    With unequal weights, training follows a direction that is the gradient of nothing, and coupled
+    fields can circle their minimum.
+    """
+    names = problem.space.names
+    weights = np.array([scales.weights.get(name, 1.0) for name in names])
+    if not np.ptp(weights):
+        return scales
+    weights[weights <= COMPARABLE * weights.min()] = weights.min()
+    if np.ptp(weights) and not problem.traits.has_rate:  # whose loss is a sum of weighted squares
+        scaled, first = problem.scaled(scales), take(cast(examples, float), slice(1))
+        inputs = scaled.units.nondimensionalise_inputs(first)[0]
+        is_coupled = _mean_over(partial(_couplings, scaled), inputs) > COUPLED
+        for _ in names:  # which passes the least weight along any chain of fields
+            weights = np.minimum(weights, np.where(is_coupled, weights, np.inf).min(1))
+    return replace(scales, weights=dict(zip(names, weights.tolist(), strict=True)))
+
+
+def _couplings(problem: System, inputs: Inputs) -> Float[Array, "field field"]:
+    """Return how far each two fields drive one another, over how far they resist their own motion.
+
+    This is |H_ij| / sqrt(H_ii H_jj) for the Hessian's blocks, so it is the same in any units.
+    """
+    space = problem.space
+    probe = space.solve(np.random.default_rng(0).normal(size=space.free.shape) * space.free)
+    state = space.lift(inputs) + 0.1 * probe / abs(probe).max()  # a coupling may vanish at rest
+    hessian = jax.linearize(partial(problem.residual, inputs=inputs), state)[1]
+
+    def response(field: Float[Array, " field"]) -> Float[Array, " field"]:
+        load = hessian(field * probe)
+        return jnp.sqrt(space.sums(load * space.solve(load)))
+
+    responses = jax.vmap(response)(jnp.eye(len(space.names)))
+    shares = responses / responses.diagonal()
+    return jnp.sqrt(shares * shares.T)
 
 
 def _varying(examples: Inputs, grid: Grid) -> Inputs:

@@ -14,7 +14,7 @@ from pcdl.grid.grid import Field, Grid
 from pcdl.grid.schedule import alternatives
 from pcdl.problems.scaling import Scales, Scaling, Unit
 from pcdl.problems.system import System
-from pcdl.problems.terms import Derived, Fields, Rate, Scalar, Term, Traits, as_term
+from pcdl.problems.terms import Fields, Rate, Scalar, Term, Traits, as_term
 
 S = TypeVar("S", bound=System)
 
@@ -58,7 +58,7 @@ def scaled(problem: S, scales: Scales) -> S:
         problem,
         grid=scaled_grid,
         energy=problem.energy and energy.scaled(rescaling),
-        derived=problem.derived and as_term(problem.derived, Derived).scaled(rescaling),
+        derived=problem.derived and problem.derived_term.scaled(rescaling),
         rate=problem.rate and as_term(problem.rate, Rate).scaled(rescaling),
         units=scaling,
         weight=stiffness / scales.stiffness,

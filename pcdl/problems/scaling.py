@@ -22,9 +22,6 @@ from pcdl.arrays.stacks import (
 from pcdl.errors import PcdlError
 
 FEATURE = "feature:"  # precedes the name of an input that is standardised for a network
-# Unknowns within this factor of the common size keep it, and so do their gradients' weights. The
-# estimates are rough, and saved weights were trained on one size for all.
-COMPARABLE = 100.0
 
 KScale = Float[Any, " count"]  # the geometric mean of each K if scaling is relative, or else 1
 
@@ -82,7 +79,7 @@ class Scales:
     def unit(self, unknown: str, exponent: float = 0) -> "Unit":
         return Unit(self.sizes.get(unknown, self.amplitude), self.offsets.get(unknown, 0), exponent)
 
-    def resized(self, given: Any, unknowns: Sequence[str], steady: bool) -> "Scales":
+    def resized(self, given: Any, unknowns: Sequence[str]) -> "Scales":
         """Return the scales with a user's sizes for some of the unknown and derived fields."""
         names = [*unknowns, *self.derived]
         if not isinstance(given, Mapping) or set(given) - set(names):
@@ -99,14 +96,7 @@ class Scales:
             name: self.weights.get(name, 1) * (self.unit(name).size / size) ** 2
             for name, size in sizes.items()
         }
-        weights = levelled(weights) if steady else {}
         return replace(self, sizes=sizes, weights=weights, derived=derived)
-
-
-def levelled(weights: Mapping[str, float]) -> dict[str, float]:
-    """Make comparable weights equal, since unequal ones can upset the descent of coupled fields."""
-    least = min(weights.values())
-    return {name: least if x <= COMPARABLE * least else x for name, x in weights.items()}
 
 
 class Unit(NamedTuple):

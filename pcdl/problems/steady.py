@@ -68,11 +68,20 @@ class Problem(System):
         return masked(outputs, self.grid.active, 0)
 
     def measure(self, examples: Inputs, relative: bool) -> Scales:
-        if not self.traits.own:
-            return measurement.steady_scales(self.reference, examples, relative)
-        checks.check_calls(self, examples)
-        scales = measurement.steady_scales(self.reference, examples, relative)
-        checks.check_values(self.scaled(scales), examples)
+        if self.traits.own:
+            checks.check_calls(self, examples)
+        return measurement.steady_scales(self.reference, examples, relative)
+
+    def _adjusted(self, scales: Scales, examples: Inputs, sizes: Any) -> Scales:
+        several = self.traits.own and len(self.space.names) > 1
+        if several:
+            scales = measurement.corrected(scales, self.reference, examples)
+        if sizes is not None:
+            scales = scales.resized(sizes, self.space.names)
+        if self.traits.own:
+            checks.check_values(self.scaled(scales), examples)
+        if several or sizes is not None:
+            scales = measurement.levelled(scales, self.reference, examples)
         return scales
 
     def scaled(self, scales: Scales) -> "Problem":

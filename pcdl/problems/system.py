@@ -119,9 +119,13 @@ class System(abc.ABC):
             raise PcdlError("this problem is dimensionless already")
         examples = masked(self.checked(examples)[0], self.grid.active, 1)
         scales = self.measure(examples, relative and not sizes)
-        if sizes is not None:
-            scales = scales.resized(sizes, self.space.names, steady=not self.time_shape)
-        return self.scaled(scales)
+        return self.scaled(self._adjusted(scales, examples, sizes))
+
+    def _adjusted(self, scales: Scales, examples: Inputs, sizes: Any) -> Scales:
+        """Return the scales that a new model trains in, given the measured ones and a user's."""
+        if sizes is None:
+            return scales
+        return replace(scales.resized(sizes, self.space.names), weights={})
 
     def on(self, grid: Grid) -> Self:
         """Return the same problem, in the same scales, on another resolution of its domain."""
@@ -153,8 +157,12 @@ class System(abc.ABC):
 
     @cached_property
     def terms(self) -> tuple[Term, ...]:
-        given = as_term(self.energy), as_term(self.rate, Rate), as_term(self.derived, Derived)
+        given = as_term(self.energy), as_term(self.rate, Rate), self.derived_term
         return tuple(part for term in given for part in term.parts)
+
+    @property
+    def derived_term(self) -> Term:
+        return as_term(self.derived, lambda function: Derived(function, as_term(self.energy)))
 
     @cached_property
     def traits(self) -> Traits:

@@ -17,6 +17,7 @@ from jaxtyping import Float
 from pcdl.arrays.stacks import LONE_K, Inputs, each, unwrap, wrap
 from pcdl.backend.precision import on_copies
 from pcdl.errors import PcdlError
+from pcdl.grid import half_cells
 from pcdl.grid.grid import Field, Grid
 from pcdl.grid.schedule import Schedule
 from pcdl.grid.stencil import Stencil
@@ -200,10 +201,12 @@ class Derived(Term):
     """A function that returns a dict of further outputs. It leaves the equations as they are."""
 
     function: Function
+    of: Term  # the problem's energy, which decides the slopes on the sides of a grid of cells
 
     traits = Traits(convex=True, quadratic=True, exact_stencil=True, own=True)
 
     def outputs(self, fields: Fields, inputs: Inputs, grid: Grid) -> dict[str, Array]:
+        grid = half_cells.for_outputs(grid, lambda changed: self.of(fields, inputs, changed))
         return on_copies(self.function, fields, unwrap(inputs), grid)
 
 

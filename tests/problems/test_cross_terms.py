@@ -100,3 +100,37 @@ def test_a_full_tensor_is_exact_on_cells_whose_sides_are_all_held():
     grid = cells({"u": dict(zip(SIDES, sides, strict=True))})
     found = pcdl.solve(pcdl.Problem(grid, tensor), K)
     np.testing.assert_allclose(found["u"], grid.x + 2 * grid.y, atol=1e-5)
+
+
+def conduction(fields, k, grid):
+    return grid.integrate(k * sum(x**2 for x in grid.gradient(fields["u"])) / 2)
+
+
+def slopes(fields, k, grid):
+    ux, uy = grid.gradient(fields["u"])
+    return {"ux": ux.mean(0), "uy": uy.mean(0)}
+
+
+@pytest.mark.parametrize(
+    ("energy", "sides", "active", "exact"),
+    [
+        (conduction, {"left": 0.0, "right": {"flux": 2.0}}, None, (2, 0)),
+        (conduction, {"top": 0.0, "bottom": {"coefficient": 1.0, "value": 6.0}}, None, (0, 3)),
+        (gravity, {"top": 0.0}, np.arange(16).reshape(4, 4) != 15, (0, -9.8)),
+    ],
+)
+def test_a_derived_gradient_is_exact_for_a_linear_solution(energy, sides, active, exact):
+    grid = cells({"u": sides}, active=active)
+    problem, u = pcdl.Problem(grid, energy, slopes), exact[0] * grid.x + exact[1] * grid.y
+    values = u[..., None].astype("float32")
+    residual, found = jax.jit(lambda x: (problem.residual(x, K), problem.outputs(x, K)))(values)
+    np.testing.assert_allclose(residual, 0, atol=1e-5)
+    for name, slope in zip(("ux", "uy"), exact, strict=True):
+        np.testing.assert_allclose(found[name][grid.active_mask], slope, atol=1e-5)
+
+
+def test_a_derived_gradient_stays_zero_on_a_sealed_side():
+    grid = cells({"u": {"left": 0.0}})
+    u = (grid.x - grid.x**2 / 2)[..., None]  # whose slope is zero on the right
+    found = jax.jit(pcdl.Problem(grid, conduction, slopes).outputs)(u, K)
+    np.testing.assert_allclose(found["ux"][:, -1], 1 - grid.x[:, -1], atol=1e-6)

@@ -117,4 +117,14 @@ def test_a_user_may_set_the_sizes():
     assert given.units.scales.weights["b"] == pytest.approx(1 / 50**2)
     for sizes, cause in (({"c": 1.0}, "among a, b"), ({"a": 0}, "positive"), ([1], "a dict")):
         with pytest.raises(pcdl.PcdlError, match=cause):
-            measured.units.scales.resized(sizes, "ab", steady=True)
+            measured.units.scales.resized(sizes, "ab")
+
+
+@pytest.mark.slow
+def test_fields_that_an_energy_couples_share_a_weight_whatever_their_sizes():
+    sides = {"displacement_x": {"left": 0.0, "right": 0.2}, "displacement_y": WALLS}
+    problem = pcdl.Problem(pcdl.Grid(8, 8, boundaries=sides), pcdl.physics.LinearElastic())
+    k = np.exp(0.05 * np.cos(5 * CHANNEL.x + 4 * CHANNEL.y))
+    units = problem.dimensionless(k).units
+    assert units.unit("displacement_x").size > 30 * units.unit("displacement_y").size
+    assert units.scales.weights["displacement_x"] == units.scales.weights["displacement_y"]
