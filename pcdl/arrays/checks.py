@@ -29,8 +29,7 @@ def as_inputs(
             )
         k = as_stack(given[LONE_K], "K", len(shapes[LONE_K]), convert=check_values)
         if check_values:
-            _check_unmasked(given[LONE_K], used := fill_inactive(k, active, 1), "K")
-            check_coefficients(used, "K")
+            check_coefficients(_used(given[LONE_K], k, active, "K"), "K")
         return {LONE_K: k}, np.ndim(given[LONE_K]) == k.ndim - 1
     if set(given) != set(shapes):
         found = "one array" if LONE_K in given else ", ".join(map(str, given))
@@ -45,8 +44,7 @@ def as_inputs(
                 f"all alike on a first axis; not {found}"
             )
         if check_values:
-            _check_unmasked(given[name], used := fill_inactive(x, active, 1), name)
-            check_finite(used, name)
+            check_finite(_used(given[name], x, active, name), name)
     return {name: x.reshape(-1, *shapes[name]) for name, x in arrays.items()}, not leading
 
 
@@ -80,12 +78,15 @@ def has_mask(values: Any) -> bool:
     return any(isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x) for x in arrays)
 
 
-def _check_unmasked(given: Any, used: Stack, name: str) -> None:
-    if has_mask(given) and (lacking := np.isnan(used)).any():
+def _used(given: Any, array: Stack, active: np.ndarray | None, name: str) -> Stack:
+    """Return the array with 1 in the inactive cells, of which the masked ones must be some."""
+    used = fill_inactive(array, active, 1)
+    if has_mask(given) and np.isnan(used).any():
         raise PcdlError(
-            f"{name} is masked where the grid is active: {describe(used, lacking, None)}. Masked "
-            "cells are inactive, so the grid needs the same ones as grid.active"
+            f"{name} is masked where the grid is active: {describe(used, np.isnan(used), None)}. "
+            "Masked cells are inactive, so the grid needs the same ones as grid.active"
         )
+    return used
 
 
 def _numbers(values: Any, name: str, convert: bool) -> Any:

@@ -51,9 +51,9 @@ def concatenated(parts: Iterable[Stacks], total: int) -> Stacks:
     start = 0
     for part in parts:
         whole = whole or each(lambda x: np.empty((total, *x.shape[1:]), x.dtype), part)
-        place = slice(start, start := start + count(part))
         for name, array in part.items():
-            whole[name][place] = array
+            whole[name][start : start + len(array)] = array
+        start += count(part)
     return whole
 
 

@@ -138,6 +138,7 @@ def compiler_options(library_sums: bool = True, optimise: bool = True) -> dict[s
     if jax.default_backend() != "cpu":
         return {}
     optimise &= not jax.config.read("jax_disable_most_optimizations")
+    sums = "LIBRARY_FUSION_TYPE_REDUCE" if library_sums else ""
     options = {
         # These two compile three times faster, to code that is no slower.
         "xla_backend_optimization_level": int(optimise),
@@ -147,7 +148,7 @@ def compiler_options(library_sums: bool = True, optimise: bool = True) -> dict[s
         # This pass removes optimisation barriers before the fusion that they should stop.
         "xla_disable_hlo_passes": "cse_barrier_expander",
         # YNNPACK runs a convolution on one core. Left only the sums, it yields to Eigen's threads.
-        "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_REDUCE" * library_sums,
+        "xla_cpu_experimental_ynn_fusion_type": sums,
     }
     return {name: value for name, value in options.items() if _xla_knows(name, value)}
 

@@ -71,5 +71,5 @@ def is_stack(path: tuple) -> bool:
 
 
 def _name(shape: tuple[int, ...], dtype: Any) -> str:
-    is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
-    return ("x".join(map(str, shape)) or "vector") + "_complex" * is_complex
+    name = "x".join(map(str, shape)) or "vector"
+    return f"{name}_complex" if jnp.issubdtype(dtype, jnp.complexfloating) else name

@@ -168,9 +168,8 @@ class Grid(Operators):
                 "that holds it"
             )
         time = inputs.get(TIME, self.clock)
-        return (self.with_conditions(bound) if self.input_names or self.schedules else self)._at(
-            time
-        )
+        grid = self.with_conditions(bound) if self.input_names or self.schedules else self
+        return grid._at(time)
 
     def boundary_work(self, fields: Mapping[str, Field]) -> Any:
         """Integrate each field against its prescribed boundary flux, on a bound grid."""
@@ -196,7 +195,8 @@ class Grid(Operators):
     def _at(self, time: Any) -> "Grid":
         if time is self.clock:
             return self
-        vars(grid := copy.copy(self)).update(clock=time)
+        grid = copy.copy(self)
+        vars(grid).update(clock=time)
         vars(grid).pop("homogeneous", None)
         return grid
 

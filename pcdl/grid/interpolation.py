@@ -32,7 +32,8 @@ class Interpolation(NamedTuple):
         indices = np.array([np.ravel_multi_index([i for i, _ in c], grid.shape) for c in corners])
         weights = np.array([np.prod([w for _, w in corner], 0) for corner in corners])
         weights *= grid.active_mask.ravel()[indices]
-        if not (totals := weights.sum(0)).all():
+        totals = weights.sum(0)
+        if not totals.all():
             raise PcdlError(f"the point {_format(points[totals == 0][0])} is among inactive cells")
         # An inactive cell holds NaN, which a weight of zero would not remove.
         heaviest = np.take_along_axis(indices, weights.argmax(0)[None], 0)
@@ -44,7 +45,8 @@ class Interpolation(NamedTuple):
         if times.shape not in ((), (count,)):
             raise PcdlError(f"give one time for each of the {count} points, not {times.shape}")
         times, slack = np.broadcast_to(times, count), 1e-6 * abs(levels[-1])
-        if not (inside := (times >= levels[0] - slack) & (times <= levels[-1] + slack)).all():
+        inside = (times >= levels[0] - slack) & (times <= levels[-1] + slack)
+        if not inside.all():
             raise PcdlError(
                 f"the time {times[~inside][0]:g} is outside the problem's output times, which run "
                 f"from {levels[0]:g} to {levels[-1]:g}"
@@ -85,7 +87,8 @@ def _checked(grid: Grid, points: ArrayLike) -> Float[np.ndarray, "point axis"]:
     if points.ndim != 2 or points.shape[1] != grid.ndim:
         form = ", ".join(LETTERS[axis] for axis in grid.axes)
         raise PcdlError(f"points must be a list of ({form}), not an array of shape {points.shape}")
-    if not (inside := ((points >= 0) & (points <= np.multiply(extents, 1 + 1e-9))).all(1)).all():
+    inside = ((points >= 0) & (points <= np.multiply(extents, 1 + 1e-9))).all(1)
+    if not inside.all():
         raise PcdlError(
             f"the point {_format(points[~inside][0])} is outside the {format_shape(extents)} domain"
         )

@@ -41,7 +41,8 @@ class Poisson:
 
     def solve(self, load: Field) -> Field:
         """Return L^-1 load, for a load that is already integrated, as an energy's gradient is."""
-        if (active := self.grid.active) is None:
+        active = self.grid.active
+        if active is None:
             return _filter(load, self._modes, 1 / self.eigenvalues, self._modes)
         return _filter(load * active, self._modes, 1 / self.eigenvalues, self._modes) * active
 

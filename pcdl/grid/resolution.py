@@ -33,9 +33,8 @@ def same_domain(old: Grid, new: Grid) -> Grid:
         raise PcdlError(f"the new grid must have the same periodic axes, {old.periodic}")
     for name, sides in new.boundaries.items():
         for side, condition in sides.items():
-            if name not in old.boundaries or _outline(condition) != _outline(
-                old.boundaries[name][side]
-            ):
+            trained = old.boundaries.get(name)
+            if not trained or _outline(condition) != _outline(trained[side]):
                 raise PcdlError(f"boundaries.{name}.{side} is not what the model was trained with")
     return replace(new, boundaries={**old.boundaries, **new.boundaries})
 

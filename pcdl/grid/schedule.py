@@ -1,6 +1,5 @@
 """Values that change in steps over time, or that an input gives."""
 
-import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from pcdl.errors import PcdlError
+from pcdl.grid.time_levels import checked_times
 
 TIME = "time:"  # its key among one sample's inputs; no user's input can have this name
 
@@ -30,17 +30,7 @@ class Schedule:
     values: Any
 
     def __post_init__(self) -> None:
-        times = np.asarray(self.times)
-        if times.ndim != 1 or not times.size or times.dtype.kind not in "iuf":
-            raise PcdlError(f"a schedule's times must be a list of numbers, not {self.times!r}")
-        if not np.isfinite(times).all():
-            raise PcdlError(f"a schedule's times must be finite, not {times.tolist()}")
-        for earlier, later in itertools.pairwise(times):
-            if later <= earlier:
-                raise PcdlError(
-                    f"a schedule's times must be sorted and distinct, but {later:g} follows "
-                    f"{earlier:g}"
-                )
+        times = checked_times(self.times, name="a schedule's times")
         if times[0] != 0:
             raise PcdlError(
                 f"a schedule's times are when its values begin, so the first is 0, not {times[0]:g}"
@@ -51,7 +41,7 @@ class Schedule:
                 f"a schedule needs a list of values, one for each of its {len(times)} times"
             )
         values = tuple(map(_checked, self.values))
-        vars(self).update(times=tuple(times.astype(float).tolist()), values=values)
+        vars(self).update(times=times, values=values)
 
     def __call__(self, time: Any) -> Array:
         """Return the value at a time. In your own functions, that is `grid.time`."""

@@ -18,16 +18,18 @@ Times = Float[np.ndarray, " time"]
 LEAD_IN = 16  # the first level is this many times earlier than the first time
 
 
-def checked_times(given: Any, last: float = math.inf) -> tuple[float, ...]:
+def checked_times(given: Any, last: float = math.inf, name: str = "times") -> tuple[float, ...]:
     times = np.atleast_1d(given)
     if times.ndim != 1 or not times.size or times.dtype.kind not in "iuf":
-        raise PcdlError(f"times must be a list of numbers, not {given!r}")
+        raise PcdlError(f"{name} must be a list of numbers, not {given!r}")
     if not np.isfinite(times).all() or times.min() < 0:
         wrong = times[~np.isfinite(times) | (times < 0)][0]
-        raise PcdlError(f"times must be finite and not negative, but one is {wrong:g}")
+        raise PcdlError(f"{name} must be finite and not negative, but one is {wrong:g}")
     for earlier, later in itertools.pairwise(times):
         if later <= earlier:
-            raise PcdlError(f"times must be sorted and distinct, but {later:g} follows {earlier:g}")
+            raise PcdlError(
+                f"{name} must be sorted and distinct, but {later:g} follows {earlier:g}"
+            )
     if times[-1] > last * (1 + 1e-6):
         raise PcdlError(
             f"times reach {times[-1]:g}, beyond the {last:g} that this model was trained to: train "

@@ -11,14 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from pcdl.arrays.patches import from_image, from_patches, to_image, to_patches
 from pcdl.arrays.stacks import wrap
 from pcdl.backend.fusion import materialise
-from pcdl.errors import PcdlError
 from pcdl.grid.space import Values
 from pcdl.models.features import FeatureFunction, log_features
 from pcdl.models.model import Batch, Model
-from pcdl.models.networks.calling import call_network, transfers
+from pcdl.models.networks.calling import call_on_fields, transfers
 from pcdl.models.networks.unet import UNet
 from pcdl.problems import heads
 from pcdl.problems.constant_mode import unanchored
@@ -53,24 +51,14 @@ class Regressor(Model):
     @nn.compact
     def __call__(self, inputs: Any, train: bool = False) -> Batch:
         space, grid = self.problem.space, self.problem.grid
-        image = to_image(self.features(inputs, self.problem), grid.shape)
+        x = self.features(inputs, self.problem)
         # Separate backward and forward differences, and a direct term, belong to one resolution.
         sides, weight = (1, 0.0) if self.transfers else (2, DIRECT_WEIGHT)
         parts = 1 + sides * grid.ndim if self.poisson_head else 1
-        patch = 1 if self.transfers else self.patch
-        patches = to_patches(image, patch)
         times = math.prod(self.problem.time_shape)
-        channels = times * parts * len(space.names) * (grid.layers or 1) * patch**2
-        output = call_network(self.network, channels, grid, patches, train)
-        shapes = [(*patches.shape[:-1], channels)]
-        if not self.poisson_head:  # the network may append its own derivatives along each axis
-            shapes.append((*patches.shape[:-1], channels * (1 + grid.ndim)))
-        if getattr(output, "shape", None) not in shapes:
-            raise PcdlError(
-                f"a network built as Network({channels}) must map images of shape {patches.shape} "
-                f"to {shapes[0]}, not to {getattr(output, 'shape', type(output).__name__)}"
-            )
-        output = from_image(from_patches(output, patch, *image.shape[1:3]), grid.shape)
+        outputs = times * parts * len(space.names)
+        derivatives = 0 if self.poisson_head else grid.ndim  # which the network may append
+        output = call_on_fields(self.network, x, grid, outputs, self.patch, train, derivatives)
         output = jnp.moveaxis(output.reshape(*output.shape[:-1], times, -1), -2, 1)
         if self.poisson_head:
             direct, *gradients = jnp.split(output.astype(float), parts, -1)

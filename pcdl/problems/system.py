@@ -83,15 +83,15 @@ class System(abc.ABC):
 
     def potential(self, values: Values, inputs: Inputs) -> Scalar:
         """Return the energy of one state: that of the terms, and of the flux and Robin sides."""
-        fields, _, grid = arguments = term_arguments(self, values, inputs)
+        fields, inputs, grid = term_arguments(self, values, inputs)
 
         def outflow(changed: Grid) -> Fields:
-            gradient = jax.grad(_energy)(fields, arguments[1], changed, self.terms)
-            supply = _supply(fields, arguments[1], changed, self.terms)
+            gradient = jax.grad(_energy)(fields, inputs, changed, self.terms)
+            supply = _supply(fields, inputs, changed, self.terms)
             return {name: gradient[name] - supply[name] for name in supply}
 
         boundary = exchange_energy(grid, fields, outflow) - grid.boundary_work(fields)
-        return self.weight * (_energy(*arguments, self.terms) + boundary)
+        return self.weight * (_energy(fields, inputs, grid, self.terms) + boundary)
 
     def outflow(self, values: Values, inputs: Inputs) -> Values:
         """Return what each point of one state loses: dE/du less the rate, times its volume."""

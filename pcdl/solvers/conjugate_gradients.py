@@ -51,14 +51,9 @@ def conjugate_gradients(
         error = jnp.where(
             convex, SAFETY_FACTOR * recent * rate / (1 - rate), jnp.where(product > 0, jnp.inf, 0)
         ).astype(gain.dtype)
-        found = LinearSolution(
-            x + length * direction,
-            energy + gain,
-            error,
-            count + 1,
-            convex | (product <= 0),
-            direction,
-        )
+        x += length * direction
+        was_convex = convex | (product <= 0)
+        found = LinearSolution(x, energy + gain, error, count + 1, was_convex, direction)
         going = convex & (count + 1 < max_iterations) & (error > target(found.energy))
         return found, residual - length * response, product, first, recent, going
 

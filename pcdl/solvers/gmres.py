@@ -24,7 +24,7 @@ def gmres(
 
     Returns the solution, the norm of its residual over the load's, and the iterations taken.
     """
-    unit = jnp.where((largest := abs(load).max()) > 0, largest, 1)
+    unit = or_one(abs(load).max())
     load, eps = load / unit, jnp.finfo(load.dtype).eps
     first = _norm(load)
 
@@ -39,23 +39,18 @@ def gmres(
             return pair - ((block[:, 0] * pair[0]).sum(1)[:, None, None] * block).sum(0)
 
         pair = lax.fori_loop(0, 2 * (index // BLOCK + 1), project, pair)  # twice, for rounding
-        going &= (length := _norm(pair[0])) > eps * before
+        length = _norm(pair[0])
+        going &= length > eps * before
         pair = jnp.where(going, pair / length, 0)
         response, step = pair.reshape(2, *load.shape)
         share = inner(response, residual)
-        left = _norm(following := residual - share * response)
+        following = residual - share * response
+        left = _norm(following)
         direction = jnp.where(left < PROGRESS * _norm(residual), following / left, response)
         count += going
         going &= (left > rtol * first) & (count < max_iterations)
-        return (
-            index + 1,
-            basis.at[index].set(pair),
-            x + share * step,
-            following,
-            direction,
-            count,
-            going,
-        )
+        basis = basis.at[index].set(pair)
+        return index + 1, basis, x + share * step, following, direction, count, going
 
     zero = zero_like_batch(load)
     basis = zero + jnp.zeros((size + -size % BLOCK, 2, load.size), load.dtype)
@@ -63,6 +58,11 @@ def gmres(
     # One test for a whole batch keeps `vmap` from copying the basis at each iteration.
     end = lax.while_loop(lambda s: (s[0] < size) & any_in_batch(s[-1]), iterate, state)
     return unit * end[2], jnp.where(first == 0, 0, _norm(end[3]) / first), end[5]
+
+
+def or_one(size: Array) -> Array:
+    """Return a size to divide by: itself, or 1 where it is zero."""
+    return jnp.where(size > 0, size, 1)
 
 
 def _norm(x: Array) -> Scalar:

@@ -1,6 +1,7 @@
 """Searches along a line, for a lower energy or for the balance of some equations."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,16 +29,27 @@ def backtrack(
     """
     energy, descent = loss(values), -jnp.vdot(gradient, step)
 
-    def halve(state: tuple) -> tuple:
-        length = state[0] / 2
+    def is_lower(length: Scalar) -> Bool[Array, ""]:
         lower, slope = jax.jvp(loss, (values + length * step,), (step,))
         hidden = (lower <= energy + _rounding(energy)) & (jnp.abs(slope) <= descent / 2)
-        return length, (lower < energy - 1e-2 * length * descent) | hidden
+        return (lower < energy - 1e-2 * length * descent) | hidden
+
+    return halve_until(is_lower, values.dtype, MAX_HALVINGS, wanted)
+
+
+def halve_until(
+    accepts: Callable[[Scalar], Array], dtype: Any, halvings: int, wanted: Any = True
+) -> Scalar:
+    """Return the first length of 1, 1/2, ... that is accepted, or else 0."""
+
+    def halve(state: tuple) -> tuple:
+        length = state[0] / 2
+        return length, accepts(length)
 
     def going(state: tuple) -> Array:
-        return wanted & ~state[1] & (state[0] > 0.5**MAX_HALVINGS)
+        return wanted & ~state[1] & (state[0] > 0.5**halvings)
 
-    length, found = lax.while_loop(going, halve, (jnp.asarray(2.0, values.dtype), jnp.array(False)))
+    length, found = lax.while_loop(going, halve, (jnp.asarray(2.0, dtype), jnp.array(False)))
     return length * found
 
 

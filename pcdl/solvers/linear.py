@@ -21,7 +21,7 @@ from pcdl.problems.system import System, term_arguments
 from pcdl.problems.terms import Scalar, Traits
 from pcdl.solvers import error_estimate, status
 from pcdl.solvers.conjugate_gradients import conjugate_gradients
-from pcdl.solvers.gmres import gmres
+from pcdl.solvers.gmres import gmres, or_one
 from pcdl.solvers.multigrid import Multigrid
 from pcdl.solvers.probing import probe_stencils
 from pcdl.solvers.status import Iterate
@@ -37,14 +37,12 @@ class BlockMultigrid:
     """A block-diagonal preconditioner: one V-cycle on each field's stencil."""
 
     def __init__(self, grid: Grid, stencils: Sequence[Stencil], traits: Traits) -> None:
-        self.grid, self.stencils = grid, stencils
+        self.grid = grid
         anisotropy = traits.anisotropy or (1.0, 1.0, 1.0)
-        self.strengths = strengths = {
-            a: anisotropy[-1 - a] / grid.spacing(a) ** 2 for a in grid.axes
-        }
+        self.strengths = {a: anisotropy[-1 - a] / grid.spacing(a) ** 2 for a in grid.axes}
         pairs = zip(grid.boundaries, stencils, strict=True)
         self.cycles = [
-            (Multigrid(free, strengths, WELL_DECAY if traits.wells else 1.0), box)
+            (Multigrid(free, self.strengths, WELL_DECAY if traits.wells else 1.0), box)
             for free, box in (stencil.eliminate_dirichlet(grid, name) for name, stencil in pairs)
         ]
 
@@ -53,19 +51,14 @@ class BlockMultigrid:
 
     def error_energies(self, residual: Values, rough: Any) -> ByField:
         """Estimate each field's squared error in the energy norm, perhaps only `rough`ly."""
-        parts = zip(self.cycles, self._smooth, jnp.unstack(residual, axis=-1), strict=True)
-        return jnp.stack(
-            [
-                error_estimate.error_energy(cycle.levels[0].stencil, field[box], smooth | rough)
-                for (cycle, box), smooth, field in parts
-            ]
-        )
+        energies = []
+        for (cycle, box), field in zip(self.cycles, jnp.unstack(residual, axis=-1), strict=True):
+            smooth = error_estimate.is_smooth(cycle.stencil, self.strengths) | rough
+            energies.append(error_estimate.error_energy(cycle.stencil, field[box], smooth))
+        return jnp.stack(energies)
 
-    @property
-    def _smooth(self) -> list[Array]:
-        return [
-            error_estimate.is_smooth(c.levels[0].stencil, self.strengths) for c, _ in self.cycles
-        ]
+    def diagonal(self, like: Values) -> Values:
+        return self.by_field(lambda cycle, _: cycle.stencil.diagonal(), like)
 
     def by_field(self, operator: Callable[[Multigrid, Array], Array], values: Values) -> Values:
         parts = []
@@ -88,16 +81,13 @@ class Linearisation:
             gradient = system.outflow if traits.has_rate else jax.grad(system.total)
             self._jvp = jax.linearize(lambda v: gradient(v, inputs), values)[1]
         if _has_stencil(system):
-            first, *others = (
-                x.stencil(*term_arguments(system, values, inputs)) for x in system.terms
-            )
+            arguments = term_arguments(system, values, inputs)
+            first, *others = (term.stencil(*arguments) for term in system.terms)
             self.stencils = [sum(others, first)]
         else:
             self.stencils = probe_stencils(self.grid, self._jvp, values.dtype, not traits.has_rate)
         self.precondition = BlockMultigrid(self.grid, self.stencils, traits)
-        self.diagonal = self.precondition.by_field(
-            lambda c, _: c.levels[0].stencil.diagonal(), values
-        )
+        self.diagonal = self.precondition.diagonal(values)
 
     def hessian(self, direction: Values) -> Values:
         if self._is_stencil:  # a third of the cost of differentiating
@@ -121,7 +111,8 @@ class Linearisation:
 
         def check_and_improve(state: tuple) -> tuple:
             (values, before, count, _), estimate, safety, stalls, _ = state
-            unit = self.unit(load := residual(values))
+            load = residual(values)
+            unit = self.unit(load)
             load, size = load / unit, sizes(values, unit)
             error = self.relative_error(load, (estimate / unit) ** 2, size, count == 0)
             slow = ~(error < before / 2) & (count > 0)
@@ -147,8 +138,7 @@ class Linearisation:
 
     def unit(self, residual: Values) -> Scalar:
         """Return a rough size of the error that leaves `residual`, in the energy norm."""
-        size = (jnp.abs(residual) * jnp.sqrt(reciprocal(self.diagonal))).max()
-        return jnp.where(size > 0, size, 1)
+        return or_one((jnp.abs(residual) * jnp.sqrt(reciprocal(self.diagonal))).max())
 
     def relative_error(
         self, residual: Values, estimate: Scalar, sizes: ByField, first: Any = False
@@ -194,7 +184,7 @@ class Linearisation:
         return jnp.finfo(noise.dtype).eps * energies
 
     def _apply_stencils(self, values: Values) -> Values:
-        return self.precondition.by_field(lambda c, x: c.levels[0].stencil.apply(x), values)
+        return self.precondition.by_field(lambda cycle, x: cycle.stencil.apply(x), values)
 
 
 def _has_stencil(system: System) -> bool:

@@ -42,8 +42,7 @@ class Multigrid:
     def __init__(self, stencil: Stencil, strengths: Mapping[int, float], decay: float) -> None:
         self.levels: list[Level] = []
         strengths = {axis: strength for axis, strength in strengths.items() if axis != Z}
-        points = stencil.diagonal_term.size
-        largest_dense = points if points <= SMALL else (DENSE_WORK * points) ** (1 / 3)
+        largest_dense = dense_limit(stencil.diagonal_term.size)
         while True:
             stencil = staged(lambda x: x)(stencil)
             if stencil.diagonal_term.size <= largest_dense:
@@ -58,6 +57,10 @@ class Multigrid:
                 stencil = _coarser(stencil, axis)
                 strengths[axis] /= 4
             stencil = replace(stencil, diagonal_term=decay * stencil.diagonal_term)
+
+    @property
+    def stencil(self) -> Stencil:
+        return self.levels[0].stencil
 
     def __call__(self, load: Field, depth: int = 0) -> Field:
         stencil, relax, merged = self.levels[depth]
@@ -81,12 +84,6 @@ class Multigrid:
         def sweep(x: Field, colour: np.ndarray) -> Field:
             return jnp.where(colour, relax(load + inflow(x)), x)
 
-        @staged
-        def corrected(x: Field, correction: Field) -> Field:
-            for axis in merged:
-                correction = sliced(jnp.repeat(correction, 2, axis), axis, None, x.shape[axis])
-            return x + correction
-
         down = sweep(staged(jnp.where)(red, relax(load), 0), ~red)
         # After those two sweeps only red points are out of balance, by what the others send them.
         # A periodic axis can join two points of one colour.
@@ -96,7 +93,20 @@ class Multigrid:
             )
         )()
         correction = self(staged(merge)(left, *merged), depth + 1)
-        return sweep(sweep(corrected(down, correction), ~red), red)
+        return sweep(sweep(corrected(down, correction, merged), ~red), red)
+
+
+def dense_limit(points: int) -> float:
+    """Return the size of the level that is eliminated whole, given that of the first."""
+    return points if points <= SMALL else (DENSE_WORK * points) ** (1 / 3)
+
+
+@staged
+def corrected(x: Field, correction: Field, merged: list[int]) -> Field:
+    """Add to each point the correction of the coarse point that it was merged into."""
+    for axis in merged:
+        correction = sliced(jnp.repeat(correction, 2, axis), axis, None, x.shape[axis])
+    return x + correction
 
 
 def _elimination(stencil: Stencil) -> Callable[[Field], Field]:
@@ -141,7 +151,8 @@ def _relaxation(stencil: Stencil) -> Callable[[Field], Field]:
         return load * layer[1], load * layer[2]
 
     def up(below: Field, layer: tuple[Field, ...]) -> tuple[Field, Field]:
-        return (x := layer[0] + layer[1] * below), x
+        x = layer[0] + layer[1] * below
+        return x, x
 
     def relax(load: Field) -> Field:
         _, partial = lax.scan(down, jnp.zeros_like(load[0]), (load, passing, inverses))
@@ -160,14 +171,10 @@ def _coarser(stencil: Stencil, axis: int) -> Stencil:
     return Stencil(edges, merge(stencil.diagonal_term, axis), stencil.wrapped)
 
 
-def _halves(x: Field, axis: int) -> tuple[Field, Field]:
-    """Split `x` into the first and second points of pairs. An odd one out is paired with zero."""
-    x = padded(x, axis, 0, x.shape[axis] % 2)
-    first, second = (lax.slice_in_dim(x, start, None, 2, x.ndim + axis) for start in (0, 1))
-    return first, second
-
-
 def merge(x: Field, *axes: int) -> Field:
+    """Add the points in pairs along each of `axes`. An odd one out is paired with zero."""
     for axis in axes:
-        x = jnp.add(*_halves(x, axis))
+        x = padded(x, axis, 0, x.shape[axis] % 2)
+        first, second = (lax.slice_in_dim(x, start, None, 2, x.ndim + axis) for start in (0, 1))
+        x = first + second
     return x

@@ -17,6 +17,7 @@ from pcdl.problems.system import System
 from pcdl.problems.terms import Scalar
 from pcdl.solvers import line_search, status
 from pcdl.solvers.conjugate_gradients import conjugate_gradients
+from pcdl.solvers.gmres import or_one
 from pcdl.solvers.linear import MAX_STALLS, Linearisation, failure_cause
 from pcdl.solvers.status import Iterate
 
@@ -61,7 +62,7 @@ def _implicit_jvp(system: System, primals: tuple, tangents: tuple) -> tuple[Iter
 
     def solve(_: Any, load: Values) -> Values:
         linear = Linearisation(system, *lax.stop_gradient((found.values, inputs)))
-        unit = jnp.where((largest := abs(load).max()) > 0, largest, 1)
+        unit = or_one(abs(load).max())
         load = jnp.where(space.free, load / unit, 0)
 
         def sizes(x: Values, unit: Scalar) -> Array:

@@ -66,8 +66,5 @@ def orthomin(
     zero, zeros = zero_like_batch(load), 0 * load
     start = _State(zeros, zeros, ((zeros, zeros),) * KEPT, zero + 1, zero, zero, zero)
     end = lax.while_loop(going, cycle, start)
-    return (
-        end.unit * end.x,
-        jnp.sqrt(jnp.where(end.first == 0, 0, end.left / end.first)),
-        end.cycles,
-    )
+    left = jnp.sqrt(jnp.where(end.first == 0, 0, end.left / end.first))
+    return end.unit * end.x, left, end.cycles

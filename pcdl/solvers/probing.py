@@ -80,6 +80,7 @@ def probe_stencils(
 
 def _colours(grid: Grid, axis: int) -> Int[np.ndarray, " point"]:
     """Number the points so that no three in a row are alike, even across a periodic boundary."""
-    points = np.arange(size := grid.shape[axis])
+    size = grid.shape[axis]
+    points = np.arange(size)
     whole = size - size % 3 if axis in grid.wrapped else size
     return np.where(points < whole, points % 3, points - whole + 3)

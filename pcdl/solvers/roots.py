@@ -18,7 +18,7 @@ from pcdl.grid.grid import Grid
 from pcdl.grid.space import Operator, Values
 from pcdl.problems.terms import Scalar, Traits
 from pcdl.solvers import line_search, status
-from pcdl.solvers.gmres import gmres
+from pcdl.solvers.gmres import gmres, or_one
 from pcdl.solvers.linear import MAX_STALLS, BlockMultigrid, ByField, failure_cause
 from pcdl.solvers.newton import MAX_STEPS, tolerance_or_rounding
 from pcdl.solvers.probing import probe_stencils
@@ -78,7 +78,7 @@ def _newton(
     active, points = grid.active_mask[..., None], tuple(range(grid.ndim))
 
     def rms(x: Values) -> ByField:
-        unit = jnp.where((largest := abs(x).max(points)) > 0, largest, 1)
+        unit = or_one(abs(x).max(points))
         return unit * jnp.sqrt(jnp.mean((x / unit) ** 2, points, where=active))
 
     def sizes_of(x: Values) -> ByField:
@@ -96,13 +96,10 @@ def _newton(
 
         # Each field is solved in its own units, or the largest would rule the norm.
         units = sizes_of(values) + rms(smoothed := precondition(load))
-        units = jnp.where(units > 0, units, jnp.where(units.max() > 0, units.max(), 1))
+        units = jnp.where(units > 0, units, or_one(units.max()))
 
         def operator(x: Values) -> Values:
             return precondition(jacobian(x * units)) / units
-
-        def merit(x: Values) -> Scalar:
-            return rms(precondition(residual(x)) / units).sum()
 
         limits = vectors, max_iterations - count, FORCING
         step, left, iterations = gmres(operator, smoothed / units, *limits)
@@ -111,7 +108,13 @@ def _newton(
         change = jnp.where(left > FORCING, (rms(step) + rms(smoothed)) * left / FORCING, rms(step))
         error = jnp.where(change == 0, 0, change / sizes).max()
         size = rms(smoothed / units).sum()
-        length = _damping(merit, values, step, size, error < eps**0.25)
+
+        def is_better(length: Scalar) -> Array:
+            """Accept a step that lowers the residual, or is too small for that to show."""
+            after = rms(precondition(residual(values - length * step)) / units).sum()
+            return (error < eps**0.25) | (after < (1 - length / 100) * size)
+
+        length = line_search.halve_until(is_better, values.dtype, MAX_HALVINGS)
         moved = values - jnp.where(length > 0, length * step, 0)
         # A singular Jacobian gives no step at all, or one that is far too long.
         no_step = left > 0.99
@@ -140,17 +143,3 @@ def _newton(
     zero = zero_like_batch(residual(start))
     first = _Search(Iterate(zero + start, zero + jnp.inf, zero, zero), zero, zero, zero > 0)
     return lax.while_loop(lambda state: ~state.done, advance, first).found
-
-
-def _damping(merit: Any, values: Values, step: Values, before: Scalar, small: Array) -> Scalar:
-    """Return the first of 1, 1/2, ... that lowers the residual, or 0. A `small` step is whole."""
-
-    def halve(state: tuple) -> tuple:
-        length = state[0] / 2
-        return length, small | (merit(values - length * step) < (1 - length / 100) * before)
-
-    def going(state: tuple) -> Array:
-        return ~state[1] & (state[0] > 0.5**MAX_HALVINGS)
-
-    length, found = lax.while_loop(going, halve, (jnp.asarray(2.0, values.dtype), jnp.array(False)))
-    return length * found

@@ -19,7 +19,7 @@ from pcdl.grid.schedule import Instant
 from pcdl.grid.space import Operator, Values
 from pcdl.problems.semidiscrete import Semidiscrete
 from pcdl.problems.terms import Scalar, Traits
-from pcdl.solvers.gmres import gmres
+from pcdl.solvers.gmres import gmres, or_one
 from pcdl.solvers.linear import BlockMultigrid, ByField
 from pcdl.solvers.probing import probe_stencils
 
@@ -64,7 +64,7 @@ class Span(NamedTuple):
 def rms(values: Values) -> ByField:
     """Return each field's root mean square, with no underflow."""
     values = abs(lax.stop_gradient(values)).reshape(-1, values.shape[-1])
-    unit = jnp.where(values.max(0) > 0, values.max(0), 1)
+    unit = or_one(values.max(0))
     return unit * jnp.sqrt(jnp.mean((values / unit) ** 2, 0))
 
 
@@ -91,7 +91,7 @@ class TimeStep:
         grid = ode.space.grid
         self.cycle = BlockMultigrid(grid, probe_stencils(grid, shifted, state.dtype), Traits())
         # A residual over this weight is about the most error that it can stand for.
-        diagonal = self.cycle.by_field(lambda c, _: c.levels[0].stencil.diagonal(), state)
+        diagonal = self.cycle.diagonal(state)
         algebraic = jnp.where(diagonal > 0, diagonal / max(grid.shape), 1)
         self.weight = jnp.where(self.stored, self.masses / self.lag, algebraic)
 
@@ -140,13 +140,8 @@ class TimeStep:
             return (x, gains, jnp.where(is_wanted & ~is_nudged, unsolved + left, unsolved)), x
 
         first = remainder, jnp.stack([0 * self.state] * count), 0 * rms(self.state)
-        rows = (
-            np.arange(len(shares)),
-            *(
-                jnp.asarray(x, self.state.dtype)
-                for x in (weights, shares, np.r_[1, shares[1:] / shares[:-1]])
-            ),
-        )
+        tables = weights, shares, np.r_[1, shares[1:] / shares[:-1]]
+        rows = np.arange(len(shares)), *(jnp.asarray(x, self.state.dtype) for x in tables)
         (*_, unsolved), stages = lax.scan(stage, first, rows)
         return stages, unsolved
 
@@ -216,11 +211,9 @@ class TimeStep:
             return jnp.where(self.free, self.cycle(x * self.weight), 0)
 
         load, units = load / self.weight, rms(load / self.weight)
-        if (
-            len(units) > 1
-        ):  # each is solved in its own units, and may move only as another drives it
+        if len(units) > 1:  # each field has its own units, and may move only as another drives it
             units += rms(operator(precondition(load)) / self.weight)
-        units = jnp.where(units > 0, units, jnp.where(units.max() > 0, units.max(), 1))
+        units = jnp.where(units > 0, units, or_one(units.max()))
 
         def preconditioned(x: Values) -> Values:
             return operator(precondition(x * units)) / self.weight / units

@@ -68,8 +68,9 @@ def solve_stack(
     if tolerance and tolerance >= SINGLE_PRECISION and _is_darcy(problem):
         results = solve(np.float32, ...)
         failed = np.flatnonzero(~(results[ERROR] <= tolerance))
-        for name, values in solve(float, failed).items() if len(failed) else ():
-            results[name][failed] = values
+        if len(failed):
+            for name, values in solve(float, failed).items():
+                results[name][failed] = values
     else:
         results = solve(float, ...)
     _report(problem, inputs, results.pop(ERROR), results.pop(CAUSE), tolerance)

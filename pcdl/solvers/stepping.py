@@ -19,6 +19,7 @@ from pcdl.grid.space import Values
 from pcdl.problems.semidiscrete import Semidiscrete
 from pcdl.problems.terms import Scalar
 from pcdl.solvers import status, step_limits
+from pcdl.solvers.gmres import or_one
 from pcdl.solvers.linear import ByField
 from pcdl.solvers.runge_kutta import BACKWARD_EULER, SDIRK4, Span, Stages, Tableau, TimeStep, rms
 
@@ -181,7 +182,7 @@ def _adaptive(step: TimeStep, now: Checkpoint, tolerance: Any) -> _Trial:
     # Diffusion may hold a growing reaction in check. For one field, a further solve can tell: the
     # response to a uniform nudge is positive and small only if no mode grows fast.
     may_grow = step_limits.may_grow(step)
-    nudge = jnp.where(rms(now.state) > 0, rms(now.state), 1) / 1000 + now.scale / 100
+    nudge = or_one(rms(now.state)) / 1000 + now.scale / 100
     nudge = nudge * step.stored * (may_grow & (len(nudge) == 1))
     aim = partial(_allowed, step, now, NEWTON_SHARE * tolerance, last_places=2)
     limit = PATIENT_NEWTON_STEPS if ode.algebraic else NEWTON_STEPS

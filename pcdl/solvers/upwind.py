@@ -17,7 +17,7 @@ from pcdl.backend.fusion import materialise, staged
 from pcdl.grid.boundary import X, Y, Z
 from pcdl.grid.geometry import padded, sliced
 from pcdl.grid.stencil import reciprocal
-from pcdl.solvers.multigrid import COARSE_EDGE, DENSE_WORK, SMALL, merge
+from pcdl.solvers.multigrid import COARSE_EDGE, corrected, dense_limit, merge
 
 Volume = Float[Array, "layer row column"]
 Solve = Callable[[Volume], Volume]
@@ -72,8 +72,8 @@ class UpwindMultigrid:
     def __init__(self, matrix: Upwind, transposed: bool = False) -> None:
         self.transposed = transposed
         self.levels: list[tuple[Upwind, Solve, list[int]]] = []
-        points, matrix = matrix.leak.size, jax.tree.map(lambda x: jnp.maximum(x, 0), matrix)
-        largest_dense = points if points <= SMALL else (DENSE_WORK * points) ** (1 / 3)
+        matrix = jax.tree.map(lambda x: jnp.maximum(x, 0), matrix)
+        largest_dense = dense_limit(matrix.leak.size)
         while True:
             matrix = staged(lambda x: x)(matrix)
             plane = [axis for axis in (X, Y) if axis in matrix.onward]
@@ -100,17 +100,11 @@ class UpwindMultigrid:
             supply = staged(lambda: load + received(x))()
             return staged(lambda: jnp.where(colour, relax(supply), x))()
 
-        @staged
-        def corrected(x: Volume, correction: Volume) -> Volume:
-            for axis in plane:
-                correction = sliced(jnp.repeat(correction, 2, axis), axis, None, x.shape[axis])
-            return x + correction
-
         down = sweep(staged(lambda: jnp.where(red, relax(load), 0))(), ~red)
         # After those two sweeps only red columns are out of balance, by what the others send them.
         left = staged(lambda: jnp.where(red, received(down), 0))()
         correction = self(staged(merge)(left, *plane), depth + 1)
-        return sweep(sweep(corrected(down, correction), ~red), red)
+        return sweep(sweep(corrected(down, correction, plane), ~red), red)
 
 
 def _coarser(matrix: Upwind, axis: int) -> Upwind:

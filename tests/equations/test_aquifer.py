@@ -135,7 +135,7 @@ def test_a_scenario_outside_the_model_is_refused(start, message):
 @pytest.mark.parametrize("transposed", [False, True])
 @pytest.mark.parametrize("shape", [(2, 3, 4), (7, 1, 1)])
 def test_a_small_upwind_matrix_is_inverted_exactly(shape, transposed, monkeypatch):
-    monkeypatch.setattr("pcdl.solvers.upwind.SMALL", 128 if shape[1] > 1 else 0)
+    monkeypatch.setattr("pcdl.solvers.multigrid.SMALL", 128 if shape[1] > 1 else 0)
     rng, axes = np.random.default_rng(0), [axis for axis in (-1, -2, -3) if shape[axis] > 1]
     sides = [{a: rng.random(np.diff(np.ones(shape), axis=a).shape) for a in axes} for _ in "ab"]
     matrix = jax.tree.map(jnp.asarray, Upwind(*sides, rng.random(shape)))

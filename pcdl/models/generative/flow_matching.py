@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from pcdl.arrays.patches import from_image, from_patches, to_image, to_patches
 from pcdl.arrays.stacks import per_input
 from pcdl.models.denoiser import (
     NOISE,
@@ -19,7 +18,7 @@ from pcdl.models.denoiser import (
     Values,
     facies_values,
 )
-from pcdl.models.networks.calling import call_network, transfers
+from pcdl.models.networks.calling import call_on_fields
 from pcdl.models.networks.unet import UNet
 
 MAX_LOG_FACTOR = 5.0  # by which the network may change a variance
@@ -52,11 +51,8 @@ class FlowMatching(Denoising):
         noise = (NOISE * (1 - time)) ** 2
         total = time**2 + noise
         own = jnp.stack(jnp.broadcast_arrays(state / jnp.sqrt(total), 4 * time - 2), -1)
-        image = to_image(jnp.concatenate([own, condition], -1), grid.shape)
-        patch = 1 if transfers(self.network) else self.patch
-        channels = (self.facies or 2) * (grid.layers or 1) * patch**2
-        output = call_network(self.network, channels, grid, to_patches(image, patch), train)
-        output = from_image(from_patches(output, patch, *image.shape[1:3]), grid.shape)
+        channels = jnp.concatenate([own, condition], -1)
+        output = call_on_fields(self.network, channels, grid, self.facies or 2, self.patch, train)
         if self.facies:
             x, gain = facies_values(self.facies), (time / noise)[..., None]
             return Categorical(output + gain * (state[..., None] * x - time[..., None] * x**2 / 2))

@@ -8,8 +8,10 @@ import flax.linen as nn
 import jax
 from jax import Array
 
-from pcdl.arrays.patches import Features
+from pcdl.arrays.patches import Features, from_image, from_patches, to_image, to_patches
+from pcdl.errors import PcdlError
 from pcdl.grid.grid import Grid
+from pcdl.models.features import Channels
 
 
 def transfers(network: Any) -> bool:
@@ -17,7 +19,28 @@ def transfers(network: Any) -> bool:
     return getattr(getattr(network, "func", network), "transfers", False) is True
 
 
-def call_network(network: Any, outputs: int, grid: Grid, x: Features, train: bool) -> Any:
+def call_on_fields(
+    network: Any, x: Channels, grid: Grid, outputs: int, patch: int, train: bool, more: int = 0
+) -> Channels:
+    """Map channels on the grid's points to `outputs` channels, by a network on patches of them.
+
+    The network may append `more` channels for each one.
+    """
+    image = to_image(x, grid.shape)
+    patch = 1 if transfers(network) else patch
+    patches = to_patches(image, patch)
+    channels = outputs * (grid.layers or 1) * patch**2
+    output = _call_network(network, channels, grid, patches, train)
+    shapes = [(*patches.shape[:-1], channels * factor) for factor in (1, 1 + more)]
+    if getattr(output, "shape", None) not in shapes:
+        raise PcdlError(
+            f"a network built as Network({channels}) must map images of shape {patches.shape} "
+            f"to {shapes[0]}, not to {getattr(output, 'shape', type(output).__name__)}"
+        )
+    return from_image(from_patches(output, patch, *image.shape[1:3]), grid.shape)
+
+
+def _call_network(network: Any, outputs: int, grid: Grid, x: Features, train: bool) -> Any:
     """Build the network as a part of the enclosing Linen module, and call it."""
     if _is_nnx(network):
         return Nnx(lambda _: network)(x, train)
