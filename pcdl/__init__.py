@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from pcdl.io.files import read, read_record
     from pcdl.io.modflow.reader import read_modflow
     from pcdl.io.modflow.writer import write_modflow
-    from pcdl.io.simulator.model import ModflowSimulator
+    from pcdl.io.simulator.simulator import ModflowSimulator
     from pcdl.problems.steady import Problem
     from pcdl.problems.transient import Transient
     from pcdl.report.plot import plot
@@ -89,7 +89,7 @@ _HOMES = {
     "aquifer_prior": "equations.aquifers.unknowns",
     "read_modflow": "io.modflow.reader",
     "write_modflow": "io.modflow.writer",
-    "ModflowSimulator": "io.simulator.model",
+    "ModflowSimulator": "io.simulator.simulator",
     "Grid": "grid.grid",
     "InverseModel": "inference.learned.model",
     "PcdlError": "errors",

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from pcdl.app.observed import check_values, kinds_of, plain
+from pcdl.app.observed import kinds_of, plain
 from pcdl.arrays.stacks import Inputs
 from pcdl.equations.aquifers import gauges
 from pcdl.equations.aquifers.aquifer import Aquifer
@@ -20,6 +20,7 @@ from pcdl.equations.aquifers.sites import Sites
 from pcdl.equations.aquifers.stresses import KINDS
 from pcdl.errors import PcdlError
 from pcdl.grid.boundary import LETTERS, X, Y
+from pcdl.grid.georeference import Georeference, sign_on_map
 from pcdl.inference.sensors import Observable, Sensor, label, observables
 from pcdl.io import observations
 from pcdl.io.formats import names, units
@@ -30,7 +31,7 @@ HEAD = Observable("head", "head", True)
 STREAM_FLOW = Observable("stream_flow", "stream_downstream_flow", True)
 STAGE = Observable("stream_stage", "stream_stage", True)
 DRAWDOWN = Observable("drawdown", "head", True)  # only by a name of the OBS files
-LEVELS = ("head", "stream_stage")
+LEVELS = ("head", "stream_stage", "stage", "drawdown")  # the last two as MODFLOW names them
 
 
 class Gauged(NamedTuple):
@@ -57,66 +58,62 @@ def read_observations(
     return Gauged(forward, table.values, table.noise, table.names, table.times)
 
 
-def read_table(
-    path: Path, options: ReadOptions, aquifer: Aquifer, noise: float | None
-) -> Observations:
-    """Read a table, with its points in the grid's coordinates and its dates as times."""
-    transient = bool(aquifer.problem.time_shape)
+def read_table(path: Path, options: ReadOptions, model: Any, noise: float | None) -> Observations:
+    """Read a table for an `Aquifer` or a `ModflowSimulator`, with its dates as times."""
+    transient = len(model.periods) > 1 or not model.periods[0].steady
     table = read_mixed_observations(path, options, 2, transient, groundwater=True, noise=noise)
-    length = aquifer.source.length_unit if aquifer.source else ""
+    length = model.source.length_unit
     given = {x: (names.unit(table.header.get(x, "")), length) for x in observations.LENGTHS}
-    given["time"] = units.of_time(table.header.get("time", "")), aquifer.time_unit
+    given["time"] = units.of_time(table.header.get("time", "")), model.time_unit
     for role, (unit, own) in given.items():
         if units.differ(unit, own):
             raise PcdlError(f"{path}, column {table.header[role]!r}: {_other_unit(unit, own)}")
-    if table.on_map:
-        table.points[:] = Sites(aquifer).from_map(table.points)
     for row, date in enumerate(table.dates):
         if date is not None:
-            try:
-                table.times[row] = aquifer.time_of(date)
-            except PcdlError as error:
-                raise table.error(row, str(error)) from None
+            with table.naming(row):
+                table.times[row] = model.time_of(date)
     return table
 
 
 def gauges_of(
     table: Observations, aquifer: Aquifer, inputs: Inputs
 ) -> tuple[list[Sensor], list[Gauge]]:
-    """Return what each row observes and how, or name the first line that cannot be simulated."""
+    """Return what each row observes and how, or name the first line that cannot be simulated.
+
+    The table's units become the model's own.
+    """
     sites, sensors, found = Sites(aquifer), [], []
+    points = sites.from_map(table.points) if table.on_map else table.points
     known: dict[tuple, tuple[Observable, list[Part], np.ndarray]] = {}
     for row, stated in enumerate(kinds_of(table, _observables(aquifer, inputs))):
-        name, point, time = table.names[row], table.points[row], table.times[row]
-        places = {role: x[row] for role, x in table.places.items() if not np.isnan(x[row])}
-        key = stated, name, point.tobytes(), *places.items(), table.units[row]
-        try:
-            check_values(table.values[row : row + 1], table.noise[row : row + 1])
+        name, point, time = table.names[row].lower(), points[row], table.times[row]
+        key = stated, name, point.tobytes(), *table.places[row].items()
+        with table.naming(row):
+            table.check_values(row)
             if key not in known:
                 _check_point(aquifer, point, table.on_map)
-                known[key] = _match(sites, stated, table.has_kinds, name, point, places)
-                _check_unit(aquifer, known[key][0], table.units[row])
+                known[key] = _match(sites, table, row, stated, point)
             kind, parts, place = known[key]
+            table.units[row] = own_unit(aquifer, kind, table.units[row])
             if aquifer.problem.time_shape and not kind.is_input:
                 _check_time(aquifer, time, table.dates[row])
-        except PcdlError as error:
-            raise table.error(row, str(error)) from None
         sensors.append(Sensor(kind, place, name, time))
         found.append(Gauge(parts, time, kind.base))
     return sensors, found
 
 
-def sites_of(table: Observations, found: list[Gauge]) -> dict[str, list[int]]:
-    """Return the rows that observe one thing at one place, by the name or the line of the first."""
-    groups: dict[tuple, list[int]] = {}
-    for row, gauge in enumerate(found):
-        terms = [(x.indices.tobytes(), x.weights.tobytes()) for x, *_ in gauge.parts]
-        groups.setdefault((gauge.output, gauge.base, *terms), []).append(row)
-    sites: dict[str, list[int]] = {}
-    for rows in groups.values():
-        name, line = table.names[rows[0]], f"line {table.lines[rows[0]]}"
-        sites[f"{name}, {line}" if name in sites else name or line] = rows
-    return sites
+def own_unit(model: Any, kind: Observable, given: str) -> str:
+    """Return the model's unit for a level or a flow, and refuse a row that is in another."""
+    if kind.is_input:
+        return ""
+    own = model.source.length_unit
+    if kind.name not in LEVELS:
+        own = units.of_flow(own, model.time_unit)
+    if re.search("bgl|bgs|below|btoc", plain(given)):
+        raise PcdlError(f"a level in {given} is a depth: give its elevation")
+    if units.differ(given, own):
+        raise PcdlError(_other_unit(given, own))
+    return own
 
 
 def _observables(aquifer: Aquifer, inputs: Inputs) -> list[Observable]:
@@ -134,37 +131,32 @@ def _observables(aquifer: Aquifer, inputs: Inputs) -> list[Observable]:
 
 
 def _match(
-    sites: Sites,
-    kind: Observable,
-    is_stated: bool,
-    name: str,
-    point: np.ndarray,
-    places: dict[str, float],
+    sites: Sites, table: Observations, row: int, kind: Observable, point: np.ndarray
 ) -> tuple[Observable, list[Part], np.ndarray]:
     """Return a row's kind, its parts, and the point at which a map marks it."""
-    aquifer, has_point, reach = sites.aquifer, not np.isnan(point).any(), places.pop("reach", None)
-    is_named = aquifer.source and name.lower() in aquifer.source.observations
+    aquifer, name, levels = sites.aquifer, table.names[row], dict(table.places[row])
+    has_point, reach = not np.isnan(point).any(), levels.pop("reach", None)
     stress = kind.name.removesuffix("_inflow")
+    is_named = name.lower() in aquifer.source.observations
     if is_named or (name and kind.name == "head" and not has_point):
         reading = gauges.named(aquifer, name)
         own = _kind_of(reading)
-        if is_stated and own != kind and (own.name in LEVELS or not _is_flow(kind)):
+        are_flows = not kind.is_input and {own.name, kind.name}.isdisjoint(LEVELS)
+        if table.has_kinds and own != kind and not are_flows:
             raise PcdlError(f"the model's observation {name} is of {own.label}, not {kind.label}")
         if reading.output == "head":
-            _check_agreement(sites, name, reading, point, places)
+            _check_agreement(sites, name, reading, point, levels)
         return own, [Part(reading)], sites.centre(reading)
     if reach is not None and kind not in (STREAM_FLOW, STAGE) and stress != "streams":
         raise PcdlError(f"it gives a reach, so its kind must be stream_flow, not {kind.label}")
     if kind == DRAWDOWN:
-        raise PcdlError(
-            "a drawdown must be named in the model's OBS files. Otherwise give the head"
-        )
+        raise PcdlError("a drawdown must be named in the model's OBS files, or else give the head")
     if kind in (STREAM_FLOW, STAGE) or stress in aquifer.tables:
         cells = sites.column(point) if has_point else None
-        if places and not has_point:
-            raise PcdlError(f"its {min(places)} needs a point")
-        if places:
-            cells = np.array([cell for cell, *_ in sites.screened(point, places)])
+        if levels and not has_point:
+            raise PcdlError(f"its {min(levels)} needs a point")
+        if levels:
+            cells = np.array([cell for cell, *_ in sites.screened(point, levels)])
         if stress not in aquifer.tables:
             reading = Reading(kind.name, sites.reach(reach, name, cells), np.ones(1))
         elif reach is not None:
@@ -173,15 +165,13 @@ def _match(
             reading = sites.total(stress, sites.entries(stress, name, cells))
         return kind, [Part(reading)], sites.centre(reading)
     if not kind.at_points:
-        if has_point or places:
+        if has_point or levels:
             raise PcdlError(f"{kind.label} is one number for the whole model, so it takes no place")
-        reading = Reading(label(kind.name), np.zeros(1, int), np.ones(1))
-        return kind, [Part(reading)], np.full(aquifer.grid.ndim, np.nan)
+        return kind, [Part(Reading(label(kind.name), np.zeros(1, int), np.ones(1)))], point
     if not has_point:
         raise PcdlError(f"an observation of {kind.label} needs an easting and a northing")
-    parts = sites.interpolated(label(kind.name), point, places)
-    centre = sites.centre(Reading("head", np.array([parts[0].cell]), np.ones(1)))
-    return kind, parts, np.r_[point, centre[2:]]
+    sign = sign_on_map(kind.name, Georeference(0, 0)) if table.on_map else 1
+    return kind, sites.interpolated(label(kind.name), point, levels, sign), point
 
 
 def _kind_of(reading: Reading) -> Observable:
@@ -194,15 +184,11 @@ def _kind_of(reading: Reading) -> Observable:
     return Observable(name.replace("_inflow", "_exchange"), name, True)
 
 
-def _is_flow(kind: Observable) -> bool:
-    return not kind.is_input and kind.name not in LEVELS
-
-
 def _check_agreement(
     sites: Sites, name: str, reading: Reading, point: np.ndarray, places: dict[str, float]
 ) -> None:
     """Refuse a row whose name is the model's, but whose own place is another."""
-    layers, size = len(sites.aquifer.layers.active), sites.aquifer.layers.active[0].size
+    layers, size = len(sites.aquifer.active), sites.aquifer.active[0].size
     cells = np.arange(layers * size) if np.isnan(point).any() else sites.column(point)
     if "layer" in places:
         cells = cells[cells // size + 1 == places["layer"]]
@@ -231,16 +217,6 @@ def _check_time(aquifer: Aquifer, time: float, date: Any) -> None:
     if not 0 <= time <= last * (1 + 1e-9):
         when = f"the time {time:g}" if date is None else f"the date {date}, at time {time:g},"
         raise PcdlError(f"{when} is outside the model's periods, which run from 0 to {last:g}")
-
-
-def _check_unit(aquifer: Aquifer, kind: Observable, unit: str) -> None:
-    own = aquifer.source.length_unit if aquifer.source else ""
-    if kind.name in LEVELS and re.search("bgl|bgs|below|btoc", plain(unit)):
-        raise PcdlError(f"a level in {unit} is a depth: give its elevation")
-    if _is_flow(kind):
-        own = units.of_flow(own, aquifer.time_unit)
-    if not kind.is_input and units.differ(unit, own):
-        raise PcdlError(_other_unit(unit, own))
 
 
 def _other_unit(unit: str, own: str) -> str:

@@ -48,16 +48,19 @@ def sensors_of(
 
     With `exact_inputs`, the noise of a measured input is ignored.
     """
-    sensors = list(map(Sensor, kinds_of(table, known), table.points, table.wells, table.times))
-    noise = np.where([exact_inputs and x.kind.is_input for x in sensors], 1, table.noise)
+    sensors = list(map(Sensor, kinds_of(table, known), table.points, table.names, table.times))
+    for row, sensor in enumerate(sensors):
+        with table.naming(row):
+            table.check_values(row, needs_noise=not (exact_inputs and sensor.kind.is_input))
 
     def check(start: int, stop: int) -> None:
+        """Check many rows at once, which is fast, and find any faulty one by halving."""
         try:
-            check_values(table.values[start:stop], noise[start:stop])
             check_sensors(problem, wells, sensors[start:stop])
-        except PcdlError as error:
+        except PcdlError:
             if stop - start == 1:
-                raise table.error(start, str(error)) from None
+                with table.naming(start):
+                    raise
             check(start, (start + stop) // 2)
             check((start + stop) // 2, stop)
 
@@ -78,19 +81,11 @@ def kinds_of(table: Observations, known: list[Observable]) -> list[Observable]:
         if not meant and (table.has_kinds or names.is_permeability(word)):
             fault = f"the kind {word!r} is unknown" if word else "the kind is missing"
             listing = ", ".join(kind.label for kind in known)
-            raise table.error(row, f"{fault}. This problem has {listing}")
+            with table.naming(row):
+                raise PcdlError(f"{fault}. This problem has {listing}")
         found[word] = meant or known[0]
     return [found[word] for word in table.kinds]
 
 
 def plain(word: str) -> str:
     return re.sub(r"[\W_]", "", word.casefold())
-
-
-def check_values(values: np.ndarray, noise: np.ndarray) -> None:
-    if not np.isfinite(values).all():
-        raise PcdlError("the value is missing or not finite: correct it, or remove the row")
-    if np.isnan(noise).any():
-        raise PcdlError("it has no noise: give a standard deviation in a column noise, or --noise")
-    if not np.all((noise > 0) & (noise < np.inf)):
-        raise PcdlError(f"the noise must be a positive standard deviation, not {noise[0]:g}")

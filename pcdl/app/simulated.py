@@ -12,33 +12,26 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from pcdl.app import inversion
-from pcdl.app.config import limits
 from pcdl.app.config.configs import provenance
 from pcdl.app.config.keys import KEYS
 from pcdl.app.config.resolve import naming
-from pcdl.app.infer import infer
-from pcdl.app.observed import check_values, plain
+from pcdl.app.gauged import LEVELS, own_unit
+from pcdl.app.observed import plain
 from pcdl.app.processes import say
 from pcdl.arrays.stacks import Inputs, Stacks, count, masked, take, unwrap, wrap
+from pcdl.equations.aquifers.unknowns import CORRELATION
 from pcdl.errors import PcdlError, UntrustedResultWarning, reporting_errors
 from pcdl.inference.forecasts import describe_failures, failure_counts
-from pcdl.inference.likelihoods import with_defaults
-from pcdl.inference.pipeline import check_settings
-from pcdl.inference.sensors import label
-from pcdl.io.formats import units
-from pcdl.io.formats.options import ReadOptions
-from pcdl.io.observations import Observations, read_mixed_observations
-from pcdl.io.simulator.model import ModflowSimulator
+from pcdl.inference.sensors import Observable, Sensor, label
+from pcdl.io.observations import Observations
+from pcdl.io.simulator.simulator import ModflowSimulator
 from pcdl.priors.arguments import check_logarithm, numbers
 from pcdl.priors.prior import Prior, generator, mapped
 from pcdl.priors.scattered import unit_field
-from pcdl.report.simulated import Calibration, describe_runs
+from pcdl.report.inversion import Inversion
 from pcdl.surrogate.results import own_name
-from pcdl.surrogate.saving.own_code import import_function
 
-CORRELATION = ("length_scale", "covariance", "nu", "angle")
-SETTINGS = ("method", "samples", "rounds", "localise", "likelihood")
-LEVELS = "(hydraulic|piezometric|lake|stream)?(head|stage)s?|pressure|(ground)?waterlevel"
+LEVEL_WORDS = "(hydraulic|piezometric|lake|stream)?(head|stage)s?|pressure|(ground)?waterlevel"
 FORECAST_ADVICE = ". With --simulator, its first argument holds the series of the OBS files"
 STATES = ("drawdown", "concentration", "temperature")
 
@@ -62,114 +55,107 @@ def model_path(config: ConfigDict) -> Path:
     return Path(config.physics.aquifer)
 
 
-def read_table(
-    path: Path, options: ReadOptions, simulator: ModflowSimulator, noise: float | None
-) -> Observations:
-    """Read a table with its dates as times, or name the first line that cannot be simulated."""
-    model = simulator.inputs
-    table = read_mixed_observations(path, options, 2, model.changes, groundwater=True, noise=noise)
-    if not any(table.names):
-        raise PcdlError(f"{path} needs a column name, with names from the model's OBS files")
-    if units.differ(units.of_time(table.header.get("time", "")), model.time_unit):
-        raise PcdlError(f"{path}: give the times in {model.time_unit}, since no unit is converted")
-    for row, name in enumerate(table.names):
-        try:
-            check_values(table.values[row : row + 1], table.noise[row : row + 1])
-            column, table.times[row] = simulator.locate(name, table.dates[row] or table.times[row])
-            _check_meaning(table, row, simulator.template.observations[column - 1], model)
-        except PcdlError as error:
-            raise table.error(row, str(error)) from None
-    return table
-
-
 def invert(
     config: ConfigDict,
     simulator: ModflowSimulator,
     table: Observations,
     executor: Executor,
     checkpoint: Path | None,
-) -> Calibration:
+) -> Inversion:
     """Condition a config's unknowns on a table, and forecast. Every check precedes the runs."""
-    options, model = {name: config.inference[name] for name in SETTINGS}, simulator.inputs
-    check_settings(**options)
-    values = options["samples"] * model.active.size
-    limits.at_most("samples x the grid's cells", values, limits.MAX_VALUES)
-    own = config.inference.forecast
-    own = import_function(own) if isinstance(own, str) else own
-    prior = _prior(config, simulator)
+    sensors = _sensors(table, simulator)
+    inversion.check_inference(config, simulator.active.size)
+    own, prior = inversion.own_forecast(config), _prior(config, simulator)
     draws = wrap(prior.draw(generator(config.seed, "draw"), inversion.PRIOR_DRAWS))
-    model.check({label(name): x[0] for name, x in draws.items()})
-    names = [name.lower() for name in table.names]
-    if options["likelihood"] is not None:
-        types = simulator.template.types
-        groups = [types[name] for name in names]
-        options["likelihood"] = with_defaults(
-            options["likelihood"], groups=groups, series=names, times=table.times
-        )
+    simulator.changed_files({label(name): x[0] for name, x in draws.items()})  # as a check
     say(f"running {simulator.program} on the model as it is")
+    names = [sensor.well for sensor in sensors]
     forward, first = simulator.forward(names, table.times), simulator.series({})
+    runs = config.inference.samples * (config.inference.rounds + 1)
     say(
-        f"That took {simulator.first_seconds:.2g} s. At least "
-        f"{options['samples'] * (options['rounds'] + 1):,} runs will follow, and any that takes "
-        f"over {simulator.time_limit:.3g} s is stopped."
+        f"That took {simulator.first_seconds:.2g} s. At least {runs:,} runs will follow, and any "
+        f"that takes over {simulator.time_limit:.3g} s is stopped."
     )
     shown = [name for name, series in first.items() if not np.isnan(series).all()]
+    sites = inversion.hydrograph_sites(table, sensors)
 
     def forecast(series: Stacks, inputs: Inputs) -> dict[str, Any]:
         found: dict[str, Any] = {}
         if own:
             with reporting_errors("inference.forecast", FORECAST_ADVICE):
-                given = own(dict(series), unwrap(inputs), model.grid).items()
+                given = own(dict(series), unwrap(inputs), simulator.grid).items()
                 found = {own_name(name, shown): np.asarray(x, float) for name, x in given}
         return found | {name: series[name] for name in shown}
 
     forecast(first, take(draws, 0))  # so that a fault in the user's own shows at once
-    labels = [f"line {line} ({name})" for line, name in zip(table.lines, table.names, strict=True)]
-    options |= {"seed": config.seed, "checkpoint": checkpoint, "labels": labels}
-    posterior = infer(forward, prior, table.values, table.noise, executor=executor, **options)
+    posterior = inversion.condition(config, table, sensors, forward, prior, checkpoint, executor)
     samples = wrap(posterior.samples)
     members = [take(samples, index) for index in range(count(samples))]
     found = list(map(forecast, executor.map(simulator.series, members), members))
     forecasts = {name: np.stack([x[name] for x in found]) for name in found[0]}
-    say(describe_runs(simulator))
+    say(simulator.describe_runs())
     if failure_counts(forecasts):
         warnings.warn(describe_failures(forecasts), UntrustedResultWarning, stacklevel=2)
-    active = model.active.reshape(model.shape)
-    samples, draws = masked(samples, active, np.nan), masked(draws, active, np.nan)
-    return Calibration(config.to_dict(), simulator, table, posterior, samples, draws, forecasts)
+    hydrographs = np.stack([forecasts[names[row]] for row in sites.values()], -1)
+    active = simulator.active.reshape(simulator.shape)
+    return Inversion(
+        config.to_dict(),
+        simulator,
+        None,
+        table,
+        sensors,
+        posterior,
+        masked(samples, active, np.nan),
+        masked(draws, active, np.nan),
+        forecasts | {"hydrographs": hydrographs},
+        {},
+        [name for name in forecasts if name not in names],  # the others have hydrographs
+        {"times": simulator.times, "site_names": list(sites)},
+    )
 
 
-def _check_meaning(table: Observations, row: int, words: tuple[str, ...], model: Any) -> None:
-    """Refuse a row whose kind, unit or layer is not that of the model's observation of its name."""
-    kind, unit = plain(re.split(r"[(\[]", table.kinds[row])[0]), table.units[row]
-    observed, own = words[1], ""
+def _sensors(table: Observations, simulator: ModflowSimulator) -> list[Sensor]:
+    """Return what each row observes, or name the first line that cannot be simulated."""
+    if not any(table.names):
+        raise PcdlError(f"{table.origin} needs a column name, with names from the OBS files")
+    sensors = []
+    for row, name in enumerate(table.names):
+        with table.naming(row):
+            table.check_values(row)
+            column, table.times[row] = simulator.locate(name, table.times[row])
+            words = simulator.template.observations[column - 1]
+            name, observed = words[:2]
+            _check_kind(table, row, observed)
+            cell, layer = simulator.cell_of(words), table.places[row].get("layer")
+            if cell and not simulator.is_unstructured and layer not in (None, cell[0] + 1):
+                raise PcdlError(f"the model's OBS files put {name} in layer {cell[0] + 1}")
+            kind, unit = Observable(observed, observed, False), table.units[row]
+            if observed in LEVELS or ("/" in unit and observed not in STATES):
+                table.units[row] = own_unit(simulator, kind, unit)
+        sensors.append(Sensor(kind, np.zeros(0), name, table.times[row]))
+    return sensors
+
+
+def _check_kind(table: Observations, row: int, observed: str) -> None:
+    """Refuse a row whose kind is not that of the model's observation of its name."""
+    meant = f"{plain(observed)}|.*(flow|discharge|rate|exchange|flux)"
     if observed in ("head", "stage"):
-        meant, own = LEVELS, model.length_unit
+        meant = LEVEL_WORDS
     elif observed in STATES:
         meant = observed
-    else:
-        meant = f"{plain(observed)}|.*(flow|discharge|rate|exchange|flux)"
-        own = units.of_flow(model.length_unit, model.time_unit) if "/" in unit else ""
+    kind = plain(re.split(r"[(\[]", table.kinds[row])[0])
     if table.has_kinds and kind and not re.fullmatch(meant, kind):
         raise PcdlError(f"the model's {table.names[row]} is of {observed}, not {table.kinds[row]}")
-    if observed == "head" and model.cell_words > 1 and "layer" in table.places:
-        layer = table.places["layer"][row]
-        if not np.isnan(layer) and f"{layer:g}" != words[2]:
-            raise PcdlError(f"the model's OBS files put {table.names[row]} in layer {words[2]}")
-    if meant == LEVELS and re.search("bgl|bgs|below|btoc", plain(unit)):
-        raise PcdlError(f"a level in {unit} is a depth: give its elevation")
-    if units.differ(unit, own):
-        raise PcdlError(f"it is in {unit}, but the model is in {own}. No unit is converted")
 
 
-def _prior(config: ConfigDict, simulator: ModflowSimulator) -> Prior:
+def _prior(config: ConfigDict, model: ModflowSimulator) -> Prior:
     """Return the prior of `inference.unknowns`, or else the log-normal K of `inputs`."""
-    inputs, model = config.inputs, simulator.inputs
+    inputs = config.inputs
     if config.inference.unknowns is not None:
         with naming("config.inference.unknowns"):
-            return simulator.prior(config.inference.unknowns)
+            return model.prior(config.inference.unknowns)
     if isinstance(inputs.kind, Mapping):
-        return simulator.prior(inputs.kind)
+        return model.prior(inputs.kind)
     if inputs.kind != "gaussian" and "inputs.kind" in provenance(config)[1]:
         raise PcdlError("--simulator needs inputs.kind=gaussian, or inference.unknowns")
     with naming("config.inputs"):
@@ -179,7 +165,7 @@ def _prior(config: ConfigDict, simulator: ModflowSimulator) -> Prior:
         if mean.any():
             check_logarithm("mean", mean)
         else:
-            mean = np.log(model.values("K")).reshape(model.shape)
+            mean = np.log(model.values("k")).reshape(model.shape)
         centres = model.centres.reshape(*model.shape, -1)
         field = unit_field(centres, active, **{name: inputs[name] for name in CORRELATION})
 

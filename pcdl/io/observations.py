@@ -2,7 +2,9 @@
 
 import re
 import warnings
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -17,7 +19,8 @@ from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import pick_column, reporting_read_errors
 from pcdl.io.formats.suffixes import TABLES, format_of
 
-if TYPE_CHECKING:  # it would bring in pandas
+if TYPE_CHECKING:  # they would bring in JAX and pandas
+    from pcdl.inference.sensors import Sensor
     from pcdl.io.formats.tables.table import Table
 
 # What each column holds, by the words of its name run together.
@@ -72,24 +75,55 @@ class Observations:
     """Holds the rows of a table of observations. A number that a row leaves out is NaN."""
 
     origin: str
+    header: dict[str, str]  # the name of each column, by its role
+    has_kinds: bool  # if not, the values are of the problem's first field, or of K if so named
+    on_map: bool  # whether the points are eastings and northings
+    skipped: str  # a sentence on the rows that were left out
     lines: list[int]
     kinds: list[str]  # in a table with no such column, the name of the values' column
-    has_kinds: bool  # if not, the values are of the problem's first field, or of K if so named
-    wells: list[str]
+    names: list[str]  # from the column name or well
     points: Float[np.ndarray, "row axis"]
+    places: list[dict[str, float]]  # what each row gives of `PLACES`
     times: Float[np.ndarray, " row"]
+    dates: list[datetime | None]
     values: Float[np.ndarray, " row"]
     noise: Float[np.ndarray, " row"]
-    on_map: bool = False  # whether the points are eastings and northings
-    header: dict[str, str] = field(default_factory=dict)  # the name of each column, by its role
-    units: list[str] = field(default_factory=list)  # of the values
-    names: list[str] = field(default_factory=list)
-    dates: list[datetime | None] = field(default_factory=list)
-    places: dict[str, np.ndarray] = field(default_factory=dict)  # the columns among `PLACES`
-    skipped: str = ""  # a sentence on the rows that were left out
+    units: list[str]  # of the values
 
-    def error(self, row: int, fault: str) -> PcdlError:
-        return PcdlError(f"{self.origin}, line {self.lines[row]}: {fault}")
+    @contextmanager
+    def naming(self, row: int) -> Iterator[None]:
+        """Add a row's line to the message of any error."""
+        try:
+            yield
+        except PcdlError as error:
+            raise PcdlError(f"{self.origin}, line {self.lines[row]}: {error}") from None
+
+    def check_values(self, row: int, needs_noise: bool = True) -> None:
+        value, noise = self.values[row], self.noise[row]
+        if not np.isfinite(value):
+            raise PcdlError("the value is missing or not finite: correct it, or remove the row")
+        if needs_noise and np.isnan(noise):
+            raise PcdlError(
+                "it has no noise: give a standard deviation in a column noise, or --noise"
+            )
+        if needs_noise and not 0 < noise < np.inf:
+            raise PcdlError(f"the noise must be a positive standard deviation, not {noise:g}")
+
+    def sites(self, sensors: Sequence["Sensor"]) -> dict[str, list[int]]:
+        """Group the rows that observe one thing at one place, by a title for each group."""
+        groups: dict[tuple, list[int]] = {}
+        for row, (kind, point, name, _) in enumerate(sensors):
+            key = kind, str(point.tolist()), name, *self.places[row].items()
+            groups.setdefault(key, []).append(row)
+        sites: dict[str, list[int]] = {}
+        for rows in groups.values():
+            title, point = self.names[rows[0]], self.points[rows[0]]
+            if not (title or self.on_map or np.isnan(point).any()):
+                title = f"({', '.join(f'{x:g}' for x in point)})"
+            if not title or title in sites:
+                title = f"{title} line {self.lines[rows[0]]}".strip()
+            sites[title] = rows
+        return sites
 
 
 def read_mixed_observations(
@@ -140,24 +174,24 @@ def read_mixed_observations(
         kept = np.flatnonzero(~np.isnan(values) & ~columns.is_code(values))
     rows = kept % len(times)
     is_named = _role(header["value"] or "value") != "value"
-    places = {role: numbers(role)[rows] for role in PLACES if role in roles}
+    places = {role: numbers(role) for role in PLACES if role in roles}
+    places = {role: np.where(columns.is_code(x), np.nan, x) for role, x in places.items()}
     return Observations(
         origin=table.origin,
-        lines=columns.table.lines[rows].tolist(),
-        kinds=np.take(kinds, kept).tolist(),
+        header=header,
         has_kinds="kind" in roles or (is_named and options.column is None),
-        wells=np.take(words("well"), rows).tolist(),
+        on_map=_is_on_map(path, header),
+        skipped=skipped,
+        lines=columns.table.lines[rows].tolist(),
+        kinds=[kinds[index] for index in kept],
+        names=[labels[row] for row in rows],
         points=np.transpose([numbers(axis) for axis in axes])[rows],
+        places=[{k: x[row] for k, x in places.items() if not np.isnan(x[row])} for row in rows],
         times=times[rows],
+        dates=[dates[row] for row in rows],
         values=values[kept],
         noise=errors[kept],
-        on_map=_is_on_map(path, header),
-        header=header,
         units=[units[row] for row in rows],
-        names=[labels[row] for row in rows],
-        dates=[dates[row] for row in rows],
-        places={role: np.where(columns.is_code(x), np.nan, x) for role, x in places.items()},
-        skipped=skipped,
     )
 
 

@@ -24,9 +24,7 @@ class Series(NamedTuple):
     times: Float[np.ndarray, " time"]
     posterior: Float[np.ndarray, "3 time"]
     prior: Float[np.ndarray, "3 time"] | None = None
-    observed: Float[np.ndarray, " row"] | None = None
-    observed_at: Float[np.ndarray, " row"] | None = None  # if not at the `times`
-    noise: Float[np.ndarray, " row"] | None = None
+    observed: tuple[np.ndarray, np.ndarray, np.ndarray] | None = None  # times, values and noise
 
 
 def observed_against_simulated(fits: Mapping[str, Fit]) -> Figure:
@@ -87,28 +85,26 @@ def traces(quantities: Mapping[str, Samples], chains: int) -> Figure:
     return figure
 
 
-def over_time(quantities: Mapping[str, Series], clock: str = "time") -> Figure:
-    """Plot each series with its bands, against times that `clock` names or against dates."""
-    figure, charts = canvas.chart_grid(list(quantities)[:MAX_CHARTS], 3)
+def over_time(quantities: Mapping[str, Series], time_label: str) -> Figure:
+    """Plot each series with its bands, against times or dates."""
+    figure, charts = canvas.chart_grid(list(quantities), 3)
     entries: dict[str, Any] = {}
-    for axes, series in zip(charts, quantities.values(), strict=False):
-        times, posterior, prior, observed, observed_at, noise = series
+    for axes, (times, posterior, prior, observed) in zip(charts, quantities.values(), strict=True):
         for name, band, colour in (("prior", prior, PRIOR), ("posterior", posterior, POSTERIOR)):
             if band is not None:
                 style: Any = {"color": colour, "alpha": 0.4, "linewidth": 0}
                 entries[f"{name}, P10 to P90"] = axes.fill_between(times, band[0], band[2], **style)
         (entries["P50"],) = axes.plot(times, posterior[1], ".-", color=POSTERIOR, markersize=3)
         if observed is not None:
-            when = times if observed_at is None else observed_at
             style = {"color": OBSERVED, "ms": 2.5, "elinewidth": 0.6}
-            entries["observed"] = axes.errorbar(when, observed, noise, fmt="o", **style)
+            entries["observed"] = axes.errorbar(*observed, fmt="o", **style)
         if times.dtype.kind == "M":
             axes.xaxis.set_major_locator(AutoDateLocator(minticks=3, maxticks=6))
             axes.xaxis.set_major_formatter(ConciseDateFormatter(axes.xaxis.get_major_locator()))
             continue
         if times[0] > 0 and times[-1] > 50 * times[0] and times[-1] > 4 * np.median(times):
             axes.set_xscale("log")
-        canvas.label_axes(axes, clock)
+        canvas.label_axes(axes, time_label)
     canvas.add_legend(figure, entries, columns=len(charts) + 1)
     return figure
 

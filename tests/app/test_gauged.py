@@ -1,6 +1,7 @@
 """Tables of observations of an aquifer. Most are checked by the cells that they read."""
 
 import re
+from dataclasses import replace
 from datetime import datetime
 
 import numpy as np
@@ -34,7 +35,7 @@ def model(layers=None, origin=(0.0, 0.0, 0.0), transient=False, **changes):
     grid = pcdl.Grid(5, 6, 600.0, 500.0, "cell", layers=layers, depth=20.0 if layers else 1.0)
     settings = {"start": datetime(2021, 3, 1), "time_unit": "days", "specific_storage": 1e-4}
     settings |= {"bottom": [10.0, 8.0, 0.0] if layers else 0.0, "k33": 0.01} | changes
-    source = Source("", None, origin, NAMED, length_unit="m")
+    source = Source("", origin, NAMED, length_unit="m")
     return pcdl.Aquifer(grid, top=20.0, k=5.0, periods=periods, source=source, **settings)
 
 
@@ -88,6 +89,13 @@ def test_a_level_is_placed_on_the_cells_own_geometry(read, column, values):
 def test_a_name_is_the_models_or_else_a_label(read):
     rows = "name,easting,northing,head", "P9,,,14.1", "p9,250,350,14.1", "other,50,50,14.2"
     assert cells(model(), read(model(), *rows)[1]) == [[1, 2], [1, 2], [4, 0]]
+
+
+def test_on_a_map_a_flow_is_to_the_north_unless_the_model_names_it(read):
+    named = {"face": Reading("flow_y", np.array([8]), np.ones(1))}
+    aquifer = replace(model(), source=Source(observations=named))
+    rows = "name,kind,easting,northing,value", "face,flow_y,,,1", ",flow_y,250,350,1"
+    assert [x.parts[0].reading.weights.sum() for x in read(aquifer, *rows)[1]] == [1, -1]
 
 
 def test_unweighted_and_missing_rows_are_left_out(read):
@@ -210,6 +218,6 @@ def test_invert_recovers_the_pumping_and_writes_a_report(tmp_path, monkeypatch, 
     np.testing.assert_allclose(found["hydrographs"][:, -1], found["readings"], atol=1e-3)
     assert re.search(r"The RMS error of head is \S+ m,", page)
     assert all(f"<h2>{x}</h2>" in page for x in ("Hydrographs", "Water budget", "Properties"))
-    assert "factor on wells: (3, 2, 5)" in page
+    assert "factor on wells: 1 (3, 2, 5)" in page
     assert "<b>P1" not in page
     assert "array(" not in page

@@ -28,7 +28,9 @@ case $(sed -n "s/^$call //p" "$here/plan") in
     hang) sleep 600 & echo $! >"$here/pid"; mv "$here/pid" "$here/hung"; wait;;
 esac
 awk '
-    FILENAME == "model.npf" && /^[0-9]/ { sum += log($1 / 6); cells++ }
+    FILENAME == "model.npf" && $1 ~ /^[0-9]/ {
+        for (i = 1; i <= NF; i++) { sum += log($i / 6); cells++ }
+    }
     /fileout/ { table = $4 }
     /^end continuous/ {
         print "time" >table
@@ -91,7 +93,7 @@ def site(tmp_path, lake):
 
 
 def test_runs_that_fail_or_hang_are_counted_and_the_rest_are_kept(site, command, monkeypatch):
-    monkeypatch.setattr("pcdl.report.simulated.write_report", lambda *_: None)
+    monkeypatch.setattr("pcdl.report.inversion.Report.write", lambda *_: None)
     site.plan(crash=8, diverge=10, mute=12, hang=14)
     status, out, err = command(*site.words, "--time_limit=1", "--workers=2")
     summary, arrays = json.loads(out), np.load(site.output)
@@ -140,7 +142,7 @@ def test_ctrl_c_leaves_no_child_and_the_same_command_resumes(site, spawn, comman
         ("name,time,value\np1,362,28", "", "line 2: the time 362 is outside"),
         ("name,value\np1,28", "", "line 2: the model changes in time"),
         ("x,y,time,value\n5,5,1,28", "", "needs a column name"),
-        ("name,time (h),value\np1,1,28", "", "give the times in days"),
+        ("name,time (h),value\np1,1,28", "", "in h, but the model is in days"),
         ("name,time,transmissivity\np1,1,28", "", "p1 is of head, not transmissivity"),
         ("name,layer,time,value\np1,2,1,28", "", "put p1 in layer 1"),
     ],

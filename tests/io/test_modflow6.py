@@ -100,6 +100,12 @@ def test_an_observation_that_cannot_be_computed_says_why(tmp_path):
     assert all(cause in found[name] for name, cause in causes.items())
 
 
+def test_a_name_may_begin_as_a_block_does(tmp_path):
+    model, names = variants.base(tmp_path), ["beginning", "end_well"]
+    mf6.ModflowUtlobs(model, continuous={"a.csv": [(x, "head", (0, 1, 1)) for x in names]})
+    assert set(names) <= set(pcdl.read_modflow(variants.written(model)).source.observations)
+
+
 @pytest.mark.parametrize(
     ("times", "message"), [((0.5, 2), "starts after time 0"), ((0, 3, 2), "times that increase")]
 )

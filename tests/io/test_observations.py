@@ -32,7 +32,7 @@ def read(path, transient=True, **options):
 )
 def test_rows_with_empty_cells_are_data(write, text):
     found = read(write("table.csv", text))
-    assert (found.kinds, found.wells) == (["rate", "head"], ["P 1", ""])
+    assert (found.kinds, found.names) == (["rate", "head"], ["P 1", ""])
     np.testing.assert_equal(found.points, [[NAN, NAN], [0.25, 3]])
     np.testing.assert_equal([found.times, found.values], [[2, 1], [-1.5, 48.5]])
     np.testing.assert_equal(found.noise, [NAN, 0.5])

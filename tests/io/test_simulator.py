@@ -69,7 +69,7 @@ def test_every_input_acts_as_it_does_through_flopy(form, hexagons, tmp_path):
     }
     with pcdl.ModflowSimulator(tmp_path / "given") as model:
         found = heads(pickle.loads(pickle.dumps(model.series))(inputs))
-        np.testing.assert_allclose(model.inputs.values("K33"), 0.4)
+        np.testing.assert_allclose(model.values("k33"), 0.4)
 
     simulation, flow = load(hexagons)
     flow.npf.k, flow.npf.k33 = k, k * [[0.1], [0.05]]
@@ -183,6 +183,9 @@ def test_priors_are_centred_on_the_model_and_correlated_between_centres(hexagons
         prior = model.prior({"K": {"std": [1.0, 0.5], "length_scale": 300.0}})
         with pytest.raises(pcdl.PcdlError, match=r"unknown lakes: .*wells, recharge, drains"):
             model.prior({"lakes": {"std": 1}})
+        # The others are the heads of multi-aquifer wells, by number and by name.
+        cells = [model.cell_of(["p", "head", *x]) for x in (["2", "7"], ["1"], ["deep"])]
+        assert cells == [(1, 6), None, None]
     median = take(prior.transform(np.zeros((1, prior.size))), 0)["K"]
     np.testing.assert_allclose(median, np.repeat([[4.0], [8.0]], 100, 1))
     logs = np.log(prior.transform(np.eye(prior.size))["K"] / median)

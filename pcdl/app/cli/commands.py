@@ -186,9 +186,7 @@ def propagate(flags: Namespace) -> None:
 def invert(flags: Namespace) -> None:
     from pcdl.app.cli import inversion
 
-    if flags.simulator:
-        _print(inversion.with_simulator(flags, _config(flags), _read_options(flags)))
-    elif flags.config:
+    if flags.simulator or flags.config:
         _print(inversion.with_config(flags, _config(flags), _read_options(flags)))
     else:
         _print(inversion.with_run(flags, _load_any(flags), _read_options(flags)))

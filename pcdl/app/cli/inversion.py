@@ -23,94 +23,40 @@ from pcdl.app.observed import read_table, sensors_of
 from pcdl.app.processes import on_first_process, say
 from pcdl.backend import devices
 from pcdl.backend.batching import core_count
+from pcdl.equations.aquifers.aquifer import Aquifer
 from pcdl.errors import PcdlError
 from pcdl.inference.forecasts import failure_counts
 from pcdl.inference.learned.model import InverseModel
 from pcdl.inference.sensors import observables
 from pcdl.io import storage, writers
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.modflow.loading import ROUTE
-from pcdl.io.simulator.model import ModflowSimulator
-from pcdl.report import aquifer, figures
-from pcdl.report import simulated as simulated_report
-from pcdl.report.inversion import Inversion, write_report
+from pcdl.io.simulator.simulator import ModflowSimulator
+from pcdl.report import figures
+from pcdl.report.groundwater import AquiferReport, SimulatorReport
+from pcdl.report.inversion import Inversion, Report
 from pcdl.report.learned import posterior_maps
+
+REPORTS: dict[type, type[Report]] = {Aquifer: AquiferReport, ModflowSimulator: SimulatorReport}
 
 
 def with_config(flags: Namespace, config: ConfigDict, options: ReadOptions) -> dict[str, Any]:
     """Write the posterior and its report, and return the summary to print."""
-    config = resolve(launch.fitted(_with_flags(config, flags), Path(), True, kept=flags.overrides))
-    experiment = Experiment(config)
-    writers.check_output(flags.output, experiment.grid)
-    if flags.output.suffix.lower() == writers.SERIES:
-        raise PcdlError(f"a posterior is no time series: write .vtr in place of {writers.SERIES}")
-    report, picture, checkpoint = _beside(flags.output)
-    if config.physics.aquifer:
-        table = gauged.read_table(flags.input, options, config.physics.aquifer, flags.noise)
-    else:
-        table = read_table(flags.input, options, experiment.problem, flags.noise)
-    if flags.overwrite:
-        on_first_process(_remove, checkpoint)
-    with _resumable(checkpoint):
-        own_checkpoint = checkpoint if devices.is_first_process() else None
-        result = inversion.invert(experiment, table, own_checkpoint)
-    for_matlab = flags.output.suffix.lower() == ".mat"
-    arrays = inversion.named_arrays(result, inversion.axis_labels(result), for_matlab)
-    on_first_process(writers.write_arrays, flags.output, arrays, experiment.grid)
-    writer = aquifer.write_report if config.physics.aquifer else write_report
-    on_first_process(writer, report, picture, result)
-    on_first_process(_remove, checkpoint)
-    say(f"report: {report}")
-    is_lost = result.posterior.diagnostics["failed_solves"] or failure_counts(result.forecasts)
-    if config.physics.aquifer and is_lost:
-        say(f"pcdl's solver failed for some samples. {ROUTE}")
-    return _summary(result)
-
-
-def with_simulator(flags: Namespace, config: ConfigDict, options: ReadOptions) -> dict[str, Any]:
-    """Do as `with_config` does, with the user's own MODFLOW 6 in place of pcdl's solver."""
-    config = _with_flags(config, flags)
-    path, suffix = simulated.model_path(config), flags.output.suffix.lower()
-    workers = core_count() if flags.workers is None else flags.workers
-    if workers < 1:
-        raise PcdlError(f"--workers must be 1 or more, not {workers}")
-    if suffix not in writers.ARRAY_WRITERS:
-        raise PcdlError(f"--simulator writes {', '.join(writers.ARRAY_WRITERS)}; not {suffix}")
-    report, picture, checkpoint = _beside(flags.output)
-    simulator = ModflowSimulator(path, flags.simulator, flags.time_limit, options.include_root)
-    # The simulator is left first, which stops the runs that the pool would wait for.
-    with ThreadPoolExecutor(workers) as pool, simulator:
-        table = simulated.read_table(flags.input, options, simulator, flags.noise)
-        if flags.overwrite:
-            on_first_process(_remove, checkpoint)
-        with _resumable(checkpoint):
-            own_checkpoint = checkpoint if devices.is_first_process() else None
-            result = simulated.invert(config, simulator, table, pool, own_checkpoint)
-    others = {"times": simulator.times} | {f"runs_{x}": n for x, n in simulator.runs.items()}
-    arrays = inversion.named_arrays(result, others, suffix == ".mat")
-    on_first_process(writers.write_arrays, flags.output, arrays)
-    on_first_process(simulated_report.write_report, report, picture, result)
-    on_first_process(_remove, checkpoint)
-    say(f"report: {report}")
-    return _summary(result) | {"runs": simulator.runs}
-
-
-def _with_flags(config: ConfigDict, flags: Namespace) -> ConfigDict:
     given = _given(flags, method="inference.method", samples="inference.samples", seed="seed")
-    return updated(config, given)
-
-
-def _beside(output: Path) -> list[Path]:
-    """Return the paths of the report, its picture and the checkpoint, if they can be written."""
-    paths = [output.with_suffix(suffix) for suffix in (".html", ".png", ".checkpoint.npz")]
-    for path in paths:
+    beside = [flags.output.with_suffix(x) for x in (".html", ".png", ".checkpoint.npz")]
+    for path in beside:
         storage.check_writable(path)
-    return paths
-
-
-def _summary(result: Inversion | simulated_report.Calibration) -> dict[str, Any]:
+    page, picture, checkpoint = beside
+    run = _by_simulator if flags.simulator else _by_solver
+    with _resumable(checkpoint, flags.overwrite):
+        own_checkpoint = checkpoint if devices.is_first_process() else None
+        result = run(flags, updated(config, given), options, own_checkpoint)
+    arrays = inversion.named_arrays(result, flags.output.suffix.lower() == ".mat")
+    on_first_process(writers.write_arrays, flags.output, arrays, result.grid)
+    on_first_process(REPORTS.get(type(result.model), Report).write, page, picture, result)
+    on_first_process(_remove, checkpoint)
+    say(f"report: {page}")
     posterior, diagnostics = result.posterior, result.posterior.diagnostics.items()
-    return {
+    summary = {
         "method": posterior.method,
         "reason": posterior.reason,
         "exact": posterior.exact,
@@ -120,6 +66,36 @@ def _summary(result: Inversion | simulated_report.Calibration) -> dict[str, Any]
         "failed_forecasts": failure_counts(result.forecasts),
         "diagnostics": {name: x if math.isfinite(x) else None for name, x in diagnostics},
     }
+    return summary | {"runs": result.model.runs} if flags.simulator else summary
+
+
+def _by_solver(
+    flags: Namespace, config: ConfigDict, options: ReadOptions, checkpoint: Path | None
+) -> Inversion:
+    experiment = Experiment(resolve(launch.fitted(config, Path(), True, kept=flags.overrides)))
+    writers.check_output(flags.output, experiment.grid)
+    if flags.output.suffix.lower() == writers.SERIES:
+        raise PcdlError(f"a posterior is no time series: write .vtr in place of {writers.SERIES}")
+    aquifer = experiment.config.physics.aquifer
+    read = gauged.read_table if aquifer else read_table
+    table = read(flags.input, options, aquifer or experiment.problem, flags.noise)
+    return inversion.invert(experiment, table, checkpoint)
+
+
+def _by_simulator(
+    flags: Namespace, config: ConfigDict, options: ReadOptions, checkpoint: Path | None
+) -> Inversion:
+    path, suffix = simulated.model_path(config), flags.output.suffix.lower()
+    workers = core_count() if flags.workers is None else flags.workers
+    if workers < 1:
+        raise PcdlError(f"--workers must be 1 or more, not {workers}")
+    if suffix not in writers.ARRAY_WRITERS:
+        raise PcdlError(f"--simulator writes {', '.join(writers.ARRAY_WRITERS)}; not {suffix}")
+    simulator = ModflowSimulator(path, flags.simulator, flags.time_limit, options.include_root)
+    # The simulator is left first, which stops the runs that the pool would wait for.
+    with ThreadPoolExecutor(workers) as pool, simulator:
+        table = gauged.read_table(flags.input, options, simulator, flags.noise)
+        return simulated.invert(config, simulator, table, pool, checkpoint)
 
 
 def with_run(flags: Namespace, trained: Trained, options: ReadOptions) -> dict[str, Any]:
@@ -160,9 +136,11 @@ def _given(flags: Namespace, **names: str) -> dict[str, Any]:
 
 
 @contextmanager
-def _resumable(checkpoint: Path) -> Iterator[None]:
+def _resumable(checkpoint: Path, overwrite: bool) -> Iterator[None]:
     """Let SIGTERM unwind as Ctrl-C does, so that the checkpoint is saved, and say how to resume."""
-    if checkpoint.exists():
+    if overwrite:
+        on_first_process(_remove, checkpoint)
+    elif checkpoint.exists():
         say(f"resuming from {checkpoint}; --overwrite would start again")
     with ExitStack() as restore:
         if threading.current_thread() is threading.main_thread():

@@ -7,18 +7,18 @@ from datetime import datetime
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from pcdl.arrays.checks import AXES
 from pcdl.equations.aquifers import scenarios
 from pcdl.equations.aquifers.flow import AVERAGES, Layers
-from pcdl.equations.aquifers.periods import StressPeriod, time_of
+from pcdl.equations.aquifers.periods import SCENARIO, StressPeriod, time_of
 from pcdl.equations.aquifers.problem import Groundwater
 from pcdl.equations.aquifers.readings import Source
 from pcdl.equations.aquifers.streams import Network
 from pcdl.equations.aquifers.tables import Table, tables_of
 from pcdl.errors import PcdlError, reporting_errors
-from pcdl.grid.boundary import Z
+from pcdl.grid.boundary import Y, Z
 from pcdl.grid.geometry import oriented
 from pcdl.grid.grid import Grid
 
@@ -88,7 +88,7 @@ class Aquifer:
     confined_storage_only: bool = False
     start: datetime | None = None
     time_unit: str = ""
-    source: Source | None = field(default=None, repr=False)
+    source: Source = field(default_factory=Source, repr=False)
 
     def __post_init__(self) -> None:
         grid = replace(self.grid, boundaries=self.grid.boundaries or {"head": {}})
@@ -129,9 +129,8 @@ class Aquifer:
 
         The steps before then are unchanged, and no uncertain factor applies to the new rows.
         """
-        return replace(
-            self, periods=scenarios.added(self.periods, self.time_of(start), lists, self.grid.ndim)
-        )
+        periods = scenarios.added(self.periods, self.time_of(start), lists, self.grid.ndim)
+        return replace(self, periods=periods)
 
     def time_of(self, when: Any) -> float:
         """Return the time of a `datetime`, a `date` or an ISO date. A number stays as it is."""
@@ -165,10 +164,37 @@ class Aquifer:
         self._refuse(~np.isfinite(values), f"{name} is not finite")
         return np.where(self.grid.active_mask, values, 1)
 
+    def entry_cells(self, kind: str) -> Int[np.ndarray, " entry"]:
+        """Return the flat index of the cell of each entry that an uncertain factor applies to."""
+        table = self.tables[kind]
+        return table.cells[[label != SCENARIO for label in table.labels]]
+
+    def plane(self, **options: Any) -> Grid:
+        """Return the grid of one layer, with any `active` cells or `georeference`."""
+        grid = self.grid
+        return Grid(grid.rows, grid.columns, grid.width, grid.height, "cell", **options)
+
+    @property
+    def active(self) -> Bool[np.ndarray, "layer row column"]:
+        return self.layers.active
+
+    @property
+    def origin(self) -> tuple[float, float, float]:
+        """The easting and northing of the grid's lower left corner, and its rotation in degrees."""
+        place = self.grid.georeference
+        own = (place.west, place.north - self.grid.extent(Y), 0.0) if place else (0.0, 0.0, 0.0)
+        return self.source.origin or own
+
+    @functools.cached_property
+    def elevations(self) -> Float[np.ndarray, "2 layer row column"]:
+        """The top and the bottom of each cell."""
+        shape = -1, *self.grid.shape[-2:]
+        top, bottom = (self.values(x, everywhere=True).reshape(shape) for x in ("top", "bottom"))
+        return np.stack([np.concatenate([top[:1], bottom[:-1]]), bottom])
+
     @property
     def thickness(self) -> Float[np.ndarray, "*point"]:
-        top, bottom = (self.values(name, everywhere=True) for name in ("top", "bottom"))
-        top = np.concatenate([top[:1], bottom[:-1]]) if self.grid.layers else top
+        top, bottom = self.elevations.reshape(2, *self.grid.shape)
         return np.where(self.grid.active_mask, top - bottom, 1)
 
     @functools.cached_property
@@ -227,7 +253,8 @@ class Aquifer:
                 raise PcdlError(f"period {number} must list each reach of downstream, in order")
 
     def _refuse(self, faulty: Bool[np.ndarray, "*point"], fault: str) -> None:
-        if (faulty := faulty & self.grid.active_mask).any():
+        faulty = faulty & self.grid.active_mask
+        if faulty.any():
             raise PcdlError(f"{fault} {located(faulty)}")
 
 

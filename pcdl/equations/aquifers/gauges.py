@@ -58,7 +58,7 @@ def observe_named(aquifer: Aquifer, solution: Mapping[str, Any], name: str) -> A
 
 def named(aquifer: Aquifer, name: str) -> Reading:
     """Return the reading that the model's OBS files call `name`, in any case."""
-    known = aquifer.source.observations if aquifer.source else {}
+    known = aquifer.source.observations
     reading = known.get(name.lower())
     if reading is None:
         listing = ", ".join(list(known)[:NAMES_LISTED]) or "nothing"

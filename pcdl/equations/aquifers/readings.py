@@ -1,7 +1,7 @@
 """What a model's files say beyond its equations: where it lies, and what it names to observe."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -17,20 +17,20 @@ class Reading(NamedTuple):
 
 
 class Source(NamedTuple):
-    """The MODFLOW simulation that an `Aquifer` was read from.
+    """The MODFLOW simulation that a model was read from. The defaults are for one with no files.
 
     Attributes:
         path: Its `mfsim.nam`.
-        include_root: Any other folder that its files may lie in.
         origin: The easting and northing of the grid's lower left corner, and the degrees by which
             the grid is turned about that corner, anticlockwise.
         observations: By its name in lower case, each observation of the OBS files; or why pcdl
             cannot compute it.
         length_unit: "m", "ft" or "cm", or "" if the model gives none.
+        kept: What `write_modflow` copies from its files.
     """
 
-    path: str
-    include_root: str | None
-    origin: tuple[float, float, float]
-    observations: Mapping[str, Reading | str]
+    path: str = ""
+    origin: tuple[float, float, float] | None = None
+    observations: Mapping[str, Reading | str] = {}
     length_unit: str = ""
+    kept: Any = None

@@ -8,6 +8,7 @@ import numpy as np
 
 from pcdl.equations.aquifers.periods import SCENARIO, Label, StressPeriod
 from pcdl.equations.aquifers.stresses import KINDS
+from pcdl.equations.aquifers.tables import joined
 from pcdl.errors import PcdlError
 
 ADDED = ("wells", "rivers", "drains", "general_heads", "evapotranspiration")
@@ -34,7 +35,7 @@ def added(
 
 
 def _extended(period: StressPeriod, kind: str, rows: Any, shares: Any, ndim: int) -> StressPeriod:
-    columns, _, scaled, _, optional = KINDS[kind]
+    columns, scaled = KINDS[kind].columns, KINDS[kind].scaled
     if np.ndim(rows) != 2 or np.shape(rows)[1] < ndim + len(columns):
         raise PcdlError(f"the new {kind} must be rows of a cell, and then {', '.join(columns)}")
     if not shares.any():
@@ -44,12 +45,8 @@ def _extended(period: StressPeriod, kind: str, rows: Any, shares: Any, ndim: int
     new = new[:1] if shares.min() == 1 else new
     old = np.array(getattr(period, kind), float, ndmin=3)
     old = old if old.size else new[:, :0]
-    steps, width = max(len(old), len(new)), max(old.shape[2], new.shape[2])
-    defaults = np.r_[np.zeros(ndim + len(columns)), optional, optional[-2:] * width][:width]
-    joined = np.tile(defaults, (steps, old.shape[1] + new.shape[1], 1))
-    joined[:, : old.shape[1], : old.shape[2]] = old
-    joined[:, old.shape[1] :, : new.shape[2]] = new
+    both = joined(kind, [old, new], ndim)
     labels = list(period.labels.get(kind, ()))
     labels += [Label()] * (old.shape[1] - len(labels)) + [SCENARIO] * new.shape[1]
-    changes: Any = {kind: joined if steps > 1 else joined[0]}
+    changes: Any = {kind: both if len(both) > 1 else both[0]}
     return replace(period, labels={**period.labels, kind: labels}, **changes)

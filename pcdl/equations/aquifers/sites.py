@@ -28,16 +28,13 @@ class Sites:
 
     def from_map(self, points: Float[np.ndarray, "point 2"]) -> Float[np.ndarray, "point 2"]:
         """Return the grid's x and y of eastings and northings."""
-        grid, source = self.aquifer.grid, self.aquifer.source
-        west, south, degrees = source.origin if source else (0.0, 0.0, 0.0)
-        if grid.georeference and not source:
-            west, south = grid.georeference.west, grid.georeference.north - grid.extent(Y)
+        west, south, degrees = self.aquifer.origin
         turned = (points - (west, south)) @ (1, 1j) * np.exp(-1j * np.deg2rad(degrees))
-        return np.stack([turned.real, grid.extent(Y) - turned.imag], 1).round(6)
+        return np.stack([turned.real, self.aquifer.grid.extent(Y) - turned.imag], 1).round(6)
 
     def column(self, point: Point) -> Cells:
         """Return the cell of each layer that holds a point."""
-        grid, shape = self.aquifer.grid, self.aquifer.layers.active.shape
+        grid, shape = self.aquifer.grid, self.aquifer.active.shape
         column, row = (
             min(np.searchsorted(grid.lengths(axis).cumsum(), at, "right"), shape[axis] - 1)
             for axis, at in zip((X, Y), point, strict=True)
@@ -47,7 +44,8 @@ class Sites:
     def screened(self, point: Point, levels: Levels) -> list[tuple[int, float, float]]:
         """Return each active cell that a well is open to, with the opening's top and bottom."""
         cells = self.column(point)
-        tops, bottoms, active = (x.ravel()[cells] for x in self._geometry)
+        tops, bottoms = self.aquifer.elevations.reshape(2, -1)[:, cells]
+        active = self.aquifer.active.flat[cells]
         if not active.any():
             raise PcdlError("the point is among inactive cells")
         if not levels and len(cells) > 1:
@@ -76,12 +74,12 @@ class Sites:
             layers = layers[:1]
         return [(cells[i], min(tops[i], high), max(bottoms[i], low)) for i in layers]
 
-    def interpolated(self, output: str, point: Point, levels: Levels) -> list[Part]:
+    def interpolated(self, output: str, point: Point, levels: Levels, sign: int) -> list[Part]:
         """Read a field between the centres of the active cells, in each layer of a screen."""
         parts, size = [], self._planes[0].x.size
         for cell, top, bottom in self.screened(point, levels):
             _, indices, weights = Interpolation.of(self._planes[cell // size], [point])
-            reading = Reading(output, cell // size * size + indices[:, 0], weights[:, 0])
+            reading = Reading(output, cell // size * size + indices[:, 0], sign * weights[:, 0])
             parts.append(Part(reading, cell, top, bottom))
         if len(parts) > 1 and output != "head":
             raise PcdlError(f"its screen crosses layers, so an observation of {output} needs one")
@@ -126,33 +124,20 @@ class Sites:
             )
         return found
 
-    def centre(self, reading: Reading) -> Float[np.ndarray, " axis"]:
-        """Return the grid's coordinates of a reading's one cell or entry, or NaN if it has many."""
+    def centre(self, reading: Reading) -> Point:
+        """Return the centre of the one cell that a reading is of, or NaN if it has several."""
         grid, cells = self.aquifer.grid, reading.indices
-        if reading.output.startswith("stream_") or reading.output.endswith("_rates"):
-            kind = reading.output.removesuffix("_rates")
-            cells = self.aquifer.tables[kind if kind in self.aquifer.tables else "streams"].cells[
-                cells
-            ]
-        if len(np.unique(cells)) != 1 or reading.output.endswith(("_in", "_out")):
-            return np.full(grid.ndim, np.nan)
-        index = np.unravel_index(cells[0], grid.shape)
-        return np.array([grid.positions(axis)[index[axis]] for axis in grid.axes])
-
-    @functools.cached_property
-    def _geometry(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        active = self.aquifer.layers.active
-        top, bottoms = (
-            self.aquifer.values(x, True).reshape(active.shape) for x in ("top", "bottom")
-        )
-        return np.concatenate([top[:1], bottoms[:-1]]), bottoms, active
+        if reading.output.startswith("stream_"):
+            cells = self.aquifer.tables["streams"].cells[cells]
+        elif reading.output.endswith("_rates"):
+            cells = self.aquifer.tables[reading.output.removesuffix("_rates")].cells[cells]
+        if len(np.unique(cells)) != 1:
+            return np.full(2, np.nan)
+        return np.array([grid.x.flat[cells[0]], grid.y.flat[cells[0]]])
 
     @functools.cached_property
     def _planes(self) -> list[Grid]:
-        grid = self.aquifer.grid
-        sizes = grid.rows, grid.columns, grid.width, grid.height
-        masks = self.aquifer.layers.active
-        return [Grid(*sizes, "cell", active=x if x.any() else None) for x in masks]
+        return [self.aquifer.plane(active=x if x.any() else None) for x in self.aquifer.active]
 
 
 def _span(levels: Levels, surface: float) -> tuple[float, float]:

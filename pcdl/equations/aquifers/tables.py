@@ -1,7 +1,8 @@
 """Check the periods' lists, and join each kind into one table for all the time steps."""
 
+import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,29 +47,53 @@ def tables_of(periods: Sequence[StressPeriod], grid: Grid) -> dict[str, Table]:
     return {kind: table for kind, table in tables.items() if len(table.cells)}
 
 
-def _listed(kind: str, periods: Sequence[StressPeriod], grid: Grid) -> Table:
+def numbered(lists: Iterable[Iterable[Any]]) -> tuple[list[Any], list[list[int]]]:
+    """Return the key of each entry, in order of first use, and the entry of each row of each list.
+
+    Rows of one list that have the same key are separate entries.
+    """
     entries: dict[tuple, int] = {}
-    listed = []
+    places: list[list[int]] = []
+    for keys in lists:
+        seen: Counter = Counter()
+        places.append([])
+        for key in keys:
+            seen[key] += 1
+            places[-1].append(entries.setdefault((key, seen[key]), len(entries)))
+    return [key for key, _ in entries], places
+
+
+def joined(kind: str, stacks: Sequence[Rows], ndim: int) -> Rows:
+    """Join lists whose rows begin with a cell. Shorter rows end with their kind's defaults."""
+    steps, width = max(map(len, stacks)), max(stack.shape[2] for stack in stacks)
+    defaults, parts = np.r_[np.zeros(ndim), _defaults(kind, width - ndim)], []
+    for stack in stacks:
+        parts.append(np.tile(defaults, (steps, stack.shape[1], 1)))
+        parts[-1][..., : stack.shape[2]] = stack
+    return np.concatenate(parts, 1)
+
+
+def _defaults(kind: str, width: int) -> Float[np.ndarray, " column"]:
+    """Return the values of an entry that a period does not list."""
+    columns, optional = KINDS[kind].columns, KINDS[kind].optional
+    absent = [np.nan if kind == "fixed_heads" else 0] * len(columns)
+    return np.array([*absent, *optional, *optional[-2:] * width], float)[:width]
+
+
+def _listed(kind: str, periods: Sequence[StressPeriod], grid: Grid) -> Table:
+    keys, lists = [], []
     for number, period in enumerate(periods, 1):
         cells, rows = _checked(kind, period, grid, number)
-        labels = period.labels.get(kind, ())
-        labels = [*labels[: len(cells)], *[Label()] * (len(cells) - len(labels))]
-        seen: Counter = Counter()
-        places = []
-        for key in zip(cells.tolist(), labels, strict=True):
-            seen[key] += 1
-            places.append(entries.setdefault((*key, seen[key]), len(entries)))
-        listed.append((places, rows))
-    columns, optional = KINDS[kind].columns, KINDS[kind].optional
-    width = max(rows.shape[2] for _, rows in listed)
-    absent = [np.nan if kind == "fixed_heads" else 0] * len(columns)
-    defaults = np.array([*absent, *optional, *optional[-2:] * width], float)[:width]
-    states = []
-    for places, rows in listed:
+        labels = itertools.chain(period.labels.get(kind, ()), itertools.repeat(Label()))
+        keys.append(zip(cells.tolist(), labels, strict=False))
+        lists.append(rows)
+    entries, places = numbered(keys)
+    defaults, states = _defaults(kind, max(rows.shape[2] for rows in lists)), []
+    for listed, rows in zip(places, lists, strict=True):
         states.append(np.tile(defaults[:, None], (len(rows), 1, len(entries))))
-        states[-1][:, : rows.shape[2], places] = rows.swapaxes(1, 2)
-    cells = np.array([cell for cell, *_ in entries], int)
-    return Table(cells, [Label(*key[1]) for key in entries], *_distinct(states, periods))
+        states[-1][:, : rows.shape[2], listed] = rows.swapaxes(1, 2)
+    cells = np.array([cell for cell, _ in entries], int)
+    return Table(cells, [Label(*label) for _, label in entries], *_distinct(states, periods))
 
 
 def _of_fields(fields: list[Rows], periods: Sequence[StressPeriod]) -> Table:
@@ -87,9 +112,10 @@ def _distinct(states: list[np.ndarray], periods: Sequence[StressPeriod]) -> tupl
         if len(stack) not in (1, steps):
             raise PcdlError(f"period {number} has {steps} steps, but stresses for {len(stack)}")
         for state in stack:
-            if numbers.setdefault(key := state.tobytes(), len(kept)) == len(kept):
+            position = numbers.setdefault(state.tobytes(), len(kept))
+            if position == len(kept):
                 kept.append(state)
-            index += [numbers[key]] * (steps // len(stack))
+            index += [position] * (steps // len(stack))
     return np.stack(kept), np.array(index)
 
 

@@ -2,28 +2,22 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
 
 from pcdl import priors
-from pcdl.equations.aquifers.periods import SCENARIO
+from pcdl.equations.aquifers.aquifer import Aquifer
 from pcdl.equations.aquifers.steps import PROPERTIES
 from pcdl.equations.aquifers.stresses import KINDS
 from pcdl.errors import PcdlError, reporting_errors
 from pcdl.grid.georeference import Georeference
-from pcdl.grid.grid import Grid
 from pcdl.priors.arguments import numbers
-from pcdl.priors.prior import Prior, mapped, transformed
-
-if TYPE_CHECKING:
-    from pcdl.equations.aquifers.aquifer import Aquifer
+from pcdl.priors.prior import Prior, transformed
 
 Values = Float[np.ndarray, "layer *cell"]
 Mask = Bool[np.ndarray, "layer *cell"]
-# From a layer's active cells and any of `CORRELATION`, the prior of a standard Gaussian field.
-UnitField = Callable[..., Prior]
 
 CORRELATION = ("length_scale", "covariance", "nu", "angle")
 SETTINGS = ("std", "by", "median", *CORRELATION)
@@ -31,19 +25,25 @@ DIVISIONS = ("cell", "layer", "model")
 LISTED = ("period", "entry", "period and entry")
 
 
-class Model(NamedTuple):
-    """What the priors need to know of a groundwater model, whatever its grid and its solver."""
+class Layout(NamedTuple):
+    """What the priors need to know of a groundwater model, whatever its grid and its solver.
 
-    shape: tuple[int, ...]  # of a field, which has no axis for a lone layer
-    active: Mask
-    periods: int
-    values: Callable[[str], np.ndarray]  # by the name of a property
-    stresses: Sequence[str]  # the kinds that can vary
-    cells: Callable[[str], Int[np.ndarray, " entry"]]  # of a kind's entries that can vary
-    unit_field: UnitField
+    Attributes:
+        model: An `Aquifer` or a `ModflowSimulator`, for its `active` cells by layer, its `periods`,
+            the `values` of its properties and the `entry_cells` of its stresses.
+        shape: That of a field.
+        stresses: The kinds that can vary.
+        unit_field: From the bytes of a layer's mask and any of `CORRELATION`, the prior of a
+            standard Gaussian field. It should be cached, to factor each covariance once.
+    """
+
+    model: Any
+    shape: tuple[int, ...]
+    stresses: Sequence[str]
+    unit_field: Callable[..., Prior]
 
 
-def aquifer_prior(aquifer: "Aquifer", unknowns: Mapping[str, Any]) -> Prior:
+def aquifer_prior(aquifer: Aquifer, unknowns: Mapping[str, Any]) -> Prior:
     """Return the prior of the inputs of `aquifer.problem`, from the settings of each unknown.
 
     Args:
@@ -56,30 +56,25 @@ def aquifer_prior(aquifer: "Aquifer", unknowns: Mapping[str, Any]) -> Prior:
             prior in place of a dict is that of the input of that name.
     """
 
-    def cells(kind: str) -> np.ndarray:
-        table = aquifer.tables[kind]
-        return table.cells[[label != SCENARIO for label in table.labels]]
+    @functools.cache
+    def unit_field(mask: bytes, angle: Any = 0.0, **options: Any) -> Prior:
+        active = np.frombuffer(mask, bool).reshape(aquifer.active.shape[1:])
+        plane = aquifer.plane(active=active, georeference=Georeference(0, 0))
+        turn = np.deg2rad(aquifer.origin[2]) % np.pi  # since the angle is measured from the east
+        return priors.gaussian(plane, angle=numbers("angle", angle) - turn, log=False, **options)
 
-    model = Model(
-        aquifer.grid.shape,
-        aquifer.layers.active,
-        len(aquifer.periods),
-        lambda name: aquifer.values(PROPERTIES[name]),
-        [kind for kind in aquifer.tables if kind in KINDS and KINDS[kind].scaled],
-        cells,
-        _unit_fields(aquifer),
-    )
-    return model_prior(model, unknowns)
+    stresses = [kind for kind in aquifer.tables if kind in KINDS and KINDS[kind].scaled]
+    return model_prior(Layout(aquifer, aquifer.grid.shape, stresses, unit_field), unknowns)
 
 
-def model_prior(model: Model, unknowns: Mapping[str, Any]) -> Prior:
+def model_prior(layout: Layout, unknowns: Mapping[str, Any]) -> Prior:
     """Return the prior of any model's inputs, from `unknowns` as in `aquifer_prior`."""
     if not (isinstance(unknowns, Mapping) and unknowns):
         raise PcdlError(f'the unknowns must be a dict such as {{"K": {{"std": 1}}}}: {unknowns!r}')
     parts = {}
     for name, given in unknowns.items():
         try:
-            for input_name, prior in _priors(model, name, given):
+            for input_name, prior in _priors(layout, name, given):
                 if input_name in parts:
                     raise PcdlError(f"two of its settings give the input {input_name}")
                 parts[input_name] = prior
@@ -88,18 +83,17 @@ def model_prior(model: Model, unknowns: Mapping[str, Any]) -> Prior:
     return priors.combine(parts)
 
 
-def field_prior(own: Values, active: Mask, settings: Any, unit_field: UnitField) -> Prior:
-    """Return the prior of a property by cell, layer or zone, in the shape of its `own` values."""
+def _field_prior(layout: Layout, own: Values, active: Mask, settings: Any) -> Prior:
+    """Return the prior of a field with a value by cell, layer or zone, around its `own` values."""
     by = _division(settings, "cell", DIVISIONS)
-    zones = _zones(by, active)
+    zones = _zones(settings.get("by", by), active)
     std = _by_cell("std", settings["std"], zones)
     median = _by_cell("median", settings["median"], zones) if "median" in settings else own
     varies = active & (std > 0) & (median > 0)
     if not varies.any():
         raise PcdlError("its std or its value is zero in every cell, so nothing is uncertain")
-    by_cell = isinstance(by, str) and by == "cell"
-    if by_cell:
-        size, standard = _fields_by_layer(varies, settings, unit_field)
+    if by == "cell":
+        size, standard = _fields_by_layer(varies, settings, layout.unit_field)
     else:
         used = np.unique(zones[varies])
         size, index = len(used), np.searchsorted(used, zones).clip(max=len(used) - 1)
@@ -111,56 +105,60 @@ def field_prior(own: Values, active: Mask, settings: Any, unit_field: UnitField)
 
     def transform(latents: Any) -> Any:
         xp, logs = latents.__array_namespace__(), std.astype(latents.dtype) * standard(latents)
-        return median.astype(latents.dtype) * xp.exp(logs)
+        stack = median.astype(latents.dtype) * xp.exp(logs)
+        stack = stack[:, 0] if stack.ndim > 1 + len(layout.shape) else stack
+        return xp.broadcast_to(stack, (len(stack), *layout.shape))
 
-    return transformed(transform, size, gaussian_in="log" if by_cell else None)
+    return transformed(transform, size, gaussian_in="log" if by == "cell" else None)
 
 
-def _priors(model: Model, name: str, given: Any) -> Iterator[tuple[str, Any]]:
+def _priors(layout: Layout, name: str, given: Any) -> Iterator[tuple[str, Any]]:
     """Yield the inputs that one unknown stands for, with their priors."""
-    active, stresses = model.active, model.stresses
     if callable(given):
         yield name, given
     elif name in PROPERTIES:
-        own = model.values(name).reshape(active.shape)
-        yield name, _on_grid(field_prior(own, active, given, model.unit_field), model.shape)
-    elif name in stresses:
+        active = layout.model.active
+        own = layout.model.values(PROPERTIES[name]).reshape(active.shape)
+        yield name, _field_prior(layout, own, active, given)
+    elif name in layout.stresses:
         for settings in given if isinstance(given, list | tuple) else [given]:
-            yield _factors(model, name, settings)
+            yield _factors(layout, name, settings)
     else:
-        raise PcdlError(f"this model's unknowns may be {', '.join([*PROPERTIES, *stresses])}")
+        known = ", ".join([*PROPERTIES, *layout.stresses])
+        raise PcdlError(f"this model's unknowns may be {known}")
 
 
-def _factors(model: Model, kind: str, settings: Any) -> tuple[str, Prior]:
+def _factors(layout: Layout, kind: str, settings: Any) -> tuple[str, Prior]:
     """Return the input that multiplies a stress's rates or conductances, and its prior."""
-    by, active = _division(settings, "model", DIVISIONS + LISTED), model.active
-    by = by if isinstance(by, str) else "zone"
+    by = _division(settings, "model", DIVISIONS + LISTED)
+    active, cells = layout.model.active, layout.model.entry_cells(kind)
     if by in ("model", *LISTED):
         name = f"{kind}_factor" if by == "model" else f"{kind}_by_{by.replace(' ', '_')}"
-        sizes = {"period": model.periods, "entry": len(model.cells(kind))}
+        sizes = {"period": len(layout.model.periods), "entry": len(cells)}
         shape = tuple(size for axis, size in sizes.items() if axis in by)
         with reporting_errors(f"fitting std and median to the shape {shape} of {name}"):
             std = np.broadcast_to(numbers("std", settings["std"]), shape)
             median = np.broadcast_to(numbers("median", settings.get("median", 1.0)), shape)
         return name, priors.lognormal(median, std)
-    used: Any = np.isin(np.arange(active.size), model.cells(kind)).reshape(active.shape)
+    used: Any = np.isin(np.arange(active.size), cells).reshape(active.shape)
     if by == "cell":  # one map serves every layer
         used = used.any(0, keepdims=True)
-    prior = field_prior(np.ones(used.shape), used, settings, model.unit_field)
-    return f"{kind}_factor", _on_grid(prior, model.shape)
+    return f"{kind}_factor", _field_prior(layout, np.ones(used.shape), used, settings)
 
 
-def _division(settings: Any, default: str, allowed: tuple[str, ...]) -> Any:
-    """Check the names of an unknown's settings, and return its `by`."""
+def _division(settings: Any, default: str, allowed: tuple[str, ...]) -> str:
+    """Check the names of an unknown's settings, and return its `by`, or "zone" for an array."""
     if not (isinstance(settings, Mapping) and "std" in settings):
         raise PcdlError("give a dict with std, the standard deviation of its natural logarithm")
     by = settings.get("by", default)
-    if isinstance(by, str) and by not in allowed:
+    if not isinstance(by, str):
+        by = "zone"
+    elif by not in allowed:
         raise PcdlError(f"by must be {', '.join(allowed)} or an array of zones, not {by!r}")
     for name in settings:
         if name not in SETTINGS:
             raise PcdlError(f"its settings are {', '.join(SETTINGS)}; not {name}")
-        if name in CORRELATION and not (isinstance(by, str) and by == "cell"):
+        if name in CORRELATION and by != "cell":
             raise PcdlError(f'{name} describes a field, so it needs "by": "cell"')
     return by
 
@@ -195,7 +193,7 @@ def _by_cell(name: str, given: Any, like: Values) -> Values:
 
 
 def _fields_by_layer(
-    varies: Mask, settings: Mapping[str, Any], unit_field: UnitField
+    varies: Mask, settings: Mapping[str, Any], unit_field: Callable[..., Prior]
 ) -> tuple[int, Callable[[Any], Any]]:
     """Return the size of the latent, and its map to an independent field in each layer."""
     groups: dict[Prior, list[int]] = {}  # the layers that share a prior take one matrix product
@@ -204,7 +202,7 @@ def _fields_by_layer(
             x: _of_layer(x, settings[x], layer, varies) for x in CORRELATION if x in settings
         }
         if cells.any():
-            groups.setdefault(unit_field(cells, **options), []).append(layer)
+            groups.setdefault(unit_field(cells.tobytes(), **options), []).append(layer)
     drawn = [layer for layers in groups.values() for layer in layers]
     order = [drawn.index(layer) if layer in drawn else 0 for layer in range(len(varies))]
     ends = np.cumsum([prior.size * len(layers) for prior, layers in groups.items()])
@@ -226,27 +224,3 @@ def _of_layer(name: str, given: Any, layer: int, like: Mask) -> Any:
     if len(given) != len(like):
         raise PcdlError(f"a list of {name} needs an item for each of the {len(like)} layers")
     return tuple(given[layer]) if np.ndim(given[layer]) else given[layer]
-
-
-def _unit_fields(aquifer: "Aquifer") -> UnitField:
-    """Return the maker of fields on the aquifer's plane, which factors each covariance once."""
-    grid = aquifer.grid
-    turn = np.deg2rad(aquifer.source.origin[2]) if aquifer.source else 0.0
-
-    @functools.cache
-    def make(mask: bytes, angle: Any = 0.0, **options: Any) -> Prior:
-        active = np.frombuffer(mask, bool).reshape(grid.shape[-2:])
-        sizes = grid.rows, grid.columns, grid.width, grid.height
-        plane = Grid(*sizes, "cell", active=active, georeference=Georeference(0, 0))
-        angle = numbers("angle", angle) - turn % np.pi  # so that it is measured from the east
-        return priors.gaussian(plane, angle=angle, log=False, **options)
-
-    return lambda active, **options: make(active.tobytes(), **options)
-
-
-def _on_grid(prior: Prior, shape: tuple[int, ...]) -> Prior:
-    def fitted(stack: Any) -> Any:
-        stack = stack[:, 0] if stack.ndim > 1 + len(shape) else stack
-        return stack.__array_namespace__().broadcast_to(stack, (len(stack), *shape))
-
-    return mapped(fitted, prior, gaussian_in=prior.gaussian_in)

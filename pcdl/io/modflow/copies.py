@@ -13,12 +13,10 @@ from pcdl.errors import PcdlError
 from pcdl.io.formats import text
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.formats.stored import check_readable
+from pcdl.io.modflow.blocks import BINARY, keys_of, keyword, words_of
 
-WORD = re.compile(r"""'[^']*'|"[^"]*"|[^\s,]+""")
-COMMENT = ("#", "!", "//")
 NAMING_BLOCKS = ("timing", "models", "exchanges", "solutiongroup", "packages")
 BEFORE_NAME = re.compile("(?i)open/close|filein")
-BINARY = {"(binary)", "binary"}
 FORTRAN = re.compile(r"[\d.][*dD+-]|[\t,]")
 EXPONENT = re.compile(r"^([+-]?(?:\d+\.\d*|\.\d+|\d+(?=[dD])))(?:[dD]|(?=[+-]))([+-]?\d+)$")
 MAX_DEPTH = 8  # of files that name files
@@ -59,21 +57,21 @@ class Copies:
     def lines(self, source: Path, outer: str, depth: int) -> Iterator[str]:
         block, previous = outer, ""
         for number, line in enumerate(text.read_lines(source, ReadOptions.max_bytes), 1):
-            start = line.lstrip().lower()
-            if not start or start.startswith(COMMENT):
+            start = keyword(line)
+            if not start:
                 continue
-            place, follows_heading = f"{source.name}, line {number}", previous.startswith("begin")
+            place, follows_heading = f"{source.name}, line {number}", previous == "begin"
             previous = start
-            if start.startswith("begin"):
+            if start == "begin":
                 if block != outer:
                     raise PcdlError(f"{place}: the block {block.upper()} before it has no END")
-                block = "".join(WORD.findall(start)[1:2])
-            elif start.startswith("end"):
+                block = "".join(keys_of(line)[1:2])
+            elif start == "end":
                 block = outer
             elif block in NAMING_BLOCKS or BEFORE_NAME.search(line):
                 is_list = follows_heading and block == "period"
                 line = self.renamed(line, block, depth, is_list, place)
-            if start.startswith(("internal", "open/close")):  # MODFLOW applies no factor of 0
+            if start in ("internal", "open/close"):  # MODFLOW applies no factor of 0
                 line = re.sub(r"(?i)(?<=[\s,]factor)[\s,]+([^\s,]+)", nonzero_factor, line)
             elif FORTRAN.search(line) and start.startswith(("constant", *"0123456789+-.")):
                 line = self.plain(line, place)
@@ -86,8 +84,7 @@ class Copies:
 
     def renamed(self, line: str, block: str, depth: int, is_list: bool, place: str) -> str:
         """Return a line with the copy of the file that it names, or nothing for an empty list."""
-        words = words_of(line)
-        keys = [word.strip("'\"").lower() for word in words]
+        words, keys = words_of(line), keys_of(line)
         named = [i + 1 for i, key in enumerate(keys[:-1]) if BEFORE_NAME.fullmatch(key)]
         if block in NAMING_BLOCKS and len(words) > 1 and keys[0] != "mxiter":
             named = [1]
@@ -97,9 +94,7 @@ class Copies:
             within = block if keys[i - 1] == "open/close" else ""
             is_binary = within in ("griddata", "period") and not BINARY.isdisjoint(keys[i + 1 :])
             name = self.copy(source, within, depth + 1, is_binary)
-            if name is None and is_list:
-                return ""
-            if name is None and block == "exchanges":  # whose files may be empty
+            if name is None and (is_list or block == "exchanges"):  # which may be empty
                 return ""
             if name is None:
                 raise PcdlError(f"{place}: {words[i]} is empty")
@@ -127,22 +122,6 @@ class Copies:
                 raise PcdlError(f"{place}: the files repeat over {MAX_REPEATS:,} values")
             words += [EXPONENT.sub(r"\1e\2", word)] * count
         return " ".join(words)
-
-
-def words_of(line: str) -> list[str]:
-    """Return the words of a line, up to any comment."""
-    words = WORD.findall(line)
-    return words[: next((i for i, x in enumerate(words) if x.startswith(COMMENT)), None)]
-
-
-def inlined(copy: Path) -> Iterator[str]:
-    """Yield the lines of a copy that holds no arrays, with those of any OPEN/CLOSE in place."""
-    for line in copy.read_text(errors="replace").splitlines():
-        words = words_of(line)
-        if words and words[0].lower() == "open/close":
-            yield from inlined(copy.with_name(words[1]))
-        elif words:
-            yield line
 
 
 def nonzero_factor(match: re.Match) -> str:

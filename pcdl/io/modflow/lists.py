@@ -7,30 +7,29 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from pcdl.equations.aquifers.periods import Label
-from pcdl.equations.aquifers.stresses import Kind
 from pcdl.errors import PcdlError
-from pcdl.io.modflow.copies import words_of
-from pcdl.io.modflow.loading import period_blocks, refusal
-from pcdl.io.modflow.series import Edges, Values, broadcast
+from pcdl.io.modflow.blocks import by_period, keys_of
+from pcdl.io.modflow.loading import blocks_of, option, refusal
+from pcdl.io.modflow.series import Edges, SeriesValues
 
 Columns = dict[str, Float[np.ndarray, "step row"]]
 Mask = Bool[np.ndarray, "layer row column"]
 
 
-class Package(NamedTuple):
+class ListType(NamedTuple):
     kind: str  # as a `StressPeriod` names it
     columns: tuple[str, ...]  # as FloPy names them
     multiplied: str  # by AUXMULTNAME
 
 
 PACKAGES = {
-    "chd": Package("fixed_heads", ("head",), "head"),
-    "wel": Package("wells", ("q",), "q"),
-    "riv": Package("rivers", ("stage", "cond", "rbot"), "cond"),
-    "drn": Package("drains", ("elev", "cond"), "cond"),
-    "ghb": Package("general_heads", ("bhead", "cond"), "cond"),
-    "rch": Package("recharge", ("recharge",), "recharge"),
-    "evt": Package("evapotranspiration", ("surface", "rate", "depth"), "rate"),
+    "chd": ListType("fixed_heads", ("head",), "head"),
+    "wel": ListType("wells", ("q",), "q"),
+    "riv": ListType("rivers", ("stage", "cond", "rbot"), "cond"),
+    "drn": ListType("drains", ("elev", "cond"), "cond"),
+    "ghb": ListType("general_heads", ("bhead", "cond"), "cond"),
+    "rch": ListType("recharge", ("recharge",), "recharge"),
+    "evt": ListType("evapotranspiration", ("surface", "rate", "depth"), "rate"),
 }
 
 
@@ -43,7 +42,7 @@ class Listed(NamedTuple):
 
 def listed(package: Any, times: Sequence[Edges], active: Mask, unconfined: Mask) -> list[Listed]:
     """Return the rows of each period. A package keeps them until a later block replaces them."""
-    kind, values, found = package.package_type[:3], Values(package), []
+    kind, values, found = package.package_type[:3], SeriesValues(package), []
     if package.package_type == kind:
         periods = _lists(package, values, times)
     else:
@@ -72,11 +71,6 @@ def stacked(columns: Sequence[np.ndarray]) -> Float[np.ndarray, "step row value"
     return rows[:1] if (rows == rows[:1]).all() else rows
 
 
-def option(package: Any, name: str) -> Any:
-    value = getattr(package, name).get_data() if hasattr(package, name) else None
-    return value.lower() if isinstance(value, str) else value
-
-
 def labels_of(package: Any, rows: Any) -> list[Label]:
     names = rows["boundname"] if "boundname" in rows.dtype.names else [None] * len(rows)
     owner = package.package_name.lower()
@@ -90,9 +84,8 @@ def _further(package: Any, columns: Columns, unconfined: np.ndarray) -> list[np.
         return [unconfined * (min(share, 1) if share > 0 else 0.1)]
     if option(package, "auxdepthname"):
         return [columns[option(package, "auxdepthname")]]
-    knots = [name for name in columns if name.startswith("pxdp")][
-        : (option(package, "nseg") or 1) - 1
-    ]
+    segments = option(package, "nseg") or 1
+    knots = [name for name in columns if name.startswith("pxdp")][: segments - 1]
     pairs = [columns[name] for knot in knots for name in (knot, knot.replace("pxdp", "petm"))]
     if option(package, "surf_rate_specified"):
         # With one segment, MODFLOW's rate jumps at the surface.
@@ -101,14 +94,14 @@ def _further(package: Any, columns: Columns, unconfined: np.ndarray) -> list[np.
 
 
 def _latest(package: Any, periods: int) -> Iterator[Any]:
-    given, rows = period_blocks(package), None
+    given, rows = by_period(blocks_of(package)), None
     for period in range(periods):
         if period in given:
             rows = package.stress_period_data.get_data(period)
         yield () if rows is None else rows
 
 
-def _lists(package: Any, values: Values, times: Sequence[Edges]) -> Iterator[tuple]:
+def _lists(package: Any, values: SeriesValues, times: Sequence[Edges]) -> Iterator[tuple]:
     for rows, edges in zip(_latest(package, len(times)), times, strict=True):
         if not len(rows):
             yield None, {}, []
@@ -118,10 +111,12 @@ def _lists(package: Any, values: Values, times: Sequence[Edges]) -> Iterator[tup
         yield np.array(rows["cellid"].tolist()), columns, labels_of(package, rows)
 
 
-def _arrays(package: Any, values: Values, times: Sequence[Edges], active: Mask) -> Iterator[tuple]:
+def _arrays(
+    package: Any, values: SeriesValues, times: Sequence[Edges], active: Mask
+) -> Iterator[tuple]:
     """Yield an array package as a list of the active cells that it applies to."""
     layer = "irch" if package.package_type == "rcha" else "ievt"
-    names, blocks = PACKAGES[package.package_type[:3]].columns, period_blocks(package)
+    names, blocks = PACKAGES[package.package_type[:3]].columns, by_period(blocks_of(package))
     multiplier = option(package, "auxmultname")
     latest: dict[str, Any] = dict.fromkeys(filter(None, (layer, *names, multiplier)), 0)
     for period, edges in enumerate(times):
@@ -149,10 +144,10 @@ def _arrays(package: Any, values: Values, times: Sequence[Edges], active: Mask) 
         yield cells[kept], columns, [Label(package.package_name.lower())] * kept.sum()
 
 
-def _multiplier(package: Any, period: int, block: str) -> Any:
+def _multiplier(package: Any, period: int, block: list[str]) -> Any:
     """Return the array that a block gives for AUXMULTNAME, or its line if that names a series."""
     names = [str(name).lower() for name in package.auxiliary.get_data()[0]][1:]
-    lines = {words[0]: words for words in map(words_of, block.splitlines()) if words}
+    lines = {words[0]: words for words in map(keys_of, block)}
     multiplier = option(package, "auxmultname")
     if multiplier not in lines:
         return None
@@ -167,16 +162,3 @@ def _in_grid(package: Any, cells: np.ndarray, active: Mask) -> np.ndarray:
     if ((cells < 0) | (cells >= active.shape)).any():
         raise PcdlError(f"{package.filename} has a cell that is not in the grid")
     return cells
-
-
-def joined(parts: Sequence[Listed], kind: Kind) -> Listed:
-    """Join the rows of several packages. Shorter rows end with their kind's defaults."""
-    labels = [label for part in parts for label in part.labels]
-    stacks = broadcast([part.rows for part in parts])
-    width, first = max(stack.shape[2] for stack in stacks), 0
-    defaults = np.r_[np.zeros(3 + len(kind.columns)), kind.optional, kind.optional[-2:] * width]
-    rows = np.tile(defaults[:width], (len(stacks[0]), len(labels), 1))
-    for stack in stacks:
-        rows[:, first : first + stack.shape[1], : stack.shape[2]] = stack
-        first += stack.shape[1]
-    return Listed(rows, labels)

@@ -15,6 +15,7 @@ import numpy as np
 
 from pcdl.errors import PcdlError, reporting_errors
 from pcdl.io.formats.stored import check_readable
+from pcdl.io.modflow import blocks
 from pcdl.io.modflow.copies import Copies
 
 NAME = "mfsim.nam"
@@ -91,7 +92,8 @@ def refusal(what: str) -> PcdlError:
 
 
 def unsupported(simulation: Any) -> Iterator[str]:
-    if len(names := simulation.model_names) != 1 or simulation.get_model().model_type != "gwf6":
+    names = simulation.model_names
+    if len(names) != 1 or simulation.get_model().model_type != "gwf6":
         kinds = ", ".join(f"{name} ({simulation.get_model(name).model_type})" for name in names)
         yield f"anything but one GWF6 model, and this has {kinds or 'none'}"
         return
@@ -108,50 +110,41 @@ def unsupported(simulation: Any) -> Iterator[str]:
             yield f"the package {kind.upper()}"
         if kind not in APPLIED:
             continue
-        for option in _unknown_options(package):
-            yield f"the option {option.upper()} of {kind.upper()}"
+        for word in _unknown_options(package):
+            yield f"the option {word.upper()} of {kind.upper()}"
         for period in _dropped_periods(package):
             yield f"PERIOD {period} of {package.filename}, which FloPy did not load"
         for block in package.blocks.values():
             for name, data in block.datasets.items():
                 is_known = name in APPLIED[kind].split() or HARMLESS.fullmatch(name)
                 if not is_known and _is_set(name, data):
-                    yield f"the option {_keyword(name)} of {kind.upper()}"
+                    word = re.sub("(_filerecord|_record|options)$", "", name)
+                    yield f"the option {word.upper()} of {kind.upper()}"
     packages = {package.package_type: package for package in model.packagelist}
     has_barriers = {"hfb", "npf"} <= set(packages) and not model.name_file.newtonoptions.has_data()
     if has_barriers and np.max(packages["npf"].icelltype.array) > 1:
         yield "HFB with an ICELLTYPE above 1 and no NEWTON, where MODFLOW ignores barriers"
 
 
-def text_of(package: Any) -> str:
-    """Return the copy of a package's file, in lower case."""
-    return Path(package.get_file_path()).read_text(errors="replace").lower()
+def packages_of(model: Any, *kinds: str) -> list[Any]:
+    return [package for package in model.packagelist if package.package_type in kinds]
 
 
-def period_blocks(package: Any) -> dict[int, str]:
-    """Return the text of a package's block for each period that has one, counted from 0."""
-    found = re.findall(
-        r"(?ms)^[ \t]*begin[ \t]+period[ \t]+(\d+)(.*?)^[ \t]*end\b", text_of(package)
-    )
-    return {int(number) - 1: block for number, block in found}
+def option(package: Any, name: str) -> Any:
+    """Return a package's option, with any text in lower case, or None if it is not set."""
+    value = getattr(package, name).get_data() if hasattr(package, name) else None
+    return value.lower() if isinstance(value, str) else value
 
 
-def attached(package: Any, kind: str) -> list[Any]:
-    """Return the TS, TAS or OBS files that a package names."""
-    others = package.model_or_sim.packagelist
-    return [x for x in others if x.package_type == kind and x.parent_file is package]
-
-
-def parent_name(file: Any) -> str:
-    """Return the name of the package that names an OBS file, or "" if it is the model's own."""
-    return file.parent_file.package_name.lower() if file.parent_file else ""
+def blocks_of(package: Any) -> blocks.Blocks:
+    """Return the text of a package's file."""
+    return blocks.read(Path(package.get_file_path()))
 
 
 def _unknown_options(package: Any) -> list[str]:
     """Return the options that FloPy has passed over, as it does those of a later MODFLOW."""
-    block = re.search(r"(?ms)^\s*begin\s+options.*?$(.*?)^\s*end\b", text_of(package))
     known = {key[0] for key in package.blocks["options"].datasets_keyword} | {"aux"}
-    words = re.findall(r"^[ \t]*([a-z]\w*)", block[1], re.MULTILINE) if block else ()
+    words = map(blocks.keyword, blocks.lines_of(blocks_of(package), "options"))
     return [word for word in words if word not in known]
 
 
@@ -161,12 +154,8 @@ def _dropped_periods(package: Any) -> list[int]:
         return []
     found = {header.get_transient_key() for header in package.blocks["period"].block_headers}
     periods = set(range(package.model_or_sim.nper))  # MODFLOW never reads a later block
-    return sorted(n + 1 for n in (periods - found) & set(period_blocks(package)))
+    return sorted(n + 1 for n in (periods - found) & set(blocks.by_period(blocks_of(package))))
 
 
 def _is_set(name: str, data: Any) -> bool:
     return bool(data.has_data() and (not name.startswith("angle") or np.any(data.array)))
-
-
-def _keyword(name: str) -> str:
-    return re.sub("(_filerecord|_record|options)$", "", name).upper()

@@ -1,19 +1,19 @@
 """The observations of a model's OBS files, as readings of pcdl's outputs with MODFLOW's signs."""
 
 import functools
+import warnings
 from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pcdl.equations.aquifers.aquifer import Aquifer
+from pcdl.equations.aquifers.periods import Label
 from pcdl.equations.aquifers.readings import Reading
 from pcdl.equations.aquifers.streams import INACTIVE, Reach
-from pcdl.errors import PcdlError
-from pcdl.io.modflow.copies import inlined, words_of
+from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.io.modflow.blocks import keys_of, lines_of
 from pcdl.io.modflow.lists import PACKAGES, Listed
-from pcdl.io.modflow.loading import parent_name
 
 STREAMS = {
     "sfr": ("streams_rates", 1),
@@ -32,48 +32,57 @@ class Entries(NamedTuple):
     names: np.ndarray
 
 
-def observations(
-    model: Any, aquifer: Aquifer, recharge: Sequence[Listed]
-) -> dict[str, Reading | str]:
+def observations(aquifer: Aquifer, recharge: Sequence[Listed]) -> dict[str, Reading | str]:
     """Return each observation by name, or why pcdl cannot compute it."""
     found: dict[str, Reading | str] = {}
     meanings: dict[str, tuple] = {}
     entries = functools.cache(lambda kind: _entries(aquifer, recharge, kind))
-    for file in (package for package in model.packagelist if package.package_type == "obs"):
-        package = parent_name(file)
-        for name, kind, *place in _lines(Path(file.get_file_path())):
-            try:
-                if meanings.setdefault(name, (package, kind, place)) != (package, kind, place):
-                    raise PcdlError("the OBS files give this name to several observations")
-                if not package:
-                    found[name] = _of_cells(aquifer, kind, place)
-                elif kind in PACKAGES:
-                    found[name] = _of_list(aquifer, entries, package, PACKAGES[kind].kind, place)
-                elif kind in STREAMS:
-                    found[name] = _of_streams(aquifer, entries("streams"), package, kind, place[0])
-                else:
-                    raise PcdlError(f"pcdl does not compute observations of {kind.upper()}")
-            except PcdlError as error:
-                found[name] = str(error)
+    for package, name, kind, *place in _rows(aquifer):
+        try:
+            if meanings.setdefault(name, (package, kind, place)) != (package, kind, place):
+                raise PcdlError("the OBS files give this name to several observations")
+            if not package and kind in ("head", "drawdown", "flow-ja-face"):
+                found[name] = _of_cells(aquifer, kind, place)
+            elif package and kind in PACKAGES:
+                found[name] = _of_list(aquifer, entries, package, PACKAGES[kind].kind, place)
+            elif package and kind in STREAMS:
+                found[name] = _of_streams(aquifer, entries("streams"), package, kind, place[0])
+            else:
+                raise PcdlError(f"pcdl does not compute observations of {kind.upper()}")
+        except PcdlError as error:
+            found[name] = str(error)
     return found
 
 
-def _lines(path: Path) -> Iterator[list[str]]:
-    """Yield the words of each observation. FloPy counts some of their numbers from 0, not all."""
-    is_observed = False
-    for line in inlined(path):
-        words = [word.strip("'\"") for word in words_of(line.lower())]
-        if words[0] in ("begin", "end"):
-            is_observed = words[:2] == ["begin", "continuous"]
-        elif is_observed and len(words) > 2:
-            yield words
+def observed_recharge(aquifer: Aquifer) -> tuple[dict[int, Label], set[str]]:
+    """Return the label that each cell's recharge is observed by, and the names that are lost."""
+    labels, lost = {}, set()
+    for package, name, kind, place, *_ in _rows(aquifer):
+        reading = aquifer.source.observations[name]
+        if kind == "rch" and isinstance(reading, str):
+            warnings.warn(f"{name} is not written: {reading}", PcdlWarning, stacklevel=3)
+            lost.add(name)
+        elif kind == "rch" and isinstance(reading, Reading):
+            for cell in reading.indices.tolist():
+                if cell not in labels or not place.isdecimal():
+                    labels[cell] = Label(package, "" if place.isdecimal() else place)
+    return labels, lost
+
+
+def _rows(aquifer: Aquifer) -> Iterator[list[str]]:
+    """Yield each observation's package and words. FloPy counts only some numbers from 0."""
+    files = aquifer.source.kept.observations if aquifer.source.kept else {}
+    for package, blocks in files.items():
+        for words in map(keys_of, lines_of(blocks, "continuous")):
+            if len(words) > 2:
+                yield [package, *words]
 
 
 def _entries(aquifer: Aquifer, recharge: Sequence[Listed], kind: str) -> Entries:
     if kind == "recharge":  # whose table has one entry for all that falls on a cell
         pairs: set[tuple] = set()
         for rows, labels in recharge:
-            cells = np.ravel_multi_index(rows[0, :, :3].astype(int).T, aquifer.layers.active.shape)
+            cells = np.ravel_multi_index(rows[0, :, :3].astype(int).T, aquifer.active.shape)
             pairs.update(zip(cells.tolist(), labels, strict=True))
         listed = sorted(pairs)
     elif kind in aquifer.tables:
@@ -86,7 +95,7 @@ def _entries(aquifer: Aquifer, recharge: Sequence[Listed], kind: str) -> Entries
 
 
 def _cell(aquifer: Aquifer, words: Sequence[str]) -> int:
-    active = aquifer.layers.active
+    active = aquifer.active
     cell = np.array([int(word) - 1 if word.isdecimal() else -1 for word in words[:3]])
     if len(cell) < 3 or (cell < 0).any() or (cell >= active.shape).any() or not active[*cell]:
         raise PcdlError(f"{' '.join(words[:3])} is not an active cell")
@@ -99,10 +108,8 @@ def _of_cells(aquifer: Aquifer, kind: str, place: Sequence[str]) -> Reading:
         return Reading("head", np.array([cell]), one)
     if kind == "drawdown":
         return Reading("head", np.array([cell]), -one, float(aquifer.values("initial").flat[cell]))
-    if kind != "flow-ja-face":
-        raise PcdlError(f"pcdl does not compute observations of {kind.upper()}")
     other = _cell(aquifer, place[3:])
-    apart = np.ptp(np.unravel_index([cell, other], aquifer.layers.active.shape), axis=1)
+    apart = np.ptp(np.unravel_index([cell, other], aquifer.active.shape), axis=1)
     if np.count_nonzero(apart) != 1 or apart[1:].sum() > 1:
         raise PcdlError("its two cells are not neighbours")
     axis = "zyx"[apart.argmax()]

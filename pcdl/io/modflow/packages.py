@@ -1,4 +1,4 @@
-"""The text of MODFLOW's files, and of the packages that hold an aquifer's stresses."""
+"""Write an aquifer's stresses as the blocks of MODFLOW's packages."""
 
 import itertools
 import re
@@ -6,36 +6,21 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from pcdl.equations.aquifers.aquifer import Aquifer
 from pcdl.equations.aquifers.periods import SCENARIO, Label
 from pcdl.equations.aquifers.streams import INACTIVE, RULES, Reach
 from pcdl.equations.aquifers.stresses import KINDS
 from pcdl.errors import PcdlError
-from pcdl.io.modflow.kept import Kept
+from pcdl.io.modflow.blocks import Blocks
 from pcdl.io.modflow.lists import PACKAGES
 from pcdl.io.modflow.streams import SETTINGS, STATUSES
 
-Blocks = dict[str, list[Any]]  # by heading: each line, or its words
 Values = Float[np.ndarray, "step column entry"]  # with one step, if they do not change in a period
 
 TYPES = {package.kind: name for name, package in PACKAGES.items()} | {"streams": "sfr"}
 APART = 1e-9  # MODFLOW's segments of EVT must have some depth
-
-
-def file_text(blocks: Blocks) -> str:
-    lines = []
-    for heading, rows in blocks.items():
-        body = (row if isinstance(row, str) else " ".join(map(str, row)) for row in rows)
-        lines += [f"begin {heading}", *(f"  {row}" for row in body), f"end {heading.split()[0]}\n"]
-    return "\n".join(lines)
-
-
-def array(name: str, values: np.ndarray) -> list[Any]:
-    if (values == values.flat[0]).all():
-        return [name, ("constant", values.flat[0])]
-    return [name, "internal", *values.reshape(-1, values.shape[-1]).tolist()]
 
 
 def barriers(aquifer: Aquifer) -> Blocks:
@@ -48,28 +33,27 @@ def barriers(aquifer: Aquifer) -> Blocks:
 
 
 class Package:
-    """Some of the entries of one kind. Its `files` include any series and observations."""
+    """The package of some entries of one kind. Its `files` include that of any series."""
 
     def __init__(
-        self, aquifer: Aquifer, kind: str, name: str, entries: Int[np.ndarray, " entry"]
+        self,
+        aquifer: Aquifer,
+        kind: str,
+        name: str,
+        labels: dict[int, Label],
+        options: list[str],
+        periods: list[Values],
     ) -> None:
-        self.aquifer, self.kind, self.name, self.entries = aquifer, kind, name, entries
-        self.type, self.stem = TYPES[kind], re.sub(r"[^\w-]", "_", name)
-        self.file = f"{self.stem}.{self.type}"
-        self.files: dict[str, str] = {}
-        cells = aquifer.tables[kind].cells[entries]
-        self.cells = np.transpose(np.unravel_index(cells, aquifer.layers.active.shape)) + 1
-
-    def write(
-        self, periods: list[Values], labels: list[Label], options: list[str], own: Kept
-    ) -> None:
-        self.names = [[f"'{label.name}'"] if label.name else [] for label in labels]
-        self.options = [*options, "boundnames"]
-        for text in own.observations.get(self.name, ()):
-            self.files[f"{self.file}.obs"] = text
-            self.options.append(f"obs6 filein {self.file}.obs")
-        blocks = self._reaches(periods) if self.kind == "streams" else self._lists(periods)
-        self.files[self.file] = file_text({"options": self.options} | blocks)
+        """Take the `labels` of the package's entries, and the values of all the kind's."""
+        self.aquifer, self.kind, self.name, self.entries = aquifer, kind, name, list(labels)
+        self.file = re.sub(r"[^\w-]", "_", name) + f".{TYPES[kind]}"
+        self.options, self.files = [*options, "boundnames"], dict[str, Blocks]()
+        self.names = [[f"'{label.name}'"] if label.name else [] for label in labels.values()]
+        cells = aquifer.tables[kind].cells[self.entries]
+        self.cells = np.transpose(np.unravel_index(cells, aquifer.active.shape)) + 1
+        periods = [values[..., self.entries] for values in periods]
+        blocks = self._reaches(periods) if kind == "streams" else self._lists(periods)
+        self.files[self.file] = {"options": self.options} | blocks
 
     def _lists(self, periods: list[Values]) -> Blocks:
         required, dimensions = len(KINDS[self.kind].columns), [("maxbound", len(self.entries))]
@@ -103,7 +87,7 @@ class Package:
                 (x[:, Reach._fields.index(name)] != getattr(first, name)).any() for x in periods
             ):
                 raise PcdlError(f"in MODFLOW, a reach's {name} cannot change with time")
-        numbers = {entry: number for number, entry in enumerate(self.entries.tolist())}
+        numbers = {entry: number for number, entry in enumerate(self.entries)}
         below = [[numbers[x] for x in self.aquifer.downstream[entry]] for entry in numbers]
         links: list[list[int]] = [[] for _ in below]
         diversions: dict[int, tuple[int, int]] = {}
@@ -153,15 +137,18 @@ class Package:
                 start += period.length
             rows.append((2 * start, *rows[-1][1:]))
             attributes = [("names", *names[columns, entries]), "method stepwise"]
-            self.files[f"{self.file}.ts"] = file_text(
-                {"attributes": attributes, "timeseries": rows}
-            )
+            self.files[f"{self.file}.ts"] = {"attributes": attributes, "timeseries": rows}
             self.options.append(f"ts6 filein {self.file}.ts")
         return [np.where(x, names, values[0]) for x, values in zip(changes, periods, strict=True)]
 
 
-def of_kind(aquifer: Aquifer, kind: str, scales: Sequence[Any], own: Kept) -> Iterator[Package]:
-    """Yield the packages of one kind, whose rates or conductances have `scales` in each period."""
+def of_kind(
+    aquifer: Aquifer, kind: str, scales: Sequence[Any], recharge: dict[int, Label]
+) -> Iterator[Package]:
+    """Yield the packages of one kind, whose rates or conductances have `scales` in each period.
+
+    `recharge` labels the cells whose recharge is observed.
+    """
     table, periods, first = aquifer.tables[kind], [], 0
     for number, period in enumerate(aquifer.periods):
         states = table.index[first : first + len(period.durations)]
@@ -171,15 +158,14 @@ def of_kind(aquifer: Aquifer, kind: str, scales: Sequence[Any], own: Kept) -> It
             periods[-1][:, KINDS[kind].columns.index(KINDS[kind].scaled)] *= scales[number]
     labels = list(table.labels)
     if kind == "recharge":
-        labels = [own.recharge.get(cell, Label()) for cell in table.cells.tolist()]
+        labels = [recharge.get(cell, Label()) for cell in table.cells.tolist()]
     unnamed = {"": TYPES[kind], SCENARIO.package: f"{TYPES[kind]}_scenario"}
     names = np.array([unnamed.get(label.package, label.package) for label in labels])
     for name in dict.fromkeys(names.tolist()):
         for suffix, (entries, options) in enumerate(_alike(aquifer, kind, names == name)):
-            package = Package(aquifer, kind, f"{name}_{suffix}" if suffix else name, entries)
-            values = [x[..., entries] for x in periods]
-            package.write(values, [labels[entry] for entry in entries], options, own)
-            yield package
+            own = {entry: labels[entry] for entry in entries.tolist()}
+            title = f"{name}_{suffix}" if suffix else name
+            yield Package(aquifer, kind, title, own, options, periods)
 
 
 def _alike(aquifer: Aquifer, kind: str, chosen: np.ndarray) -> Iterator[tuple[Any, list[str]]]:

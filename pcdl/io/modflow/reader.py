@@ -13,12 +13,14 @@ from jaxtyping import Float
 from pcdl.equations.aquifers.aquifer import Aquifer
 from pcdl.equations.aquifers.periods import StressPeriod
 from pcdl.equations.aquifers.readings import Source
-from pcdl.equations.aquifers.stresses import KINDS
+from pcdl.equations.aquifers.tables import joined
 from pcdl.errors import PcdlError
 from pcdl.grid.georeference import Georeference
 from pcdl.grid.grid import Grid
 from pcdl.io.modflow import lists, loading, streams
-from pcdl.io.modflow.lists import PACKAGES, Listed, Mask, option
+from pcdl.io.modflow.kept import kept_of
+from pcdl.io.modflow.lists import PACKAGES, Listed, Mask
+from pcdl.io.modflow.loading import option, packages_of
 from pcdl.io.modflow.observations import observations
 
 Stresses = Mapping[str, list[list[Listed]]]  # by kind, package and period
@@ -36,99 +38,94 @@ def read_modflow(path: str | Path, include_root: str | Path | None = None) -> Aq
     path = loading.simulation_file(Path(path))
     try:
         with loading.loaded(path, include_root) as simulation:
-            if faults := list(loading.unsupported(simulation)):
+            faults = list(loading.unsupported(simulation))
+            if faults:
                 raise loading.refusal("; ".join(faults))
-            return _aquifer(simulation, path, include_root)
+            return _aquifer(simulation.get_model(), path)
     except PcdlError as error:
         raise PcdlError(f"{path}: {error}") from None
 
 
-def _aquifer(simulation: Any, path: Path, include_root: str | Path | None) -> Aquifer:
-    model, tdis = simulation.get_model(), simulation.tdis
+def timing(model: Any) -> tuple[list[StressPeriod], datetime | None, str]:
+    """Return a model's periods, as yet with no stresses, its start, and its unit of time."""
+    tdis, storage = model.simulation.tdis, packages_of(model, "sto")
+    periods, start, steady = [], None, not storage
+    for index, (length, steps, multiplier) in enumerate(tdis.perioddata.array[: model.nper]):
+        for sto in storage:
+            stays_steady = steady and not sto.transient.get_data(index)
+            steady = bool(sto.steady_state.get_data(index) or stays_steady)
+        periods.append(
+            StressPeriod(float(length), steady=steady, steps=int(steps), multiplier=multiplier)
+        )
+    with contextlib.suppress(ValueError):  # MODFLOW takes any text
+        start = datetime.fromisoformat(str(option(tdis, "start_date_time")).strip("'\"").upper())
+    return periods, start, (option(tdis, "time_units") or "").replace("unknown", "")
+
+
+def properties(model: Any, thickness: Float[np.ndarray, "layer *cell"]) -> dict[str, np.ndarray]:
+    """Return the conductivities and storages that a model gives, by their names in an `Aquifer`."""
+    npf, shape = packages_of(model, "npf")[0], thickness.shape
+    found = {"k": array_of(npf.k, shape)}
+    for name in ("k22", "k33"):
+        if getattr(npf, name).has_data():
+            scale = found["k"] if option(npf, f"{name}overk") else 1
+            found[name] = array_of(getattr(npf, name), shape) * scale
+    for sto in packages_of(model, "sto"):
+        per = np.where(thickness > 0, thickness, 1) if option(sto, "storagecoefficient") else 1
+        found["specific_storage"] = array_of(sto.ss, shape) / per
+        found["specific_yield"] = array_of(sto.sy, shape)
+    return found
+
+
+def length_unit(dis: Any) -> str:
+    return LENGTH_UNITS.get(option(dis, "length_units"), "")
+
+
+def array_of(data: Any, shape: tuple[int, ...], default: float = 0) -> np.ndarray:
+    return np.reshape(data.array, shape) if data.has_data() else np.full(shape, default)
+
+
+def _aquifer(model: Any, path: Path) -> Aquifer:
     for name in ("dis", "npf", "ic"):
-        if not _packages(model, name):
+        if not packages_of(model, name):
             raise PcdlError(f"the model has no {name.upper()} package")
-    (dis,) = _packages(model, "dis")
-    shape = dis.nlay.array, dis.nrow.array, dis.ncol.array
-    domain = np.reshape(dis.idomain.array, shape) if dis.idomain.has_data() else np.ones(shape)
+    (dis,), (npf,), (ic,) = (packages_of(model, name) for name in ("dis", "npf", "ic"))
+    storage, shape = packages_of(model, "sto"), (dis.nlay.array, dis.nrow.array, dis.ncol.array)
+    domain, kinds = array_of(dis.idomain, shape, 1), array_of(npf.icelltype, shape)
     thickness = -np.diff(np.concatenate([dis.top.array[None], dis.botm.array]), axis=0)
-    arrays: dict[str, Any] = _arrays(model, thickness)
-    arrays |= {"bottom": dis.botm.array, "passing": domain < 0}
-    timing = list(_timing(model, tdis))
-    stresses, downstream = _stresses(model, timing, domain > 0, arrays["unconfined"])
-    west, south, angle = (
-        float(option(dis, name) or 0) for name in ("xorigin", "yorigin", "angrot")
-    )
-    origin, unit = (west, south, angle), LENGTH_UNITS.get(option(dis, "length_units"), "")
+    arrays: dict[str, Any] = properties(model, thickness)
+    arrays |= {"bottom": dis.botm.array, "passing": domain < 0, "initial": array_of(ic.strt, shape)}
+    arrays["initial_thickness"] = (kinds < 0) & bool(option(npf, "thickstrt"))
+    arrays["unconfined"] = (kinds != 0) & ~arrays["initial_thickness"]
+    for sto in storage:
+        arrays["unconfined_storage"] = array_of(sto.iconvert, shape) != 0
+    periods, start, time_unit = timing(model)
+    stresses, downstream = _stresses(model, periods, domain > 0, arrays["unconfined"])
+    origin: Any = tuple(float(option(dis, x) or 0) for x in ("xorigin", "yorigin", "angrot"))
     grid = _grid(dis, domain > 0, thickness, origin)
-    root = str(Path(include_root).resolve()) if include_root else None
-    readings: dict[str, Any] = {}
+    readings: dict[str, Any] = {}  # which need the aquifer's tables
     try:
         aquifer = Aquifer(
             grid,
             dis.top.array,
-            periods=list(_periods(model, timing, stresses, shape)),
+            periods=list(_periods(model, periods, stresses, shape)),
             downstream=downstream,
-            start=_start(tdis),
-            time_unit=option(tdis, "time_units") or "",
-            source=Source(str(path.resolve()), root, origin, readings, unit),
+            upstream=model.name_file.newtonoptions.has_data(),
+            averaging=option(npf, "alternative_cell_averaging") or "harmonic",
+            variable_vertical=npf.cvoptions.has_data(),
+            dewatered="dewatered" in str(option(npf, "cvoptions")).lower(),
+            perched=bool(option(npf, "perched")),
+            confined_storage_only=any(option(sto, "ss_confined_only") for sto in storage),
+            start=start,
+            time_unit=time_unit,
+            source=Source(str(path.resolve()), origin, readings, length_unit(dis), kept_of(model)),
             **{name: x.reshape(grid.shape) for name, x in arrays.items()},
-            **_options(model),
         )
     except PcdlError as error:
         raise PcdlError(f"{error}. {loading.ROUTE}") from None
     recharge = [period for package in stresses.get("recharge", ()) for period in package]
-    readings |= observations(model, aquifer, recharge)
+    readings |= observations(aquifer, recharge)
     return aquifer
-
-
-def _packages(model: Any, kind: str) -> list[Any]:
-    return [package for package in model.packagelist if package.package_type == kind]
-
-
-def _arrays(model: Any, thickness: Float[np.ndarray, "layer row column"]) -> dict[str, np.ndarray]:
-    """Return the properties of NPF, IC and STO, by their names in an `Aquifer`."""
-
-    def array(data: Any) -> np.ndarray:
-        return (
-            np.reshape(data.array, thickness.shape)
-            if data.has_data()
-            else np.zeros(thickness.shape)
-        )
-
-    npf = _packages(model, "npf")[0]
-    kinds = array(npf.icelltype)
-    found = {"k": array(npf.k), "initial": array(_packages(model, "ic")[0].strt)}
-    found["initial_thickness"] = (kinds < 0) & bool(option(npf, "thickstrt"))
-    found["unconfined"] = (kinds != 0) & ~found["initial_thickness"]
-    for name in ("k22", "k33"):
-        if getattr(npf, name).has_data():
-            scale = found["k"] if option(npf, f"{name}overk") else 1
-            found[name] = array(getattr(npf, name)) * scale
-    for sto in _packages(model, "sto"):
-        per = np.where(thickness > 0, thickness, 1) if option(sto, "storagecoefficient") else 1
-        found["specific_storage"] = array(sto.ss) / per
-        found["specific_yield"] = array(sto.sy)
-        found["unconfined_storage"] = array(sto.iconvert) != 0
-    return found
-
-
-def _options(model: Any) -> dict[str, Any]:
-    npf, storage = _packages(model, "npf")[0], _packages(model, "sto")
-    return {
-        "upstream": model.name_file.newtonoptions.has_data(),
-        "averaging": option(npf, "alternative_cell_averaging") or "harmonic",
-        "variable_vertical": npf.cvoptions.has_data(),
-        "dewatered": "dewatered" in str(option(npf, "cvoptions")).lower(),
-        "perched": bool(option(npf, "perched")),
-        "confined_storage_only": any(option(sto, "ss_confined_only") for sto in storage),
-    }
-
-
-def _start(tdis: Any) -> datetime | None:
-    with contextlib.suppress(ValueError):  # MODFLOW takes any text
-        return datetime.fromisoformat(str(option(tdis, "start_date_time")).strip("'\"").upper())
-    return None
 
 
 def _grid(dis: Any, active: Mask, thickness: np.ndarray, origin: Sequence[float]) -> Grid:
@@ -145,27 +142,13 @@ def _grid(dis: Any, active: Mask, thickness: np.ndarray, origin: Sequence[float]
     return Grid(len(dy), len(dx), dx, dy, "cell", **options)
 
 
-def _timing(model: Any, tdis: Any) -> Iterator[StressPeriod]:
-    """Yield the periods, as yet with no stresses."""
-    storage = _packages(model, "sto")
-    steady = not storage
-    for period, (length, steps, multiplier) in enumerate(tdis.perioddata.array[: model.nper]):
-        for sto in storage:
-            steady = sto.steady_state.get_data(period) or (
-                steady and not sto.transient.get_data(period)
-            )
-        yield StressPeriod(
-            float(length), steps=int(steps), multiplier=float(multiplier), steady=bool(steady)
-        )
-
-
 def _stresses(
-    model: Any, timing: Sequence[StressPeriod], active: Mask, unconfined: Mask
+    model: Any, periods: Sequence[StressPeriod], active: Mask, unconfined: Mask
 ) -> tuple[Stresses, list[list[int]]]:
     """Return the rows of every package, and the reaches that each reach flows into."""
-    starts = np.cumsum([0, *(period.length for period in timing)])
+    starts = np.cumsum([0, *(period.length for period in periods)])
     times = [
-        start + np.r_[0, x.durations.cumsum()] for start, x in zip(starts, timing, strict=False)
+        start + np.r_[0, x.durations.cumsum()] for start, x in zip(starts, periods, strict=False)
     ]
     found: dict[str, list[list[Listed]]] = {}
     downstream: list[list[int]] = []
@@ -180,14 +163,15 @@ def _stresses(
 
 
 def _periods(
-    model: Any, timing: Sequence[StressPeriod], stresses: Stresses, shape: tuple[int, ...]
+    model: Any, periods: Sequence[StressPeriod], stresses: Stresses, shape: tuple[int, ...]
 ) -> Iterator[StressPeriod]:
     first = int(shape[0] == 1)  # a cell of a plane has no layer
-    barriers = [list(lists.barriers(hfb, len(timing))) for hfb in _packages(model, "hfb")]
-    for index, period in enumerate(timing):
+    barriers = [list(lists.barriers(hfb, len(periods))) for hfb in packages_of(model, "hfb")]
+    for index, period in enumerate(periods):
         given: dict[str, Any] = {"labels": {}}
         for kind, packages in stresses.items():
-            rows, labels = lists.joined([package[index] for package in packages], KINDS[kind])
+            rows = joined(kind, [package[index].rows for package in packages], 3)
+            labels = [label for package in packages for label in package[index].labels]
             if kind == "recharge":
                 rates = np.zeros((len(rows), *shape))
                 places: Any = (slice(None), *rows[0, :, :3].astype(int).T)

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from pcdl.errors import PcdlError
 from pcdl.io.formats import text
-from pcdl.io.modflow.loading import attached
+from pcdl.io.modflow.loading import packages_of
 
 Edges = Float[np.ndarray, " edge"]  # the start of a period, and the end of each of its steps
 
@@ -50,12 +50,14 @@ class Series(NamedTuple):
         return np.where(crosses, means, at((starts + ends) / 2))
 
 
-class Values:
+class SeriesValues:
     """The values of one package, each of which is a number or the name of one of its series."""
 
     def __init__(self, package: Any) -> None:
         self.file = package.filename
-        files = attached(package, "ts") + attached(package, "tas")
+        files = [
+            x for x in packages_of(package.model_or_sim, "ts", "tas") if x.parent_file is package
+        ]
         self.series = {series.name: series for file in files for series in _series(file)}
 
     def column(self, given: Any, edges: Edges) -> Float[np.ndarray, "step row"]:
@@ -63,7 +65,7 @@ class Values:
         with contextlib.suppress(ValueError):
             return given.astype(float)[None]
         words, rows = np.unique(given.astype(str), return_inverse=True)
-        return np.hstack(broadcast([self.value(word, edges) for word in words]))[:, rows]
+        return np.hstack(np.broadcast_arrays(*(self.value(x, edges) for x in words)))[:, rows]
 
     def value(self, word: str, edges: Edges) -> Float[np.ndarray, "step entry"]:
         if text.is_number(word):
@@ -72,12 +74,6 @@ class Values:
         if name not in self.series:
             raise PcdlError(f"{self.file}: {word} is neither a number nor one of its series")
         return self.series[name].over(edges)
-
-
-def broadcast(arrays: Any) -> list[np.ndarray]:
-    """Repeat those arrays that have one step, to the steps of the others."""
-    steps = max(map(len, arrays), default=1)
-    return [np.broadcast_to(x, (steps, *x.shape[1:])) for x in arrays]
 
 
 def _series(file: Any) -> list[Series]:

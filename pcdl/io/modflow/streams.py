@@ -8,9 +8,9 @@ from jaxtyping import Int
 
 from pcdl.equations.aquifers.streams import GIVEN_STAGE, INACTIVE, ROUTED, RULES, Reach
 from pcdl.errors import PcdlError
-from pcdl.io.modflow.lists import Listed, Mask, labels_of, option, stacked
-from pcdl.io.modflow.loading import refusal
-from pcdl.io.modflow.series import Edges, Values
+from pcdl.io.modflow.lists import Listed, Mask, labels_of, stacked
+from pcdl.io.modflow.loading import option, refusal
+from pcdl.io.modflow.series import Edges, SeriesValues
 
 COLUMNS = {
     "length": "rlen",
@@ -34,7 +34,8 @@ STATUSES = {"inactive": INACTIVE, "active": ROUTED, "simple": GIVEN_STAGE}
 
 def reaches(package: Any, times: Sequence[Edges], active: Mask) -> list[Listed]:
     """Return the rows of each period. A reach keeps each setting until a later one replaces it."""
-    rows, values = _by_number(package.packagedata.get_data()), Values(package)
+    rows, values = package.packagedata.get_data(), SeriesValues(package)
+    rows = rows[np.argsort(rows[rows.dtype.names[0]])]
     cells, connected = _cells(rows, active)
     state = {name: np.full(len(rows), x, object) for name, x in Reach._field_defaults.items()}
     state |= {name: rows[column].astype(object) for name, column in COLUMNS.items()}
@@ -80,10 +81,6 @@ def downstream(package: Any, first: int) -> list[list[int]]:
         if sum(following.count(reach) for following in below) != 1:
             raise refusal(f"a diversion into reach {reach + 1}, unless that has no other source")
     return [[first + x for x in sorted(row, key=lambda x: x not in diverted)] for row in below]
-
-
-def _by_number(rows: Any) -> Any:
-    return rows[np.argsort(rows[rows.dtype.names[0]])]
 
 
 def _diversions(package: Any) -> dict[tuple[int, int], tuple[int, str]]:

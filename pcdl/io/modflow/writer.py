@@ -10,13 +10,16 @@ import numpy as np
 from pcdl.arrays.stacks import Inputs, count, masked, take
 from pcdl.equations.aquifers.aquifer import Aquifer
 from pcdl.equations.aquifers.flow import Medium
+from pcdl.equations.aquifers.periods import Label
 from pcdl.equations.aquifers.steps import factors, medium_of
 from pcdl.equations.aquifers.stresses import KINDS
 from pcdl.errors import PcdlError, reporting_errors
 from pcdl.grid.boundary import X, Y
-from pcdl.io.modflow import kept, packages
+from pcdl.io.modflow import packages
+from pcdl.io.modflow.blocks import Blocks, array, as_text, keys_of
+from pcdl.io.modflow.kept import Kept
 from pcdl.io.modflow.loading import NAME
-from pcdl.io.modflow.packages import Blocks, array, file_text
+from pcdl.io.modflow.observations import observed_recharge
 
 
 def write_modflow(aquifer: Aquifer, inputs: Any, folder: str | Path) -> list[Path]:
@@ -37,23 +40,20 @@ def write_modflow(aquifer: Aquifer, inputs: Any, folder: str | Path) -> list[Pat
         raise PcdlError(f"{folder} is in use: give a new or empty folder")
     with jax.enable_x64():
         stack, single = aquifer.problem.checked(_samples(aquifer, inputs))
-        digits, own = len(str(count(stack) - 1)), kept.of(aquifer)
+        digits = len(str(count(stack) - 1))
         names = [""] if single else [f"{index:0{digits}}" for index in range(count(stack))]
+        recharge, lost = observed_recharge(aquifer)
         with reporting_errors(f"writing {folder}"):
             folder.parent.mkdir(parents=True, exist_ok=True)
             with tempfile.TemporaryDirectory(dir=folder.parent) as place:
                 for index, name in enumerate(names):
-                    Path(place, "model", name).mkdir(parents=True)
-                    for file, text in _files(aquifer, take(stack, index), own).items():
-                        Path(place, "model", name, file).write_text(text)
-                _move(Path(place, "model"), folder)
+                    Path(place, name).mkdir(exist_ok=True)
+                    for file, blocks in _files(aquifer, take(stack, index), recharge, lost).items():
+                        Path(place, name, file).write_text(as_text(blocks))
+                folder.mkdir(exist_ok=True)  # it may be the working directory, so is not replaced
+                for path in list(Path(place).iterdir()):
+                    path.rename(folder / path.name)
     return [folder / name / NAME for name in names]
-
-
-def _move(written: Path, folder: Path) -> None:
-    folder.mkdir(exist_ok=True)  # which may be the working directory, and so is not replaced
-    for path in written.iterdir():
-        path.rename(folder / path.name)
 
 
 def _samples(aquifer: Aquifer, given: Any) -> Any:
@@ -69,43 +69,46 @@ def _samples(aquifer: Aquifer, given: Any) -> Any:
     return found
 
 
-def _files(aquifer: Aquifer, inputs: Inputs, own: kept.Kept) -> dict[str, str]:
-    inputs = masked(inputs, aquifer.grid.active, 1)
+def _files(
+    aquifer: Aquifer, inputs: Inputs, recharge: dict[int, Label], lost: set[str]
+) -> dict[str, Blocks]:
+    """Return one sample's files. The last two arguments are from `observed_recharge`."""
+    inputs, own = masked(inputs, aquifer.grid.active, 1), aquifer.source.kept or Kept()
     medium = jax.device_get(medium_of(aquifer.layers, inputs))
     files = {
-        "model.tdis": file_text(_times(aquifer)),
-        "model.ims": own.solver,
-        "model.dis": file_text(_discretisation(aquifer, own)),
-        "model.npf": file_text(_flow(aquifer, medium, own)),
-        "model.ic": file_text({"griddata": array("strt", aquifer.values("initial"))}),
-        "model.sto": file_text(_storage(aquifer, medium)),
+        "model.dis": _discretisation(aquifer, own),
+        "model.npf": _flow(aquifer, medium, own),
+        "model.ic": {"griddata": array("strt", aquifer.values("initial"))},
+        "model.sto": _storage(aquifer, medium),
         "model.oc": own.output_control,
     }
-    listed: list[tuple] = [
-        (f"{kind}6", f"model.{kind}") for kind in ("dis", "npf", "ic", "sto", "oc")
-    ]
-    for index, text in enumerate(own.observations.get("", ())):
-        files[f"model_{index}.obs"] = text
-        listed.append(("obs6", f"model_{index}.obs"))
+    if "" in own.observations:
+        files["model.obs"] = own.observations[""]
     if any(np.size(period.barriers) for period in aquifer.periods):
-        files["model.hfb"] = file_text(packages.barriers(aquifer))
-        listed.append(("hfb6", "model.hfb"))
+        files["model.hfb"] = packages.barriers(aquifer)
+    listed = [f"{file.removeprefix('model.')}6 {file}" for file in files]
     for kind in (kind for kind in KINDS if kind in aquifer.tables):
-        table = aquifer.tables[kind]
         periods = range(len(aquifer.periods) if KINDS[kind].scaled else 0)
-        scales = [np.asarray(factors(kind, table, inputs, period)) for period in periods]
-        for package in packages.of_kind(aquifer, kind, scales, own):
+        scales = [np.asarray(factors(kind, aquifer.tables[kind], inputs, x)) for x in periods]
+        for package in packages.of_kind(aquifer, kind, scales, recharge):
             files |= package.files
-            listed.append((f"{package.type}6", package.file, f"'{package.name}'"))
-    options = [own.newton] if aquifer.upstream else []
-    files["model.nam"] = file_text({"options": [*options, "save_flows"], "packages": listed})
-    blocks: Blocks = {
+            listed.append(f"{packages.TYPES[kind]}6 {package.file} '{package.name}'")
+            if package.name in own.observations:
+                package.options.append(f"obs6 filein {package.file}.obs")
+                files[f"{package.file}.obs"] = {
+                    heading: [line for line in lines if keys_of(line)[0] not in lost]
+                    for heading, lines in own.observations[package.name].items()
+                }
+    newton = (own.newton or ["newton"]) if aquifer.upstream else []
+    files["model.nam"] = {"options": [*newton, "save_flows"], "packages": listed}
+    files[NAME] = {
+        "options": [],
         "timing": ["tdis6 model.tdis"],
         "models": [f"gwf6 model.nam {own.name}"],
         "exchanges": [],
         "solutiongroup 1": [f"ims6 model.ims {own.name}"],
     }
-    return files | {NAME: file_text({"options": []} | blocks)}
+    return files | {"model.tdis": _times(aquifer), "model.ims": own.solver}
 
 
 def _times(aquifer: Aquifer) -> Blocks:
@@ -122,28 +125,24 @@ def _times(aquifer: Aquifer) -> Blocks:
     return {"options": options, "dimensions": [("nper", len(rows))], "perioddata": rows}
 
 
-def _discretisation(aquifer: Aquifer, own: kept.Kept) -> Blocks:
+def _discretisation(aquifer: Aquifer, own: Kept) -> Blocks:
     layers, grid = aquifer.layers, aquifer.grid
-    top, bottom = (np.nan_to_num(aquifer.values(x, everywhere=True)) for x in ("top", "bottom"))
-    origin = (0.0, 0.0, 0.0)
-    if aquifer.source:
-        origin = aquifer.source.origin
-    elif grid.georeference:
-        origin = grid.georeference.west, grid.georeference.north - grid.lengths(Y).sum(), 0
+    top, bottom = np.nan_to_num(aquifer.elevations)
+    origin = zip(("xorigin", "yorigin", "angrot"), aquifer.origin, strict=True)
     return {
-        "options": [*zip(("xorigin", "yorigin", "angrot"), origin, strict=True), *own.grid_options],
+        "options": [*origin, *own.grid_options],
         "dimensions": list(zip(("nlay", "nrow", "ncol"), layers.active.shape, strict=True)),
         "griddata": [
             *array("delr", grid.lengths(X)),
             *array("delc", grid.lengths(Y)),
-            *array("top", top.reshape(layers.active.shape)[0]),
+            *array("top", top[0]),
             *array("botm", bottom),
             *array("idomain", layers.active.astype(int) - layers.passing),
         ],
     }
 
 
-def _flow(aquifer: Aquifer, medium: Medium, own: kept.Kept) -> Blocks:
+def _flow(aquifer: Aquifer, medium: Medium, own: Kept) -> Blocks:
     layers = aquifer.layers
     varies = layers.unconfined.any()  # MODFLOW refuses these with NEWTON, even where they are idle
     options = {
@@ -156,7 +155,8 @@ def _flow(aquifer: Aquifer, medium: Medium, own: kept.Kept) -> Blocks:
     kinds = np.where(layers.unconfined, 1, -layers.initial_thickness.astype(int))
     arrays = {"icelltype": kinds, "k": medium.k, "k22": medium.k22, "k33": medium.k33}
     if own.rewetting and not aquifer.upstream:
-        options[own.rewetting], arrays["wetdry"] = True, own.wetting_thresholds
+        options[own.rewetting[0]] = True
+        arrays["wetdry"] = own.wetting_thresholds
     return {
         "options": [option for option, is_set in options.items() if is_set],
         "griddata": [line for name, values in arrays.items() for line in array(name, values)],

@@ -12,9 +12,8 @@ import numpy as np
 from jaxtyping import Float
 
 from pcdl.errors import PcdlError, reporting_errors
+from pcdl.io.modflow import blocks
 from pcdl.io.modflow.copies import Copies
-from pcdl.io.simulator import blocks
-from pcdl.io.simulator.blocks import Block
 
 OUTPUT = re.compile(rb"""(?im)(\bfileout['"]?|^[ \t]*list)[ \t,]+('[^'\n]*'|"[^"\n]*"|[^\s,]+)""")
 OBSERVATIONS = re.compile(rb"(?im)^[ \t]*obs6[ \t,]+(?:filein[ \t,]+)?([^\s,]+)")
@@ -36,7 +35,6 @@ class Template:
     """A private copy of a simulation, which writes only into the folder that it is run in.
 
     Attributes:
-        packages: The type and the file of each package of the flow model.
         observations: The words of each line of the OBS files, in lower case: a name, which may
             repeat, a type, and a place.
     """
@@ -46,15 +44,15 @@ class Template:
         self.folder = folder
         observed = self._confine_outputs()
         simulation = blocks.read(folder / path.name)
-        for block in simulation:  # a run that does not converge must stop, and say so
-            block.lines[:] = [x for x in block.lines if blocks.words(x.lower())[:1] != ["continue"]]
+        for lines in simulation.values():  # a run that does not converge must stop, and say so
+            lines[:] = [line for line in lines if blocks.keyword(line) != "continue"]
         (folder / path.name).write_text(blocks.as_text(simulation))
-        flows = [file for kind, file, *_ in blocks.rows(simulation, "models") if _is(kind, "gwf")]
+        flows = self._named(blocks.lines_of(simulation, "models"), "gwf")
         if len(flows) != 1:
             raise PcdlError(f"{path} must have one GWF6 model to calibrate, and has {len(flows)}")
-        self.packages = blocks.rows(blocks.read(folder / flows[0]), "packages")
-        for file in self.files("oc"):  # heads and budgets are slow to write, and are not read
-            file.write_text(blocks.as_text([Block(["period", "1"], [])]))
+        self._packages = blocks.lines_of(blocks.read(flows[0]), "packages")
+        for file in self.of("oc"):  # heads and budgets are slow to write, and are not read
+            file.write_text(blocks.as_text({"period 1": []}))
         self.observations: list[tuple[str, ...]] = []
         self._tables: dict[str, int] = {}  # the number of observations in each output
         for file in observed:
@@ -62,14 +60,9 @@ class Template:
         if not self.observations:
             raise PcdlError(f"{path} has no observations: add an OBS file that names them")
 
-    @property
-    def types(self) -> dict[str, str]:
-        """What each name observes, such as "head"."""
-        return {row[0]: row[1] for row in self.observations}
-
-    def files(self, kind: str) -> list[Path]:
+    def of(self, kind: str) -> list[Path]:
         """Return the files of the flow model's packages of one type, such as "wel"."""
-        return [self.folder / file for name, file, *_ in self.packages if _is(name, kind)]
+        return self._named(self._packages, kind)
 
     @contextlib.contextmanager
     def loaded(self, *kinds: str) -> Iterator[Any]:
@@ -107,18 +100,19 @@ class Template:
 
     def _collect(self, file: Path) -> None:
         """Make an OBS file write all of its observations to one table, in full precision."""
-        lines = [x for y in blocks.read(file) if y.heading[0] == "continuous" for x in y.lines]
-        distinct = {tuple(blocks.words(line.lower())): line for line in lines}
+        lines = blocks.lines_of(blocks.read(file), "continuous")
+        distinct = {tuple(blocks.keys_of(line)): line for line in lines}
         if any(len(row) < 2 for row in distinct):
             raise PcdlError(f"{file.name}: each observation needs a name and a type")
-        written = [Block(["options"], ["digits 16"])]
+        written = {"options": ["digits 16"]}
         if distinct:
             table = f"pcdl_{len(self._tables)}.csv"
             self._tables[table] = len(distinct)
             self.observations += distinct
-            written.append(Block(["continuous", "fileout", table], list(distinct.values())))
+            written[f"continuous fileout {table}"] = list(distinct.values())
         file.write_text(blocks.as_text(written))
 
-
-def _is(name: str, kind: str) -> bool:
-    return name.lower() == f"{kind}6"
+    def _named(self, lines: list[str], kind: str) -> list[Path]:
+        """Return the files of one type that these lines of a name file list."""
+        rows = [blocks.words_of(line) for line in lines if blocks.keyword(line) == f"{kind}6"]
+        return [self.folder / row[1] for row in rows if len(row) > 1]

@@ -20,23 +20,23 @@ from jaxtyping import Float
 
 from pcdl.arrays.stacks import LONE_K, wrap
 from pcdl.errors import PcdlError
+from pcdl.io.modflow.blocks import Blocks, as_text
 from pcdl.io.modflow.loading import simulation_file
 from pcdl.io.simulator import process
-from pcdl.io.simulator.inputs import Inputs
+from pcdl.io.simulator.flow_model import FlowModel
 from pcdl.io.simulator.process import RunError
-from pcdl.io.simulator.template import Template
-from pcdl.priors.prior import Prior
 
 TIME_FACTOR, LEAST_SECONDS = 20, 20.0  # of the default time limit
-KEPT_BYTES = 2**28  # of the latest results, so that forecasts need not repeat those runs
+RECENT_BYTES = 2**28  # of the latest results, so that forecasts need not repeat those runs
 SLACK = 1e-9  # of the whole duration, within which a time is that of a step's end
+FAILURES = {"failed": "failed", "not_converged": "did not converge", "timed_out": "took too long"}
 
 Results = Float[np.ndarray, "step column"]  # the times, and then each observation
 
 _recording = threading.Lock()
 
 
-class ModflowSimulator:
+class ModflowSimulator(FlowModel):
     """Runs your own MODFLOW 6 on private copies of a model, as a forward function for `infer`.
 
     An input is K, or a dict by the names that an `Aquifer`'s problem takes. A run that fails, does
@@ -70,16 +70,14 @@ class ModflowSimulator:
             )
         if time_limit is not None and not time_limit > 0:
             raise PcdlError(f"time_limit must be a positive number of seconds, not {time_limit}")
-        self.path, self.program = simulation_file(Path(path)), str(Path(found).absolute())
-        self.time_limit = time_limit
+        self.program, self.time_limit = str(Path(found).absolute()), time_limit
         self._folder = Path(tempfile.mkdtemp(prefix="pcdl-model-"))
         weakref.finalize(self, shutil.rmtree, self._folder, True)
-        self.template = Template(self.path, include_root, self._folder)
+        super().__init__(simulation_file(Path(path)), include_root, self._folder)
         self._names = [name for name, *_ in self.template.observations]
-        self.inputs = Inputs(self.template)
-        self.runs = dict.fromkeys(("finished", "failed", "not_converged", "timed_out"), 0)
+        self.runs = dict.fromkeys(("finished", *FAILURES), 0)
         self.causes: dict[str, str] = {}
-        self._kept: OrderedDict[bytes, Results] = OrderedDict()
+        self._recent: OrderedDict[bytes, Results] = OrderedDict()
 
     def __enter__(self) -> Self:
         return self
@@ -88,11 +86,7 @@ class ModflowSimulator:
         shutil.rmtree(self._folder, ignore_errors=True)  # which every process's runs notice
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_kept": OrderedDict()}
-
-    def prior(self, unknowns: Mapping[str, Any]) -> Prior:
-        """Return the prior that `aquifer_prior` would, with its fields at the cells' centres."""
-        return self.inputs.prior(unknowns)
+        return vars(self) | {"_recent": OrderedDict()}
 
     def forward(self, names: Sequence[str], times: Any = None) -> Callable[[Any], np.ndarray]:
         """Return the function from an input to these observations, linear between time steps.
@@ -128,6 +122,13 @@ class ModflowSimulator:
         """The ends of the time steps that the model takes with its own values."""
         return self._first[:, 0]
 
+    def describe_runs(self) -> str:
+        total = sum(self.runs.values())
+        sentences = [f"MODFLOW finished {self.runs['finished']:,} of {total:,} runs."]
+        for outcome, cause in self.causes.items():
+            sentences.append(f"{self.runs[outcome]:,} {FAILURES[outcome]} (the first: {cause}).")
+        return " ".join(sentences)
+
     def locate(self, name: str, when: Any) -> tuple[int, float]:
         """Check one observation with no run, and return its column of the results and its time."""
         names, key = self._names, str(name).strip().lower()
@@ -136,7 +137,7 @@ class ModflowSimulator:
             raise PcdlError(f"the OBS files do not name {name!r}. They have {', '.join(close)}")
         if names.count(key) > 1:
             raise PcdlError(f"the OBS files give the name {name!r} to several things: rename one")
-        return names.index(key) + 1, self.inputs.time_of(when)
+        return names.index(key) + 1, self.time_of(when)
 
     @functools.cached_property
     def _first(self) -> Results:
@@ -146,7 +147,7 @@ class ModflowSimulator:
             results = self._run({})
         except RunError as error:
             raise PcdlError(
-                f"{self.program} cannot solve {self.path} with its own values: {error.cause}"
+                f"{self.program} cannot solve {self.source.path} with its own values: {error.cause}"
             ) from None
         self.first_seconds = time.monotonic() - start
         self.time_limit = self.time_limit or max(LEAST_SECONDS, TIME_FACTOR * self.first_seconds)
@@ -165,10 +166,10 @@ class ModflowSimulator:
 
     def _interpolated(self, results: Results, column: int, times: np.ndarray) -> np.ndarray:
         """Interpolate in time. At a step's end, the next step may have no value."""
-        ends, slack = results[:, 0], SLACK * self.inputs.end
+        ends, slack = results[:, 0], SLACK * self.end
         near = ends[np.searchsorted(ends, times - slack).clip(max=len(ends) - 1)]
         times = np.where(abs(near - times) <= slack, near, times)
-        before = None if self.inputs.starts_steady else np.nan
+        before = None if self.periods[0].steady else np.nan
         return np.interp(times, ends, results[:, column], left=before)
 
     def _results(self, given: Any) -> Results:
@@ -178,11 +179,11 @@ class ModflowSimulator:
             return first
         content = b"".join(name.encode() + inputs[name].tobytes() for name in sorted(inputs))
         digest = hashlib.sha256(content).digest()
-        results = self._kept.get(digest)
+        results = self._recent.get(digest)
         if results is not None:
             return results
         try:
-            results = self._run(self.inputs.files(inputs))
+            results = self._run(self.changed_files(inputs))
         except RunError as error:
             with _recording:
                 self.runs[error.outcome] += 1
@@ -190,18 +191,18 @@ class ModflowSimulator:
             return np.c_[first[:, 0], np.nan * first[:, 1:]]
         with _recording:
             self.runs["finished"] += 1
-            self._kept[digest] = results
-            if len(self._kept) * results.nbytes > KEPT_BYTES:
-                self._kept.popitem(last=False)
+            self._recent[digest] = results
+            if len(self._recent) * results.nbytes > RECENT_BYTES:
+                self._recent.popitem(last=False)
         return results
 
-    def _run(self, changed: Mapping[str, str]) -> Results:
+    def _run(self, changed: Mapping[str, Blocks]) -> Results:
         """Run MODFLOW in a new folder, with these files and links to the template's others."""
         with tempfile.TemporaryDirectory(prefix="pcdl-run-", ignore_cleanup_errors=True) as folder:
             try:
                 for file in self._folder.iterdir():
                     if file.name in changed:
-                        Path(folder, file.name).write_text(changed[file.name])
+                        Path(folder, file.name).write_text(as_text(changed[file.name]))
                     else:
                         os.link(file, Path(folder, file.name))
             except OSError as error:
@@ -211,6 +212,6 @@ class ModflowSimulator:
                 results = self.template.results(Path(folder))
             except (OSError, ValueError, IndexError):
                 raise RunError("failed", "it wrote no whole table of observations") from None
-        if not results[:, 0].max(initial=-1) >= (1 - 1e-6) * self.inputs.end:
+        if not results[:, 0].max(initial=-1) >= (1 - 1e-6) * self.end:
             raise RunError("failed", "it stopped before the last time step")
         return results
