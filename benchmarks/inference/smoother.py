@@ -11,6 +11,7 @@ from benchmarks.inference.common import rms, timed
 
 BATCH = 8  # members solved together; one size, so that the solver compiles once
 PILOT = 200  # members
+MOST = 16_000  # members, since ESMDA's memory grows as their square
 
 
 class Variant(NamedTuple):
@@ -58,4 +59,5 @@ def affordable(job: Callable[[int], Any], seconds: float) -> int:
     members = PILOT
     for _ in range(2):  # the cost is not quite proportional to the members
         members = BATCH * max(round(members * seconds / timed(job, members)[1] / BATCH), 2)
+        members = min(members, MOST)
     return members

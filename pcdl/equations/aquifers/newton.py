@@ -35,6 +35,7 @@ FORCING, LOOSEST = 0.05, 0.3  # the share of a Newton step that its linear solve
 FASTEST, SLOWEST = 0.03, 0.9  # the rates of convergence from which the error is estimated
 ENTRY = 0.05  # of a cell's thickness: how far inside a head stops
 KEPT = 0.1  # of the saturated thickness, by a step that would drain the lowest cell of a column
+KEPT_WITHOUT_UPSTREAM = 0.5  # or else a well's cell may get too thin to draw water back in
 THIN = 1e-4  # the saturation below which a sink may dry such a cell
 FAR = 100  # times the aquifer's thickness
 STRONG_FEEDBACK, VECTORS = 0.5, 160
@@ -166,7 +167,8 @@ def _chopped(balance: Balance, step: Step, head: Volume, new: Volume) -> Volume:
         return new
     if layers.upstream:
         guarded = layers.floors & (guarded | (balance.stresses(head, step) >= 0))
-    least = bottom + KEPT * jnp.maximum(head - bottom, 0)
+    kept = KEPT if layers.upstream else KEPT_WITHOUT_UPSTREAM
+    least = bottom + kept * jnp.maximum(head - bottom, 0)
     return jnp.where(layers.unconfined & guarded & step.free, jnp.maximum(new, least), new)
 
 
