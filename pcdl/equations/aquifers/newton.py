@@ -1,10 +1,11 @@
 """The heads at the end of a time step, by Newton's method, with their implicit derivative.
 
-The equations have kinks where a cell wets or fills, and where a boundary starts to act. Three rules
+The equations have kinks where a cell wets or fills, and where a boundary starts to act. Four rules
 keep the iteration from cycling about them, and none of them changes a converged answer:
 
 - A dry cell has almost no slope, so it is damped to move by about its distance from being wet.
 - A head stops just inside the range of its water table, when it enters that range.
+- A head that enters the range over which evapotranspiration fades stops in its middle.
 - A head that swings back and forth may move only half as far as it last did, and so may the whole.
 """
 
@@ -41,6 +42,7 @@ FAR = 100  # times the aquifer's thickness
 STRONG_FEEDBACK, VECTORS = 0.5, 160
 RUNAWAY = 1e12  # a head that no model has, in any units, and that would soon overflow
 SWING = 0.5  # of the largest change: a head that last moved so far the other way is cycling
+RECOVERY = 1.5  # of a halved limit in each step. Doubling it would let the cycle repeat
 ROUNDING = 16  # units in the last place of the heads
 GRADIENT_MARGIN = 3  # by which a derivative's tolerance is looser
 
@@ -83,7 +85,7 @@ def heads(balance: Balance, step: Step, guess: Volume, tolerance: Any, max_cycle
         returns = (jnp.vdot(change, state.last) < 0) & (largest > before)
         damped = change * jnp.where(returns, before / largest / 2, 1)
         swings = (change * state.last < 0) & (abs(state.last) > SWING * abs(damped).max())
-        limit = jnp.where(swings, abs(state.last) / 2, 2 * state.limit)
+        limit = jnp.where(swings, abs(state.last) / 2, RECOVERY * state.limit)
         moved = _chopped(balance, step, head, head + damped.clip(-limit, limit))
         size = largest / jnp.maximum(1 - left, eps)
         unfinished = abs(head + change - moved).max()
@@ -159,6 +161,8 @@ def _chopped(balance: Balance, step: Step, head: Volume, new: Volume) -> Volume:
     """Stop each head that enters the range of its water table, or that would drain too fast."""
     layers = balance.layers
     bottom, top, inside = layers.bottom, layers.top, ENTRY * layers.thickness
+    if "evapotranspiration" in step.columns:
+        new = _within_root_zone(balance, step, head, new)
     varies = layers.unconfined | layers.unconfined_storage
     new = jnp.where(varies & (head < bottom), jnp.minimum(new, bottom + inside), new)
     new = jnp.where(layers.unconfined_storage & (head > top), jnp.maximum(new, top - inside), new)
@@ -170,6 +174,16 @@ def _chopped(balance: Balance, step: Step, head: Volume, new: Volume) -> Volume:
     kept = KEPT if layers.upstream else KEPT_WITHOUT_UPSTREAM
     least = bottom + kept * jnp.maximum(head - bottom, 0)
     return jnp.where(layers.unconfined & guarded & step.free, jnp.maximum(new, least), new)
+
+
+def _within_root_zone(balance: Balance, step: Step, head: Volume, new: Volume) -> Volume:
+    """Stop each head that would leap the range in which evapotranspiration has a slope."""
+    surface, rate, depth, *_ = step.columns["evapotranspiration"]
+    cells = balance.tables["evapotranspiration"].cells
+    old, middle = head.ravel()[cells], surface - depth / 2
+    floor = jnp.where((rate != 0) & (old > surface), middle, -jnp.inf)
+    ceiling = jnp.where((rate != 0) & (old < surface - depth), middle, jnp.inf)
+    return new.ravel().at[cells].max(floor).at[cells].min(ceiling).reshape(new.shape)
 
 
 def _scale(layers: Layers, head: Volume, tolerance: Any) -> Scalar:
