@@ -22,7 +22,7 @@ from pcdl.errors import PcdlError
 from pcdl.grid.boundary import LETTERS, X, Y
 from pcdl.grid.georeference import Georeference, sign_on_map
 from pcdl.inference.sensors import Observable, Sensor, label, observables
-from pcdl.io import observations
+from pcdl.io.column_roles import LENGTHS
 from pcdl.io.formats import names, units
 from pcdl.io.formats.options import ReadOptions
 from pcdl.io.observations import Observations, read_mixed_observations
@@ -63,7 +63,7 @@ def read_table(path: Path, options: ReadOptions, model: Any, noise: float | None
     transient = len(model.periods) > 1 or not model.periods[0].steady
     table = read_mixed_observations(path, options, 2, transient, groundwater=True, noise=noise)
     length = model.source.length_unit
-    given = {x: (names.unit(table.header.get(x, "")), length) for x in observations.LENGTHS}
+    given = {x: (names.unit(table.header.get(x, "")), length) for x in LENGTHS}
     given["time"] = units.of_time(table.header.get("time", "")), model.time_unit
     for role, (unit, own) in given.items():
         if units.differ(unit, own):

@@ -1,6 +1,5 @@
-"""Read a table of observations by its column names, and refuse a column that is not understood."""
+"""Read a table of observations by its column names."""
 
-import re
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,58 +12,17 @@ import numpy as np
 from jaxtyping import Float
 
 from pcdl.errors import PcdlError, PcdlWarning
-from pcdl.io.formats import coordinates, names
+from pcdl.io.column_roles import PLACES, check_units, find_roles, is_on_map, role_of
+from pcdl.io.formats import names
 from pcdl.io.formats.dates import parse_dates
 from pcdl.io.formats.options import ReadOptions
-from pcdl.io.formats.stored import pick_column, reporting_read_errors
+from pcdl.io.formats.stored import reporting_read_errors
 from pcdl.io.formats.suffixes import TABLES, format_of
 
 if TYPE_CHECKING:  # they would bring in JAX and pandas
     from pcdl.inference.sensors import Sensor
     from pcdl.io.formats.tables.table import Table
 
-# What each column holds, by the words of its name run together.
-ROLES = {
-    "x": r"(utm)?(x|easting)(co?ord(inate)?|pos(ition)?|loc(ation)?)?(k?m|ft|utm)?",
-    "y": r"(utm)?(y|northing)(co?ord(inate)?|pos(ition)?|loc(ation)?)?(k?m|ft|utm)?",
-    "z": r"(z|depth)(co?ord(inate)?|pos(ition)?|loc(ation)?)?(k?m|ft)?",
-    "kind": r"kind|type|quantity|variable",
-    "well": r"well(name|id)?",
-    "time": r"t|time(s|h|d|min|sec|hours|days|years)?",
-    "date": r"date.*|timestamp",
-    "unit": r"units?",
-    "weight": r"(obs)?weights?|wt",
-    "noise": r"(noise(std|sd)?|std(dev|ev)?|sd|sigma|standarddeviation)(c?m|ft)?",
-    "value": r"(obs(erved)?|measured|hydraulic|piezometric)?"
-    r"(p|h|press(ure)?|heads?|readings?|val(ues?)?|obs(erved|ervations?)?)"
-    r"(obs(erved)?)?(m|ft|k?pa|bar|psi)?",
-}
-# What only a groundwater model's table holds.
-PLACES = {
-    "layer": r"(model)?lay(er)?(n[or]|num(ber)?|id)?",
-    "depth": ROLES["z"],
-    "elevation": r"(screen)?elev(ation)?(m|ft)?",
-    "screen_top": r"(screentop|top(of)?screen)(elev(ation)?)?(m|ft)?",
-    "screen_bottom": r"(screenbot(tom)?|bot(tom)?(of)?screen)(elev(ation)?)?(m|ft)?",
-    "reach": r"reach(n[or]|num(ber)?|id)?",
-}
-GROUNDWATER = PLACES | {
-    "name": r"(obs(ervation)?)?na?me",
-    "x": r"east(m|ft)?",
-    "y": r"north(m|ft)?",
-}
-LABEL = (
-    r".*(id|name|note|comment|remark)s?|idx|index|n[or]|number|label|site|station|point|sensor|"
-    r"bore(hole)?|piezometer|unnamed.*"
-)
-# These change what a row means, whether they hold numbers or words.
-QUALIFIER = (
-    r".*(layer|elev|screen|weight).*|(lay|aquifer|reach|lon(gitude)?|lat(itude)?|east|north|hour|"
-    r"day|month|year|datum|status|flag|quality|valid|use|active|exclude)(m|ft)?"
-)
-DEGREES = r"(?i)^[xy]\W*(deg|°)"
-LENGTHS = ("x", "y", "z", "depth", "elevation", "screen_top", "screen_bottom")
-SHARED_UNITS = dict.fromkeys(LENGTHS, "places") | {"value": "values", "noise": "values"}
 MISSING_CODES = (-999, -999.25, -999.9, -999.99, -9999, -9999.9, -9999.99, -99999, -999999)
 NO_FLOW = 1e29  # MODFLOW marks dry and inactive cells by values beyond this
 LINES_LISTED = 10
@@ -153,7 +111,7 @@ def read_mixed_observations(
         short = table.place(table.cells[:, -1].tolist().index(""))
         raise PcdlError(f"{short}: it has too few cells. Separate them by commas, or write NA")
     axes = "xy" if groundwater else "xyz"[:ndim]
-    roles = _find_roles(table, axes, with_k_column, groundwater)
+    roles = find_roles(table, axes, with_k_column, groundwater)
     header = dict(zip(roles, table.names, strict=True))
     columns, skipped = _used_rows(_Columns(table, roles), groundwater)
     words, numbers = columns.words, columns.numbers
@@ -161,7 +119,7 @@ def read_mixed_observations(
     kinds, values = words("kind", header["value"]), numbers("value")
     errors, labels = _noise(columns, noise), words("name" if "name" in roles else "well")
     by_name = "name" in roles and "kind" not in roles and "unit" in roles
-    _check_units(path, header, labels if by_name else kinds, words("unit"))
+    check_units(path, header, labels if by_name else kinds, words("unit"))
     units = [
         unit or names.unit(kind) or names.unit(header["value"])
         for unit, kind in zip(words("unit"), kinds, strict=True)
@@ -173,14 +131,14 @@ def read_mixed_observations(
         errors = np.r_[errors, np.full_like(errors, noise or np.nan)]
         kept = np.flatnonzero(~np.isnan(values) & ~columns.is_code(values))
     rows = kept % len(times)
-    is_named = _role(header["value"] or "value") != "value"
+    is_named = role_of(header["value"] or "value") != "value"
     places = {role: numbers(role) for role in PLACES if role in roles}
     places = {role: np.where(columns.is_code(x), np.nan, x) for role, x in places.items()}
     return Observations(
         origin=table.origin,
         header=header,
         has_kinds="kind" in roles or (is_named and options.column is None),
-        on_map=_is_on_map(path, header),
+        on_map=is_on_map(path, header),
         skipped=skipped,
         lines=columns.table.lines[rows].tolist(),
         kinds=[kinds[index] for index in kept],
@@ -291,77 +249,3 @@ def _times(
         return columns.numbers("time"), [None] * len(unset)
     spelled = [f"{day} {clock}".strip() for day, clock in zip(days, clocks, strict=True)]
     return unset, parse_dates(spelled, table.place)
-
-
-def _is_on_map(path: Path, header: dict[str, str]) -> bool:
-    on_map = bool(re.search("north|utm", header.get("y", "").lower()))
-    if on_map and _bare(header.get("depth", "")).startswith("z"):
-        raise PcdlError(f"{path}: on a map, z is ambiguous. Name that column elevation or depth")
-    return on_map
-
-
-def _bare(name: str) -> str:
-    return "".join(names.words(name))
-
-
-def _role(name: str, roles: dict[str, str] = ROLES) -> str:
-    return next((role for role, pattern in roles.items() if re.fullmatch(pattern, _bare(name))), "")
-
-
-def _find_roles(table: "Table", axes: str, with_k_column: bool, groundwater: bool) -> list[str]:
-    """Return each column's role, or "". With no header, the coordinates come before the value."""
-    header, chosen = table.names, table.options.column
-    roles = [_role(name) for name in header]
-    if groundwater:
-        roles = [_role(name, GROUNDWATER) or _role(name) for name in header]
-    if axes == "xy" and "y" not in roles:  # a vertical section
-        roles = ["y" if role == "z" else role for role in roles]
-    if with_k_column and "kind" not in roles:
-        roles = ["K" if names.is_permeability(n) else r for n, r in zip(header, roles, strict=True)]
-    if chosen is not None:
-        roles = ["" if role == "value" else role for role in roles]
-        roles[pick_column(header, chosen, table.origin)] = "value"
-    free = [i for i, role in enumerate(roles) if not role and table.is_numeric(i)]
-    is_placed = groundwater and {"name", "well", "reach"} & set(roles)
-    needed = () if is_placed or "kind" in roles else axes
-    lacking = [role for role in (*needed, "value") if role not in roles]
-    if any(header):
-        free = [i for i in free if not re.fullmatch(LABEL, _bare(header[i])) and (i or header[i])]
-    is_settled = not any(header) or (lacking == ["value"] and "kind" not in roles)
-    if is_settled and len(free) == len(lacking):
-        for role in lacking:
-            roles[free.pop(0)] = role
-    for i, (name, role) in enumerate(zip(header, roles, strict=True)):
-        if role and roles.index(role) < i:
-            first = header[roles.index(role)]
-            raise PcdlError(f"{table.origin}: {first} and {name} both give the {role}: rename one")
-        qualifies = role in ("", "value") and re.fullmatch(QUALIFIER, _bare(name))
-        may_matter = (i in free and chosen is None) or qualifies
-        if may_matter or (role == "z" and axes == "xy") or re.search(DEGREES, name):
-            others = f"name, date, {', '.join(PLACES)}" if groundwater else "depth, well"
-            raise PcdlError(
-                f"{table.origin}: the column {name or i!r} is not understood, and may matter. "
-                f"Remove it, or convert and rename it. pcdl reads {', '.join(axes)} (or easting "
-                f"and northing) as lengths and not degrees, and {others}, kind, time, value, noise "
-                "and weight"
-            )
-    if not {*needed, "value"} <= set(roles):
-        raise PcdlError(
-            f"{table.origin} must have the columns {', '.join(axes)} and value. Name them so in a "
-            "header, or choose the value with --column"
-        )
-    return roles
-
-
-def _check_units(path: Path, header: dict[str, str], kinds: list[str], units: list[str]) -> None:
-    """Refuse a quantity that is given in two units, since none is converted."""
-    given = [(what, names.unit(header.get(role, ""))) for role, what in SHARED_UNITS.items()]
-    for kind, unit in zip(kinds, units, strict=True):
-        given.append((_bare(kind).replace("pressure", "head"), unit or names.unit(kind)))
-    seen: dict[str, str] = {}
-    for what, unit in given:
-        if unit and coordinates.symbol(seen.setdefault(what, unit)) != coordinates.symbol(unit):
-            raise PcdlError(
-                f"{path} mixes the units {seen[what]} and {unit} for {what}. No unit is "
-                "converted: give every row in the config's units"
-            )

@@ -119,7 +119,7 @@ def _distinct(states: list[np.ndarray], periods: Sequence[StressPeriod]) -> tupl
     return np.stack(kept), np.array(index)
 
 
-def _rows(given: Any, key: str, names: Sequence[str], further: int = 0) -> Rows:
+def _rows(given: Any, key: str, names: Sequence[str], further: float = 0) -> Rows:
     with reporting_errors(f"reading the {key} as rows of {', '.join(names)}"):
         rows = np.array(given, float, ndmin=3) if np.size(given) else np.zeros((1, 0, len(names)))
     fits = rows.ndim == 3 and np.ndim(given) != 1 and 0 <= rows.shape[2] - len(names) <= further
@@ -143,17 +143,19 @@ def _cells(key: str, places: np.ndarray, grid: Grid) -> Int[np.ndarray, " row"]:
 
 def _checked(kind: str, period: StressPeriod, grid: Grid, number: int) -> tuple[np.ndarray, Rows]:
     key, (names, *_, optional) = f"{kind} of period {number}", KINDS[kind]
-    further = len(optional) if len(optional) < 2 else 1000
+    has_segments = kind == "evapotranspiration"  # any number of them, each a pair of values
+    further = np.inf if has_segments else len(optional)
     rows = _rows(getattr(period, kind), key, (*AXES[-grid.ndim :], *names), further)
     places, rows = rows[0, :, : grid.ndim], rows[..., grid.ndim :]
     cells, columns = _cells(key, places, grid), dict(zip(names, rows.T.mT, strict=False))
+    width = rows.shape[2]
     faults = {
         "is inactive": ~grid.active_mask.ravel()[cells],
         "has a negative conductance": columns.get("conductance", 0) < 0,
         "has a negative conductivity": columns.get("conductivity", 0) < 0,
         "has a stage below its bottom": columns.get("stage", 0) < columns.get("bottom", -np.inf),
         "is listed twice": (kind == "fixed_heads") & (np.bincount(cells)[cells] > 1),
-        "has a depth with no share of the loss": rows.shape[2] % 2 and rows.shape[2] > 4 < further,
+        "has a depth with no share of the loss": has_segments and width > 4 and width % 2,
     }
     faults |= {f"has a {name} that is not positive": columns.get(name, 1) <= 0 for name in POSITIVE}
     for fault, faulty in faults.items():
