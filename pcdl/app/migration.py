@@ -1,4 +1,4 @@
-"""Open runs of formats 1 and 2, which are today's models with other scales. No weight changes.
+"""Open runs of earlier formats, which are today's models with other scales. No weight changes.
 
 Models of version 1 worked in the user's lengths and pressures. Those of version 2 gave all unknowns
 one size.
@@ -18,6 +18,7 @@ from pcdl.problems.system import System
 from pcdl.surrogate.saving.model_files import parse_scales
 
 VALIDATION_FRACTION = 1 / 16  # of a file; a resumed run must hold out what it did
+STORES_SCALES = 4  # the first format whose run.json holds the scales that the run began with
 SIZES = ("coefficient", "amplitude", "stiffness")  # all that version 1 saved
 
 
@@ -39,6 +40,8 @@ def upgrade(saved: dict[str, Any], experiment: Experiment) -> dict[str, Any]:
 def scales_begun(problem: System, examples: Inputs, rescale: bool, version: int) -> Scales:
     """Measure again the scales that an unfinished run of an earlier format began with."""
     examples = masked(examples, problem.grid.active, 1)
+    if version == 3:
+        return problem.measure(examples, rescale)
     if version == 2:
         return replace(problem.measure(examples, rescale), sizes={}, weights={})
     measured = problem.measure(examples, _completed(Scales(), problem, rescale).relative)

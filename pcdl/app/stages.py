@@ -137,21 +137,16 @@ class Stages(Training):
         return training.weighted(*terms), lambda step: tuple(batch(step) for batch in batches)
 
     def _dimensionless(self, version: int, begun: Scales | None) -> System:
-        problem, physics = self.experiment.problem, self.experiment.config.physics
-        examples = self.experiment.data.examples()
-        if (
-            problem.traits.penalised
-            and LONE_K in examples
-            and not (physics.rescale or physics.sizes)
-        ):
+        problem, examples = self.experiment.problem, self.experiment.data.examples()
+        physics = self.experiment.config.physics
+        rescale, sizes = physics.rescale, physics.sizes
+        if problem.traits.penalised and LONE_K in examples and not (rescale or sizes):
             return problem  # as published: those losses are not the same in other units
         if begun:  # an upgrade may measure them in another way
             return problem.scaled(begun)
-        if version < 3:
-            return problem.scaled(
-                migration.scales_begun(problem, examples, physics.rescale, version)
-            )
-        return problem.dimensionless(examples, relative=physics.rescale, sizes=physics.sizes)
+        if version < migration.STORES_SCALES:
+            return problem.scaled(migration.scales_begun(problem, examples, rescale, version))
+        return problem.dimensionless(examples, relative=rescale, sizes=sizes)
 
     def _in_scales_of_start(self, scales: Scales) -> System:
         problem, sizes = self.experiment.problem, self.experiment.config.physics.sizes

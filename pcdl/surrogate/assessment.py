@@ -1,4 +1,4 @@
-"""Saying how far to trust a prediction: its deviations, intervals and bounds, and any repair."""
+"""Saying how far to trust a prediction: its intervals, bounds and scores, and any repair."""
 
 import re
 import warnings
@@ -6,15 +6,18 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
+import jax
 import numpy as np
 
 from pcdl.arrays.stacks import Stacks, cast, take
 from pcdl.equations.reference import solve_reference
 from pcdl.errors import PcdlError, PcdlWarning
+from pcdl.problems import heads
 from pcdl.problems.system import System
 from pcdl.problems.transient import clipped
 from pcdl.surrogate import prediction
 from pcdl.surrogate.calibration import STD_KINDS, Calibration, statistics
+from pcdl.surrogate.metrics import Scores, accuracy, coverage_scores
 from pcdl.surrogate.results import not_finite, own_name, warn_about, with_companions
 from pcdl.surrogate.runner import Predictions
 
@@ -55,6 +58,23 @@ def assess(
         "upper": clipped(problem, {n: mean[n] + w * std[n] for n, w in widths.items()}),
     }
     return with_companions(mean, companions, **diagnostics)
+
+
+def score(
+    chunks: Iterable[Predictions], exact: Stacks, checked: Sequence[str], check: Callable[..., Any]
+) -> tuple[Scores, dict[str, Scores]]:
+    """Return the mean's accuracy, and the coverage of each of the chunks' kinds of deviation.
+
+    `check` is given the mean, and the deviations of the `checked` kinds.
+    """
+    parts = []
+    for found in chunks:
+        stds = {kind: found.deviations(kind) for kind in found.kinds}
+        parts.append((check(found.fields(), *(stds[kind] for kind in checked)), stds))
+    mean, stds = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
+    prescribed = heads.prescribed(found.problem) if stds else {}
+    spreads = {kind: coverage_scores(mean, stds[kind], exact, prescribed) for kind in found.kinds}
+    return accuracy(mean, exact), spreads
 
 
 def warn_of_doubts(result: Stacks, fields: Sequence[str], tolerance: float | None) -> None:

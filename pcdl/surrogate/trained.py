@@ -21,9 +21,8 @@ from pcdl.grid.grid import Grid
 from pcdl.grid.interpolation import Interpolation
 from pcdl.models.model import Model, fits, with_problem
 from pcdl.priors.prior import Prior, as_prior
-from pcdl.problems import heads
 from pcdl.problems.transient import at_times
-from pcdl.surrogate import assessment, distribution, metrics, prediction, propagation
+from pcdl.surrogate import assessment, distribution, prediction, propagation
 from pcdl.surrogate.calibration import STD_KINDS, Calibration
 from pcdl.surrogate.inversion import invert
 from pcdl.surrogate.metrics import checked_solutions
@@ -260,20 +259,13 @@ class Surrogate:
         """
         stack, _ = self._inputs(K)
         exact = checked_solutions(self._problem, solutions, stack)
-        chosen = self._kinds(spread)
-        kinds = STD_KINDS if chosen and all_spreads and self.calibration else chosen
+        kinds = self._kinds(spread)
+        scored = STD_KINDS if kinds and all_spreads and self.calibration else kinds
         with finite_check(self._problem) as check:
-            parts = [
-                (check(x.fields(), x.deviations(*chosen)), {k: x.deviations(k) for k in kinds})
-                for x in self._by_chunk(stack, kinds)
-            ]
-            mean, stds = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-            scores = metrics.accuracy(mean, exact)
-            if not chosen:
-                return scores
-            prescribed = heads.prescribed(self._problem)
-            spreads = {k: metrics.coverage_scores(mean, stds[k], exact, prescribed) for k in kinds}
-        return scores | spreads[chosen[0]] | ({"spreads": spreads} if all_spreads else {})
+            scores, spreads = assessment.score(self._by_chunk(stack, scored), exact, kinds, check)
+        if not kinds:
+            return scores
+        return scores | spreads[kinds[0]] | ({"spreads": spreads} if all_spreads else {})
 
     def draw_inputs(self, count: int, seed: int = 0) -> Any:
         """Draw new inputs from the distribution that the model was trained on.
@@ -331,17 +323,9 @@ class Surrogate:
         not enter. With `solver`, the solver proposes too. This is a short form of `pcdl.infer`, and
         warns in the same way of a result that cannot be trusted.
         """
-        centre = Surrogate(self.model, self.variables, mean="centre")
+        centre = Surrogate(self.model, self.variables, mean="centre").apply
         return invert(
-            self._problem,
-            centre.apply,
-            self.make_prior,
-            points,
-            readings,
-            noise,
-            key,
-            samples,
-            solver,
+            self._problem, centre, self.make_prior, points, readings, noise, key, samples, solver
         )
 
     def export(self, path: Any) -> None:
