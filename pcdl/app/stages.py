@@ -150,7 +150,7 @@ class Stages(Training):
 
     def _in_scales_of_start(self, scales: Scales) -> System:
         problem, sizes = self.experiment.problem, self.experiment.config.physics.sizes
-        if sizes and scales != scales.resized(sizes, problem.space.names, not problem.time_shape):
+        if sizes and scales != scales.resized(sizes, problem.space.names):
             raise PcdlError(
                 "physics.sizes differs from the sizes of training.start_from, whose weights need "
                 "their own: leave it unset"
