@@ -56,6 +56,18 @@ def test_a_well_that_nothing_can_feed_is_not_converged():
         assert np.isnan(pcdl.solve(aquifer.problem, aquifer.k)["head"]).all()
 
 
+@slow
+def test_a_basin_that_drains_only_by_evaporation_settles_in_the_root_zone():
+    land = np.linspace(300.0, 320.0, 12)[None]
+    roots = [(0, column, height - 1, 6e-3, 0.5) for column, height in enumerate(land[0])]
+    period = pcdl.StressPeriod(steady=True, recharge=1e-3, evapotranspiration=roots)
+    grid = pcdl.Grid(1, 12, 1200.0, 100.0, "cell")
+    aquifer = pcdl.Aquifer(grid, land, 250.0, 1e-4, [period], unconfined=True, initial=land)
+    # So little flows sideways that each cell loses its own recharge, a sixth of the greatest loss.
+    head = pcdl.solve(aquifer.problem, aquifer.k)["head"]
+    np.testing.assert_allclose(head, land - 1 - 0.5 * 5 / 6, atol=1e-3, rtol=0)
+
+
 def valley():
     """Two layers, the upper one partly dry, with a stream, wells and every other boundary."""
     reach = Reach(100.0, 3.0, 1e-3, 11.5, 1.0, 0.2, 0.03 / 86_400)
