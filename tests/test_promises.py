@@ -59,7 +59,10 @@ def assert_predicts_as_expected(surrogate, kind, tolerance, rounding=1e-7):
         size, mean = (
             expected[x.replace("flux_z", "flux_x")] for x in (name, name.replace("_std", ""))
         )
-        atol = tolerance * np.nanmax(abs(size * 1.0))
+        # A temperature magnifies the differences between close samples, and so their rounding. On
+        # another CPU, the release that wrote `saved_flow` misses its own values by 5e-4.
+        is_magnified = name.startswith("temperature") and name.endswith(("std", "lower", "upper"))
+        atol = max(tolerance, 2e-3 * is_magnified) * np.nanmax(abs(size * 1.0))
         atol += rounding * np.nanmax(abs(mean * 1.0)) * ("well" in name)
         np.testing.assert_allclose(result[name], values, atol=atol, err_msg=name)
 
