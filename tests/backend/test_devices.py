@@ -16,6 +16,7 @@ import json, jax, numpy as np, optax, pcdl
 from pcdl import models, training
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
+from pcdl.app.stages import Stages
 from pcdl.backend import devices
 from pcdl.backend.batching import map_batches
 
@@ -24,7 +25,7 @@ problem = pcdl.Problem(grid, pcdl.physics.MixedResidual())
 model = models.Flow(problem, models.Glow(3, (1,), 1, 1, 4, 4), beta=1e3)
 try:
     odd = Experiment(resolve(pcdl.get_config(None, {"training.batch_size": 3})))
-    refusal = odd.trainer(model) and ""
+    refusal = Stages(odd) and ""
 except pcdl.PcdlError as error:
     refusal = str(error)
 init, step = training.trainer(training.reverse_kl(model, problem), optax.sgd(1e-3), pack="vector")
