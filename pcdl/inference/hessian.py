@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from pcdl.backend.batching import map_batches, usable_devices, vectorise
+from pcdl.backend.batching import group_size, map_batches, vectorise
 from pcdl.inference.evaluation import traces
 from pcdl.inference.forward import ForwardModel, once
 from pcdl.inference.likelihood import Likelihood
@@ -23,7 +23,7 @@ from pcdl.priors.prior import Latent, in_full_precision
 
 MAX_RANK = 256
 BLOCK = 32  # random directions added at a time
-CPU_BATCH, GPU_BATCH = 4, 32  # the most gradients at once, over all the devices
+CPU_BATCH, GPU_BATCH = 4, 32  # the most gradients at once, over all the cores or devices
 NEGLIGIBLE = 0.05  # an eigenvalue of J'J that changes a variance by this fraction
 
 Rows = Float[np.ndarray, "row latent"]
@@ -116,7 +116,8 @@ def adjoint(model: ForwardModel, likelihood: Likelihood) -> Callable[..., tuple[
     """
     program, (batch, threads) = model.program(_pull_back), model.batching()
     most = CPU_BATCH if jax.default_backend() == "cpu" else GPU_BATCH
-    batch, compiled = min(batch, math.ceil(most / len(usable_devices()))), False
+    shares = threads if batch < group_size(1) else 1  # threads would only slow a tiny model
+    batch, compiled = min(batch, math.ceil(most / shares)), False
     count = likelihood.residuals(likelihood.values).shape[-1]
     likelihood = jax.device_put(likelihood)
 
