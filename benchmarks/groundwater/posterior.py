@@ -53,6 +53,7 @@ def measure(method: str, folder: Path) -> dict[str, Any]:
         "Ratio of each deviation": ", ".join(f"{x:.2f}" for x in ratios),
         "Error of ln K": rms(shifts[np.isfinite(shifts)]),
         "Gradients": int(found["diagnostic_gradients"]),
+        "Wall seconds": after.elapsed - before.elapsed,
         "CPU seconds": seconds,
         "Passed its checks": yes_or_no(bool(found["converged"])),
     }
