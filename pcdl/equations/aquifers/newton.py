@@ -32,7 +32,7 @@ Scalar = Float[Array, ""]
 
 MAX_STEPS = 300
 MAX_ITERATIONS, MAX_ADJOINT_ITERATIONS = 40, 2000  # of one linear solve
-FORCING, LOOSEST = 0.05, 0.3  # the share of a Newton step that its linear solve may miss
+FORCING, LOOSEST = 0.003, 0.3  # the share of a Newton step that its linear solve may miss
 FASTEST, SLOWEST = 0.03, 0.9  # the rates of convergence from which the error is estimated
 ENTRY = 0.05  # of a cell's thickness: how far inside a head stops
 KEPT = 0.1  # of the saturated thickness, by a step that would drain the lowest cell of a column
