@@ -39,7 +39,8 @@ ADVICE = {
     ),
     "no_balance": (
         "no heads were found that balance the water. Does a well pump more than can reach it, or "
-        "is part of the aquifer cut off from every boundary?"
+        "is part of the aquifer cut off from every boundary? If MODFLOW does solve this model, "
+        "`pcdl invert --simulator=mf6` can calibrate it"
     ),
     "inverted": (
         "an element is turned inside out, or crushed to under a twentieth of its volume. Lower "

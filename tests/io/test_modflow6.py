@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import pytest
 from flopy import mf6
+from scipy.ndimage import gaussian_filter
 
 import pcdl
 from pcdl.app.config.configs import SHIPPED
@@ -175,6 +176,22 @@ def test_what_flopy_cannot_read_is_refused(file, old, new, message, tmp_path):
     path.write_text(path.read_text().replace(old, new))
     with pytest.raises(pcdl.PcdlError, match=message):
         pcdl.read_modflow(path.parent)
+
+
+def test_several_flow_models_are_refused_with_no_route_that_would_refuse_them_too(tmp_path):
+    path = shutil.copytree(SHIPPED / "freyberg", tmp_path / "model") / "mfsim.nam"
+    path.write_text("BEGIN MODELS\nGWF6 freyberg.nam a\ngwf6 freyberg.nam b\nEND MODELS\n")
+    with pytest.raises(pcdl.PcdlError, match=r"one GWF6 model, and this simulation has 2$"):
+        pcdl.read_modflow(path)
+
+
+@slow
+def test_a_model_with_many_dry_cells_is_solved_for_rough_k(shared, optimised):
+    aquifer = pcdl.read_modflow(shared / "modflow_suite" / "ex-gwf-nwt-p03b")
+    for seed in (1, 4, 5):  # which failed with looser linear solves
+        field = gaussian_filter(np.random.default_rng(seed).normal(size=aquifer.k.shape), 2)
+        k = aquifer.k * np.exp((field - field.mean()) / field.std())
+        assert pcdl.solve(aquifer.problem, k).converged
 
 
 def test_a_grid_of_vertices_is_refused(tmp_path):

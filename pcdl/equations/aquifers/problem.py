@@ -29,7 +29,7 @@ from pcdl.solvers.status import Iterate
 
 TOLERANCES = {"float32": 8e-5, "float64": 1e-9}
 LEVELS = {"drains": "elevation", "rivers": "stage", "streams": "top"}  # above which each acts
-MAX_CYCLES = 5000  # in one time step
+MAX_CYCLES = 10_000  # in one time step
 
 
 @dataclass(frozen=True, eq=False)

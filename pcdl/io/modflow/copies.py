@@ -30,6 +30,9 @@ class Copies:
         self.path, self.include_root, self.folder = path, include_root, folder
         self.names: dict[Path, str] = {}
         self.repeats = 0
+        flows = list(map(keyword, text.read_lines(path, ReadOptions.max_bytes))).count("gwf6")
+        if flows > 1:
+            raise PcdlError(f"pcdl takes one GWF6 model, and this simulation has {flows}")
         self.copy(path, "", 0)
 
     def copy(self, source: Path, block: str, depth: int, is_binary: bool = False) -> str | None:

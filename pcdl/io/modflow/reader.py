@@ -38,7 +38,7 @@ def read_modflow(path: str | Path, include_root: str | Path | None = None) -> Aq
     path = loading.simulation_file(Path(path))
     try:
         with loading.loaded(path, include_root) as simulation:
-            faults = list(loading.unsupported(simulation))
+            faults = dict.fromkeys(loading.unsupported(simulation))
             if faults:
                 raise loading.refusal("; ".join(faults))
             return _aquifer(simulation.get_model(), path)
