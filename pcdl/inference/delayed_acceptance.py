@@ -12,8 +12,9 @@ import numpy as np
 from jaxtyping import Float
 
 from pcdl.inference.chains import BLOCK, Block
-from pcdl.inference.dynamics import QUARTER_TURN, Motion, where
+from pcdl.inference.dynamics import QUARTER_TURN, Motion
 from pcdl.inference.forward import Latents, Simulated
+from pcdl.inference.points import where
 from pcdl.inference.problem import Job
 
 

@@ -9,7 +9,7 @@ The trajectories run on the host, so that the only program is the one that found
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -18,22 +18,16 @@ from jaxtyping import Float
 
 from pcdl.inference.chains import BLOCK, Block, Transition
 from pcdl.inference.forward import Latents
-from pcdl.inference.hessian import Hessian, adjoint
-from pcdl.inference.problem import Job
+from pcdl.inference.hessian import Hessian
+from pcdl.inference.jumps import jump
+from pcdl.inference.modes import Mode
+from pcdl.inference.points import Point, where
 
 ACCEPTANCE = 0.85
 MAX_STEP = 1.5  # in radians of the rotation
 QUARTER_TURN = math.pi / 2  # which gives an independent draw of a Gaussian
 MAX_STEPS = 256  # of one trajectory
 DIVERGENCE = 1000.0  # an error in the energy
-
-
-class Point(NamedTuple):
-    """The latent of each chain, with the negative log-posterior there and its gradient."""
-
-    latent: Latents
-    potential: Float[np.ndarray, " chain"]
-    gradient: Latents
 
 
 class Motion(NamedTuple):
@@ -43,6 +37,7 @@ class Motion(NamedTuple):
     centre: Float[np.ndarray, " latent"]
     hessian: Hessian
     duration: float = QUARTER_TURN
+    modes: Sequence[Mode] = ()  # between which to jump, after each trajectory
 
     def block(self, latents: Latents, size: float, rate: float, rng: np.random.Generator) -> Block:
         """Make a block of transitions, and move the step size towards the target acceptance."""
@@ -50,6 +45,9 @@ class Motion(NamedTuple):
         for _ in range(BLOCK):
             point, record = self.transition(point, size, rng)
             size = min(size * np.exp(rate * (record.acceptance_rate.mean() - ACCEPTANCE)), MAX_STEP)
+            if self.modes:
+                point = jump(self.modes, self.evaluate, point, rng)
+                record = record._replace(lp=-point.potential, n_steps=record.n_steps + 1)
             drawn.append((point.latent.astype(jax.dtypes.canonicalize_dtype(float)), record))
         return Block(point.latent, size, *jax.tree.map(lambda *x: np.stack(x, 1), *drawn))
 
@@ -97,18 +95,3 @@ class Motion(NamedTuple):
     def _push(self, point: Point) -> Latents:
         """Return the acceleration, less the Gaussian's own."""
         return point.latent - self.centre - self.hessian.power(point.gradient, -1)
-
-
-def evaluator(job: Job) -> Callable[[Latents], Point]:
-    gradient = adjoint(job.model, job.likelihood)
-
-    def evaluate(latents: Latents) -> Point:
-        residuals, gradients = gradient(latents)
-        potential = (np.sum(residuals**2, 1) + np.sum(latents**2, 1)) / 2
-        return Point(latents, potential, gradients + latents)
-
-    return evaluate
-
-
-def where(chosen: np.ndarray, new: Point, old: Point) -> Point:
-    return Point(*(np.where(chosen, a.T, b.T).T for a, b in zip(new, old, strict=True)))

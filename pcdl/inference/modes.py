@@ -62,7 +62,9 @@ def find_modes(job: Job, max_rank: int, name: str = "mode") -> tuple[list[Mode],
         if matters and all(_apart(other, mode) for mode in modes):
             modes.append(other)
     informed = max(best.hessian.degrees_of_freedom, 1.0)
-    return modes, {
+    repeats = [sum(not _apart(other, mode) for other in usable) for mode in modes]
+    several = {"modes_found_once": repeats.count(1)} if len(modes) > 1 else {}
+    return modes, several | {
         "gradients": sum(int(mode.gradients) for mode in found),
         "evaluations": sum(int(mode.evaluations) for mode in found),
         "informed_directions": informed,

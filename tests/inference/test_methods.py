@@ -97,9 +97,27 @@ def test_the_search_finds_a_second_mode_for_every_seed():
             pcdl.infer(forward, IDENTITY[1], [1.0], 0.1, "laplace", 10, seed)
 
 
-def test_the_default_refuses_to_pass_modes_that_it_cannot_weigh():
-    with pytest.warns(UntrustedResultWarning, match="do not pass between"):
-        pcdl.infer(lambda x: (x - 0.5) ** 2, IDENTITY[1], [1.0], 0.1, max_gradients=5000)
+@pytest.mark.parametrize(
+    "forward", [lambda x: (x - 0.5) ** 2, lambda x: jnp.where(x > 0, 4 * x, -x)], ids=["=", "1:4"]
+)
+def test_the_default_weighs_separate_modes_of_any_width(forward):
+    z = np.linspace(-6, 6, 24001)
+    weights = np.exp(-(z**2) / 2 - ((forward(z) - 1) / 0.05) ** 2 / 2)
+    posterior = pcdl.infer(forward, IDENTITY[1], [1.0], 0.05)
+    assert posterior.converged and posterior.diagnostics["modes_found_once"] == 0
+    share = weights[z > 0].sum() / weights.sum()
+    assert np.mean(posterior.samples > 0) == pytest.approx(share, abs=0.05)
+
+
+def test_the_default_fails_if_its_search_may_have_missed_modes():
+    with pytest.warns(UntrustedResultWarning, match="do not pass between"):  # there are 16
+        pcdl.infer(
+            lambda x: (x - 0.5) ** 2,
+            priors.from_latent(lambda z: z, 4),
+            np.ones(4),
+            0.1,
+            max_gradients=5000,
+        )
 
 
 def test_a_slow_model_prints_its_expected_time_before_it_warms_up(capsys, monkeypatch):

@@ -14,9 +14,10 @@ from jaxtyping import Float
 from pcdl.inference import stand_in
 from pcdl.inference.chains import CHAINS, Chains, Target, draw, mean_hessian, run
 from pcdl.inference.delayed_acceptance import DelayedAcceptance, shortened
-from pcdl.inference.dynamics import QUARTER_TURN, Motion, evaluator
+from pcdl.inference.dynamics import QUARTER_TURN, Motion
 from pcdl.inference.hessian import MAX_RANK, NEGLIGIBLE, Hessian
 from pcdl.inference.modes import Mode, find_modes
+from pcdl.inference.points import evaluator
 from pcdl.inference.problem import Draws, Job
 
 FIRST_STEP = 0.3  # in radians of the rotation
@@ -54,6 +55,9 @@ def sample(
             motion = _fitted(motion._replace(hessian=hessian), explored)
         state = Chains.at(state.positions, state.step_size, gradients)
     if corrected is None:
+        # A mode that only one start found suggests others, which jumps would leave out unnoticed.
+        if len(modes) > 1 and not found["modes_found_once"]:
+            motion = motion._replace(modes=modes)
         found["duration"] = float(motion.duration)
         return draw(Target(job, modes, motion.block), state, found, max_gradients)
     kernel = DelayedAcceptance(job, shortened(motion, corrected.error))
