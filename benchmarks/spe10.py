@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 import pcdl
@@ -12,6 +13,8 @@ from benchmarks.classical import System, pyamg_seconds
 from benchmarks.common import data_folder
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
+from pcdl.equations.darcy.totals import pressure_drop
+from pcdl.physics import Darcy
 
 # The boundaries that drive the flow, and the effective permeability of a converged solve.
 CASES = {
@@ -32,6 +35,7 @@ class Measured(NamedTuple):
 
 
 def run() -> Iterator[dict[str, Any]]:
+    jax.config.update("jax_enable_compilation_cache", False)  # or a second run would not compile
     k = {
         n: x.astype(float)
         for n, x in np.load(data_folder("reservoir") / "spe10_model2.npz").items()
@@ -61,7 +65,8 @@ def solve(k: dict[str, np.ndarray], axis: str) -> Measured:
 
 def by_pyamg(k: dict[str, np.ndarray], axis: str) -> float:
     problem = Experiment(resolve(config(axis))).problem
-    system, drop = System(problem, k), problem.energy.pressure_drop(problem.grid, k)  # type: ignore[union-attr]
+    system, drop = System(problem, k), pressure_drop(Darcy(), problem.grid, k)
+    assert drop is not None
     exact = CASES[axis][1] * drop.uniform_power
     return pyamg_seconds(system, lambda x: abs(system.power(x) / exact - 1) < TARGET)
 
