@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import pcdl
+from benchmarks.common import cold_start
 from pcdl.backend import devices, fusion
 from pcdl.problems.system import System
 
@@ -76,10 +77,10 @@ def row(name: str, problem: System, k: float) -> dict[str, Any]:
 
 
 def run() -> Iterator[dict[str, Any]]:
-    jax.config.update("jax_enable_compilation_cache", False)
-    yield row("80 monthly rates, 64 cells", pumped(80), 500.0)
-    yield row("800 monthly rates, 64 cells", pumped(800), 500.0)
-    decade: Any = valley(20, 2, 120)
-    yield row("Ten years, 800 cells", decade, 10.0)
-    yield row("The same, in given steps", replace(decade, steps=decade.times), 10.0)
-    yield row("Three months, 40,000 cells", valley(100, 4, 3), 10.0)
+    with cold_start():
+        yield row("80 monthly rates, 64 cells", pumped(80), 500.0)
+        yield row("800 monthly rates, 64 cells", pumped(800), 500.0)
+        decade: Any = valley(20, 2, 120)
+        yield row("Ten years, 800 cells", decade, 10.0)
+        yield row("The same, in given steps", replace(decade, steps=decade.times), 10.0)
+        yield row("Three months, 40,000 cells", valley(100, 4, 3), 10.0)

@@ -11,11 +11,10 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
 
 import pcdl
-from benchmarks.common import Unavailable, loosest, seconds
+from benchmarks.common import Unavailable, cold_start, loosest, seconds
 from pcdl.surrogate.metrics import relative_l2
 
 TARGET = 1e-3
@@ -27,23 +26,24 @@ def run() -> Iterator[dict[str, Any]]:
         raise Unavailable("it needs the peer's file in $PCDL_BARE_MULTIGRID")
     bare = runpy.run_path(path)["solver"]
     simulate = functools.partial(pcdl.simulate, config=pcdl.get_config(None, CONFIG))
-    jax.config.update("jax_enable_compilation_cache", False)
-    bare(4)(fields(8, 8)), simulate(fields(8, 8), tolerance=1e-2)  # so that imports do not count
+    with cold_start():
+        bare(4)(fields(8, 8))  # so that imports do not count
+        simulate(fields(8, 8), tolerance=1e-2)
 
-    k = fields(96, 8)
-    theirs, ours = once(lambda: bare(4)(k)), once(lambda: simulate(k, tolerance=1e-2))
-    yield row("The first call, with compilation, at 96 x 96, s", ours, theirs)
+        k = fields(96, 8)
+        theirs, ours = once(lambda: bare(4)(k)), once(lambda: simulate(k, tolerance=1e-2))
+        yield row("The first call, with compilation, at 96 x 96, s", ours, theirs)
 
-    k = fields(128, 128)
-    exact = simulate(k[:8])["pressure"]
-    tolerance = loosest(
-        lambda x: relative_l2(simulate(k[:8], tolerance=x)["pressure"], exact), TARGET
-    )
-    peer = next(s for s in map(bare, range(2, 20)) if relative_l2(s(k)[:8], exact) <= TARGET)
-    ours, theirs = seconds(lambda: simulate(k, tolerance=tolerance)), seconds(lambda: peer(k))
-    yield row(
-        "Each field once compiled, at 128 x 128, ms", 1e3 * ours / len(k), 1e3 * theirs / len(k)
-    )
+        k = fields(128, 128)
+        exact = simulate(k[:8])["pressure"]
+        tolerance = loosest(
+            lambda x: relative_l2(simulate(k[:8], tolerance=x)["pressure"], exact), TARGET
+        )
+        peer = next(s for s in map(bare, range(2, 20)) if relative_l2(s(k)[:8], exact) <= TARGET)
+        ours, theirs = seconds(lambda: simulate(k, tolerance=tolerance)), seconds(lambda: peer(k))
+        yield row(
+            "Each field once compiled, at 128 x 128, ms", 1e3 * ours / len(k), 1e3 * theirs / len(k)
+        )
 
 
 def fields(size: int, count: int) -> np.ndarray:

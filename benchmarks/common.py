@@ -1,15 +1,19 @@
 """Provide what several benchmarks need: timing, data and a bare training run."""
 
+import contextlib
 import os
 import subprocess
 import sys
 import tempfile
 import time
 import timeit
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from subprocess import PIPE, STDOUT
 from typing import Any, NamedTuple
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 import pcdl
 from pcdl.app.config.resolve import resolve
@@ -29,6 +33,20 @@ def data_folder(name: str) -> Path:
     if not folder.is_dir():
         raise Unavailable(f"it needs the folder {name} under $PCDL_DATA")
     return folder
+
+
+@contextlib.contextmanager
+def cold_start() -> Iterator[None]:
+    """Forget all compiled programs and ignore those on disk, so that times include compilation."""
+    enabled = jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
+    jax.clear_caches()
+    jax.config.update("jax_enable_compilation_cache", False)
+    compilation_cache.reset_cache()
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_compilation_cache", enabled)
+        compilation_cache.reset_cache()
 
 
 def seconds(job: Callable[[], Any]) -> float:

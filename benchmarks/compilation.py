@@ -11,26 +11,32 @@ import numpy as np
 
 import pcdl
 from benchmarks.bare_multigrid import fields
-from benchmarks.common import Unavailable
+from benchmarks.common import Unavailable, cold_start
 
 
 def run() -> Iterator[dict[str, Any]]:
     if not (path := os.environ.get("PCDL_BARE_MULTIGRID")):
         raise Unavailable("it needs the peer's file in $PCDL_BARE_MULTIGRID")
     bare = runpy.run_path(path)["solver"]
-    jax.config.update("jax_enable_compilation_cache", False)
-    pcdl.solve(darcy(2), np.ones((2, 2)))  # so that imports do not count
+    with cold_start():
+        pcdl.solve(darcy(2), np.ones((2, 2)))  # so that imports do not count
 
-    sides = {"displacement_x": {"left": 0.0, "right": {"flux": 1.0}}, "displacement_y": {"top": 0}}
-    energy = pcdl.physics.LinearElastic(plane_stress=True)
-    bar, modulus = pcdl.Problem(pcdl.Grid(4, 4, boundaries=sides), energy), np.ones((4, 4))
-    ours = cpu_seconds(lambda: pcdl.solve(bar, modulus))
-    theirs = cpu_seconds(lambda: jax.jit(lambda x: pcdl.solve(bar, x))(modulus))
-    yield row("Your own energy of two fields, on 4 x 4 nodes", ours, "The same under `jit`", theirs)
+        sides = {
+            "displacement_x": {"left": 0.0, "right": {"flux": 1.0}},
+            "displacement_y": {"top": 0},
+        }
+        energy = pcdl.physics.LinearElastic(plane_stress=True)
+        bar, modulus = pcdl.Problem(pcdl.Grid(4, 4, boundaries=sides), energy), np.ones((4, 4))
+        ours = cpu_seconds(lambda: pcdl.solve(bar, modulus))
+        theirs = cpu_seconds(lambda: jax.jit(lambda x: pcdl.solve(bar, x))(modulus))
+        yield row(
+            "Your own energy of two fields, on 4 x 4 nodes", ours, "The same under `jit`", theirs
+        )
 
-    k = fields(96, 1)
-    ours, theirs = cpu_seconds(lambda: pcdl.solve(darcy(96), k)), cpu_seconds(lambda: bare(4)(k))
-    yield row("Darcy flow on 96 x 96 cells", ours, "The bare V-cycle", theirs)
+        k = fields(96, 1)
+        ours = cpu_seconds(lambda: pcdl.solve(darcy(96), k))
+        theirs = cpu_seconds(lambda: bare(4)(k))
+        yield row("Darcy flow on 96 x 96 cells", ours, "The bare V-cycle", theirs)
 
 
 def darcy(size: int) -> pcdl.Problem:

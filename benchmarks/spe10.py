@@ -5,12 +5,11 @@ import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 import pcdl
 from benchmarks.classical import System, pyamg_seconds
-from benchmarks.common import data_folder
+from benchmarks.common import cold_start, data_folder
 from pcdl.app.config.resolve import resolve
 from pcdl.app.experiment import Experiment
 from pcdl.equations.darcy.totals import pressure_drop
@@ -35,12 +34,12 @@ class Measured(NamedTuple):
 
 
 def run() -> Iterator[dict[str, Any]]:
-    jax.config.update("jax_enable_compilation_cache", False)  # or a second run would not compile
     k = {
         n: x.astype(float)
         for n, x in np.load(data_folder("reservoir") / "spe10_model2.npz").items()
     }
-    ours = {axis: solve(k, axis) for axis in CASES}  # first, so that the peak memory is ours
+    with cold_start():
+        ours = {axis: solve(k, axis) for axis in CASES}  # first, so that the peak memory is ours
     for axis, found in ours.items():
         theirs = by_pyamg(k, axis)
         yield {

@@ -1,15 +1,12 @@
 """Provide what the inference benchmarks share: their data, timing, and scores."""
 
-import contextlib
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-import jax
 import numpy as np
-from jax.experimental.compilation_cache import compilation_cache
 from jaxtyping import ArrayLike, Float
 
 import pcdl
@@ -30,20 +27,6 @@ def infer(*arguments: Any, **options: Any) -> tuple[Any, float]:
     """Return the posterior and its CPU seconds. It does not warn, since tables show `converged`."""
     with warnings.catch_warnings(action="ignore", category=PcdlWarning):
         return timed(pcdl.infer, *arguments, progress=False, **options)
-
-
-@contextlib.contextmanager
-def cold_start() -> Iterator[None]:
-    """Forget all compiled programs and ignore those on disk, so that times include compilation."""
-    enabled = jax.config.jax_enable_compilation_cache  # type: ignore[attr-defined]
-    jax.clear_caches()
-    jax.config.update("jax_enable_compilation_cache", False)
-    compilation_cache.reset_cache()
-    try:
-        yield
-    finally:
-        jax.config.update("jax_enable_compilation_cache", enabled)
-        compilation_cache.reset_cache()
 
 
 def rms(values: Float[ArrayLike, "..."]) -> float:

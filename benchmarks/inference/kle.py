@@ -10,8 +10,9 @@ from jax import Array
 from jaxtyping import Float
 
 import pcdl
+from benchmarks.common import cold_start
 from benchmarks.inference import smoother
-from benchmarks.inference.common import DATA, cold_start, infer, rms, timed, yes_or_no
+from benchmarks.inference.common import DATA, infer, rms, timed, yes_or_no
 from benchmarks.tables import by_field
 
 NOISE = 0.01

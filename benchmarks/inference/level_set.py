@@ -10,7 +10,8 @@ from scipy.interpolate import RegularGridInterpolator
 from scipy.sparse.linalg import spsolve
 
 import pcdl
-from benchmarks.inference.common import cold_start, infer
+from benchmarks.common import cold_start
+from benchmarks.inference.common import infer
 
 CELLS, POINTS, VALUES = 128, 500, (3.0, 12.0)
 SEEDS = range(32)  # the method's constants and NOISE were chosen on seeds from 1,000
