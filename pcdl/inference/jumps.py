@@ -32,10 +32,8 @@ def jump(
 
 
 def _nearest(modes: Sequence[Mode], latents: Latents) -> Int[np.ndarray, " chain"]:
-    whitened = [mode.hessian.power(latents - mode.latent, 0.5) for mode in modes]
-    return np.linalg.norm(whitened, axis=2).argmin(0)
+    return np.linalg.norm([mode.whitened(latents) for mode in modes], axis=2).argmin(0)
 
 
 def _mapped(latent: np.ndarray, origin: Mode, target: Mode) -> np.ndarray:
-    whitened = origin.hessian.power(latent - origin.latent, 0.5)
-    return target.latent + target.hessian.power(whitened, -0.5)
+    return target.latent + target.hessian.power(origin.whitened(latent), -0.5)

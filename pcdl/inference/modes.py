@@ -36,6 +36,10 @@ class Mode(NamedTuple):
     def cost(self) -> float:
         return _cost(self.latent, self.residuals)
 
+    def whitened(self, latent: Float[np.ndarray, "... latent"]) -> Float[np.ndarray, "... latent"]:
+        """Return the offset from this mode, in deviations of its Gaussian approximation."""
+        return self.hessian.power(latent - self.latent, 0.5)
+
 
 def find_modes(job: Job, max_rank: int, name: str = "mode") -> tuple[list[Mode], dict[str, float]]:
     """Return the distinct modes that matter, best first, and the diagnostics of the search.
@@ -138,4 +142,4 @@ def _cost(latent: np.ndarray, residuals: np.ndarray) -> float:
 
 
 def _apart(a: Mode, b: Mode) -> bool:
-    return bool(np.linalg.norm(b.hessian.power(a.latent - b.latent, 0.5)) > 3 * STALLED)
+    return bool(np.linalg.norm(b.whitened(a.latent)) > 3 * STALLED)

@@ -20,6 +20,7 @@ class Point(NamedTuple):
 
 
 def evaluator(job: Job) -> Callable[[Latents], Point]:
+    """Return the function that gives the `Point` of each chain's latent."""
     gradient = adjoint(job.model, job.likelihood)
 
     def evaluate(latents: Latents) -> Point:
@@ -31,4 +32,5 @@ def evaluator(job: Job) -> Callable[[Latents], Point]:
 
 
 def where(chosen: np.ndarray, new: Point, old: Point) -> Point:
+    """Move the chosen chains to `new`, and leave the others at `old`."""
     return Point(*(np.where(chosen, a.T, b.T).T for a, b in zip(new, old, strict=True)))
