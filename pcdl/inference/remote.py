@@ -39,7 +39,8 @@ class Remote:
                     futures[self._submit(pick(stack, row))] = row
             for future in as_completed(futures):
                 if not future.cancelled() and future.exception() is None:
-                    yield futures[future], future.result()
+                    # Let go of it, or Dask would run it again if the worker that holds it died.
+                    yield futures.pop(future), future.result()
             for future in futures:
                 is_broken = not future.cancelled() and isinstance(
                     future.exception(), BrokenExecutor

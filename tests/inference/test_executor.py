@@ -2,12 +2,15 @@ import functools
 import multiprocessing
 import os
 import threading
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+import weakref
+from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import pcdl
+from pcdl.inference.remote import Remote
 
 PRIOR = pcdl.priors.normal([0.0, 0.0], 1.0)
 
@@ -59,6 +62,20 @@ def test_a_failed_run_loses_none_of_the_others(tmp_path):
     assert len(calls) - before == 8 + 1 + 60  # checks of forward, the failed run, and two rounds
 
 
+def test_a_collected_run_is_let_go():
+    """Dask repeats every run whose future is still held when its worker dies."""
+    held = weakref.WeakSet()
+
+    def submit(function, x):
+        future = Future()
+        future.set_result(function(x))
+        held.add(future)
+        return future
+
+    results = Remote(np.sinh, SimpleNamespace(submit=submit)).as_finished(np.ones((5, 2)), range(5))
+    assert [len(held) for _ in results] == [5, 4, 3, 2, 1]
+
+
 def test_what_is_no_executor_is_refused():
     with pytest.raises(pcdl.PcdlError, match="executor must be"):
         infer(np.sinh, executor=8)
@@ -84,8 +101,14 @@ def test_dask_outlives_a_worker(tmp_path):
     log, options = tmp_path / "log", {"host": "127.0.0.1", "dashboard_address": None}
     cluster = LocalCluster(n_workers=2, threads_per_worker=1, **options)
     with cluster, Client(cluster) as client:
-        samples = infer(functools.partial(dying, log, 45), executor=client.get_executor())
+        executor, sent = client.get_executor(), []
+
+        def submit(function, x):
+            sent.append(str(x.tolist()))
+            return executor.submit(function, x)
+
+        samples = infer(functools.partial(dying, log, 45), executor=SimpleNamespace(submit=submit))
     np.testing.assert_array_equal(samples, infer(np.sinh))
-    runs = log.read_text().splitlines()
-    assert (tmp_path / "log.died").exists() and len(set(runs)) == 91
-    assert not set(runs[:31]) & set(runs[31:])  # the finished round is not repeated
+    assert (tmp_path / "log.died").exists()
+    # pcdl asks for each run once. Which ones Dask repeats depends on the timing of its messages.
+    assert len(sent) == 91 and set(sent) == set(log.read_text().splitlines())
