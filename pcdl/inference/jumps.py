@@ -7,10 +7,9 @@ unless it ends nearest to that other mode, so that the same rule can undo it.
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from jaxtyping import Int
 
 from pcdl.inference.forward import Latents
-from pcdl.inference.modes import Mode
+from pcdl.inference.modes import Mode, nearest
 from pcdl.inference.points import Point, where
 
 
@@ -21,18 +20,14 @@ def jump(
     rng: np.random.Generator,
 ) -> Point:
     """Offer each chain a jump to another mode, and return where the chains then are."""
-    origins = _nearest(modes, start.latent)
+    origins = nearest(modes, start.latent)
     targets = (origins + rng.integers(1, len(modes), len(origins))) % len(modes)
     trios = zip(start.latent, origins, targets, strict=True)
     end = evaluate(np.array([_mapped(x, modes[i], modes[j]) for x, i, j in trios]))
-    log_volumes = np.array([-np.log1p(mode.hessian.eigenvalues).sum() / 2 for mode in modes])
+    log_volumes = np.array([mode.log_volume for mode in modes])
     cost = end.potential - start.potential + log_volumes[origins] - log_volumes[targets]
-    can_return = (_nearest(modes, end.latent) == targets) & np.isfinite(end.gradient).all(1)
+    can_return = (nearest(modes, end.latent) == targets) & np.isfinite(end.gradient).all(1)
     return where(can_return & (cost < rng.exponential(size=len(cost))), end, start)
-
-
-def _nearest(modes: Sequence[Mode], latents: Latents) -> Int[np.ndarray, " chain"]:
-    return np.linalg.norm([mode.whitened(latents) for mode in modes], axis=2).argmin(0)
 
 
 def _mapped(latent: np.ndarray, origin: Mode, target: Mode) -> np.ndarray:

@@ -1,11 +1,11 @@
 """Finding the posterior's modes by Gauss-Newton steps with Levenberg-Marquardt damping."""
 
 import functools
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from pcdl.errors import PcdlError
 from pcdl.inference.diagnostics import check_prior_distance
@@ -16,9 +16,10 @@ from pcdl.priors.prior import coefficients
 MAX_STEPS, MAX_TRIALS = 100, 12
 CLOSE = 0.2  # posterior deviations from the mode, at which to stop
 STALLED = 2.0  # and the distance that is accepted where rounding stops the descent
-MAX_SIZE_FOR_RESTARTS = 2000
-FEW_UNKNOWNS, MORE_STARTS, REACH = 16, 12, 1.5  # the further starts spread wider than the prior
-NEGLIGIBLE_COST = 7.0  # a mode this much worse than the best has a thousandth of its density
+HYPERCUBES, POINTS, REACH = 2, 12, 1.5  # the further starts spread wider than the prior
+SEARCH_GRADIENTS = 3000  # after which no further start is made: a tenth of a usual run
+# Masses over the best mode's. The search and a chain may meet a minor mode too seldom to check it.
+NEGLIGIBLE_MASS, MINOR_MASS = 1e-3, 0.05
 
 
 class Mode(NamedTuple):
@@ -36,6 +37,11 @@ class Mode(NamedTuple):
     def cost(self) -> float:
         return _cost(self.latent, self.residuals)
 
+    @property
+    def log_volume(self) -> float:
+        """The logarithm of the volume of its Gaussian approximation, over the prior's."""
+        return float(-np.log1p(self.hessian.eigenvalues).sum() / 2)
+
     def whitened(self, latent: Float[np.ndarray, "... latent"]) -> Float[np.ndarray, "... latent"]:
         """Return the offset from this mode, in deviations of its Gaussian approximation."""
         return self.hessian.power(latent - self.latent, 0.5)
@@ -44,15 +50,16 @@ class Mode(NamedTuple):
 def find_modes(job: Job, max_rank: int, name: str = "mode") -> tuple[list[Mode], dict[str, float]]:
     """Return the distinct modes that matter, best first, and the diagnostics of the search.
 
-    It starts from the prior's mean. Unless the problem is large, it starts from an opposite pair
-    of prior draws too, since one start cannot show that there is a second mode. If the unknowns are
-    few, it adds a Latin hypercube, which covers the whole range of each.
+    One start cannot show that there is a second mode. So it starts from the prior's mean, from an
+    opposite pair of its draws, and then from Latin hypercubes, which cover each unknown's range.
     """
     drawn = job.rng("starts").normal(size=job.size)
-    starts = [0 * drawn, drawn, -drawn][: 3 if job.size <= MAX_SIZE_FOR_RESTARTS else 1]
-    if job.size <= FEW_UNKNOWNS:
-        starts += list(REACH * coefficients(job.rng("spread"), MORE_STARTS, job.size).astype(float))
+    starts = [0 * drawn, drawn, -drawn]
     found = [_descend(job, max_rank, f"{name} {i + 1}", start) for i, start in enumerate(starts)]
+    for start in _spread_starts(job):
+        if sum(mode.gradients for mode in found) > SEARCH_GRADIENTS:
+            break
+        found.append(_descend(job, max_rank, f"{name} {len(found) + 1}", start))
     usable = sorted((m for m in found if np.isfinite(m.cost + m.distance)), key=lambda m: m.cost)
     if not usable:
         raise PcdlError(
@@ -62,18 +69,26 @@ def find_modes(job: Job, max_rank: int, name: str = "mode") -> tuple[list[Mode],
     best = usable[0]
     modes = [best]
     for other in usable[1:]:
-        matters = other.distance <= STALLED and other.cost < best.cost + NEGLIGIBLE_COST
+        matters = other.distance <= STALLED and _outweighs(other, NEGLIGIBLE_MASS, best)
         if matters and all(_apart(other, mode) for mode in modes):
             modes.append(other)
     informed = max(best.hessian.degrees_of_freedom, 1.0)
-    repeats = [sum(not _apart(other, mode) for other in usable) for mode in modes]
+    repeats = [sum(not _apart(other, modes[i]) for other in usable) for i in _major(modes)]
     several = {"modes_found_once": repeats.count(1)} if len(modes) > 1 else {}
     return modes, several | {
+        "starts": len(found),
         "gradients": sum(int(mode.gradients) for mode in found),
         "evaluations": sum(int(mode.evaluations) for mode in found),
         "informed_directions": informed,
         "prior_distance": float(np.sqrt(best.latent @ best.latent / informed)),
     }
+
+
+def nearest(
+    modes: Sequence[Mode], latents: Float[np.ndarray, "*batch latent"]
+) -> Int[np.ndarray, " *batch"]:
+    """Return the index of the mode that is the fewest of its own deviations from each latent."""
+    return np.argmin([np.linalg.norm(mode.whitened(latents), axis=-1) for mode in modes], 0)
 
 
 def check_modes(found: Mapping[str, float]) -> Iterator[str]:
@@ -86,15 +101,19 @@ def check_modes(found: Mapping[str, float]) -> Iterator[str]:
 def check_visits(
     modes: list[Mode], latents: Float[np.ndarray, "chain draw latent"]
 ) -> Iterator[str]:
-    """Check that every chain has been near every mode, without which their weights are unknown."""
+    """Check that every chain has been near every major mode, or their weights are unknown."""
     if len(modes) == 1:
         return
-    nearest = np.argmin([np.linalg.norm(latents - mode.latent, axis=2) for mode in modes], 0)
-    if any(len(np.unique(chain)) < len(modes) for chain in nearest):
+    if not all(np.isin(_major(modes), chain).all() for chain in nearest(modes, latents)):
         yield (
             f"The posterior has at least {len(modes)} modes, and the chains do not pass between "
             'them. Try method="smc", which weighs separate modes.'
         )
+
+
+def _spread_starts(job: Job) -> Iterator[Float[np.ndarray, " latent"]]:
+    for index in range(HYPERCUBES):
+        yield from REACH * coefficients(job.rng("spread", index), POINTS, job.size).astype(float)
 
 
 def _descend(job: Job, max_rank: int, name: str, start: np.ndarray) -> Mode:
@@ -139,6 +158,15 @@ def _residuals(job: Job, latent: np.ndarray) -> np.ndarray:
 
 def _cost(latent: np.ndarray, residuals: np.ndarray) -> float:
     return float(latent @ latent + residuals @ residuals) / 2
+
+
+def _major(modes: Sequence[Mode]) -> list[int]:
+    return [i for i, mode in enumerate(modes) if _outweighs(mode, MINOR_MASS, modes[0])]
+
+
+def _outweighs(a: Mode, share: float, b: Mode) -> bool:
+    """Return whether one mode has over this share of another's mass, by Laplace's estimate."""
+    return bool(a.log_volume - a.cost > np.log(share) + b.log_volume - b.cost)
 
 
 def _apart(a: Mode, b: Mode) -> bool:

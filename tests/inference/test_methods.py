@@ -51,7 +51,8 @@ def test_each_method_gives_the_analytic_posterior_of_a_linear_model(method):
 def test_many_observations_need_no_matrix_of_their_own_size(method, observations, size):
     matrix, observed, mean, covariance = linear(observations, size)
     posterior = pcdl.infer(lambda z: matrix @ z, IDENTITY[size], observed, 0.2, method, 400)
-    assert posterior.converged and posterior.diagnostics["gradients"] < 3000
+    found = posterior.diagnostics
+    assert posterior.converged and found["gradients"] < 1000 * found.get("starts", 1)
     assert_gaussian(posterior.samples, mean, covariance, 0.15)
 
 
@@ -64,7 +65,7 @@ def test_sampling_matches_quadrature_on_a_skewed_posterior(method):
     z = np.stack(np.meshgrid(*[np.linspace(-6, 6, 600)] * 2)).reshape(2, -1)
     density = np.exp(-((np.exp(z).sum(0) - 1.5) ** 2) / (2 * 0.4**2) - (z**2).sum(0) / 2)
     mean = np.average(z, 1, density)
-    posterior = pcdl.infer(forward, IDENTITY[2], 1.5, 0.4, method, 4000)
+    posterior = pcdl.infer(forward, IDENTITY[2], 1.5, 0.4, method, 16_000)
     assert posterior.converged
     np.testing.assert_allclose(posterior.samples.mean(0), mean, atol=0.05)
     np.testing.assert_allclose(np.cov(posterior.samples.T), np.cov(z, aweights=density), atol=0.05)
@@ -107,6 +108,32 @@ def test_the_default_weighs_separate_modes_of_any_width(forward):
     assert posterior.converged and posterior.diagnostics["modes_found_once"] == 0
     share = weights[z > 0].sum() / weights.sum()
     assert np.mean(posterior.samples > 0) == pytest.approx(share, abs=0.05)
+
+
+@SLOW
+@pytest.mark.parametrize("size", [30, 2500])
+@pytest.mark.parametrize(
+    "curve", [lambda x: (x - 1) ** 2 - 1, lambda x: jnp.cos(1.5 * x - 0.7) - 0.2], ids=["2", "4"]
+)
+def test_the_default_weighs_separate_modes_among_many_unknowns(curve, size):
+    def forward(x):
+        return jnp.append(curve(x.sum() / np.sqrt(size)), x[1:6] - x[6:11])
+
+    z = np.linspace(-6, 6, 24001)
+    weights = np.exp(-(z**2) / 2 - (curve(z) / 0.05) ** 2 / 2)
+    prior = priors.from_latent(lambda z: z, size)
+    posterior = pcdl.infer(forward, prior, np.zeros(6), [0.05, 1, 1, 1, 1, 1])
+    share = np.mean(posterior.samples.sum(1) / np.sqrt(size) > 0.5)
+    assert posterior.converged
+    assert share == pytest.approx(weights[z > 0.5].sum() / weights.sum(), abs=0.06)
+
+
+def test_a_low_mode_counts_if_it_is_wide():
+    def forward(x):  # the mode at 4 has 0.0003 of the density of that at 0, and most of the mass
+        return jnp.where(x < 2, 1e4 * x, x - 4)
+
+    with pytest.warns(UntrustedResultWarning, match="at least 2 modes"):
+        pcdl.infer(forward, IDENTITY[1], [0.0], 0.1, "laplace", 10)
 
 
 def test_the_default_fails_if_its_search_may_have_missed_modes():
