@@ -18,8 +18,8 @@ CLOSE = 0.2  # posterior deviations from the mode, at which to stop
 STALLED = 2.0  # and the distance that is accepted where rounding stops the descent
 HYPERCUBES, POINTS, REACH = 2, 12, 1.5  # the further starts spread wider than the prior
 SEARCH_GRADIENTS = 3000  # after which no further start is made: a tenth of a usual run
-# Masses over the best mode's. The search and a chain may meet a minor mode too seldom to check it.
-NEGLIGIBLE_MASS, MINOR_MASS = 1e-3, 0.05
+NEGLIGIBLE_MASS = 1e-3  # a mode with less than this share of the best one's mass is dropped
+MAJOR_MASS = 0.05  # and one with less than this is met too seldom for its visits to be checked
 
 
 class Mode(NamedTuple):
@@ -41,6 +41,10 @@ class Mode(NamedTuple):
     def log_volume(self) -> float:
         """The logarithm of the volume of its Gaussian approximation, over the prior's."""
         return float(-np.log1p(self.hessian.eigenvalues).sum() / 2)
+
+    def has_mass(self, share: float, of: "Mode") -> bool:
+        """Return whether this mode has over a share of another's mass, by Laplace's estimate."""
+        return bool(self.log_volume - self.cost > np.log(share) + of.log_volume - of.cost)
 
     def whitened(self, latent: Float[np.ndarray, "... latent"]) -> Float[np.ndarray, "... latent"]:
         """Return the offset from this mode, in deviations of its Gaussian approximation."""
@@ -69,7 +73,7 @@ def find_modes(job: Job, max_rank: int, name: str = "mode") -> tuple[list[Mode],
     best = usable[0]
     modes = [best]
     for other in usable[1:]:
-        matters = other.distance <= STALLED and _outweighs(other, NEGLIGIBLE_MASS, best)
+        matters = other.distance <= STALLED and other.has_mass(NEGLIGIBLE_MASS, of=best)
         if matters and all(_apart(other, mode) for mode in modes):
             modes.append(other)
     informed = max(best.hessian.degrees_of_freedom, 1.0)
@@ -82,6 +86,11 @@ def find_modes(job: Job, max_rank: int, name: str = "mode") -> tuple[list[Mode],
         "informed_directions": informed,
         "prior_distance": float(np.sqrt(best.latent @ best.latent / informed)),
     }
+
+
+def chain_starts(modes: Sequence[Mode], chains: int) -> Float[np.ndarray, "chain latent"]:
+    """Share the chains among the modes, so that R-hat shows if they cannot pass between them."""
+    return np.array([modes[i % len(modes)].latent for i in range(chains)])
 
 
 def nearest(
@@ -161,12 +170,7 @@ def _cost(latent: np.ndarray, residuals: np.ndarray) -> float:
 
 
 def _major(modes: Sequence[Mode]) -> list[int]:
-    return [i for i, mode in enumerate(modes) if _outweighs(mode, MINOR_MASS, modes[0])]
-
-
-def _outweighs(a: Mode, share: float, b: Mode) -> bool:
-    """Return whether one mode has over this share of another's mass, by Laplace's estimate."""
-    return bool(a.log_volume - a.cost > np.log(share) + b.log_volume - b.cost)
+    return [i for i, mode in enumerate(modes) if mode.has_mass(MAJOR_MASS, of=modes[0])]
 
 
 def _apart(a: Mode, b: Mode) -> bool:

@@ -16,7 +16,7 @@ from pcdl.inference.chains import CHAINS, Chains, Target, draw, mean_hessian, ru
 from pcdl.inference.delayed_acceptance import DelayedAcceptance, shortened
 from pcdl.inference.dynamics import QUARTER_TURN, Motion
 from pcdl.inference.hessian import MAX_RANK, NEGLIGIBLE, Hessian
-from pcdl.inference.modes import Mode, find_modes
+from pcdl.inference.modes import Mode, chain_starts, find_modes
 from pcdl.inference.points import evaluator
 from pcdl.inference.problem import Draws, Job
 
@@ -34,8 +34,7 @@ def sample(
     """Start from the Laplace approximation, refit it to the chains, and then sample."""
     steering, modes, found = _find_modes(job, max_rank)
     motion = Motion(evaluator(steering), modes[0].latent, modes[0].hessian)
-    # The chains are shared among the modes, so that R-hat shows if they cannot pass between them.
-    starts = np.array([modes[i % len(modes)].latent for i in range(chains)])
+    starts = chain_starts(modes, chains)
     job.progress.expect(_expected_seconds(job, motion, starts, max_gradients))
     state = Chains.at(starts, FIRST_STEP, found["gradients"] + 2 * chains)
     blocks, corrected = math.ceil(job.samples / SAMPLES_PER_BLOCK), None

@@ -29,7 +29,7 @@ from pcdl.inference.chains import (
 from pcdl.inference.forward import ForwardModel
 from pcdl.inference.hessian import MAX_RANK, Hessian
 from pcdl.inference.likelihood import Likelihood
-from pcdl.inference.modes import Mode, find_modes
+from pcdl.inference.modes import Mode, chain_starts, find_modes
 from pcdl.inference.problem import Draws, Job, negative_log_posterior
 from pcdl.priors.prior import Latent
 
@@ -61,11 +61,10 @@ def sample(
 
 
 def start(modes: list[Mode], count: int, gradients: float) -> Chains:
-    """Share the chains among the modes, so that R-hat shows if they cannot pass between them."""
+    """Start the chains at the modes, in coordinates that are whitened about the best one."""
     best = modes[0]
-    offsets = [modes[i % len(modes)].latent - best.latent for i in range(count)]
     # Draws from the Gaussian can be far off a curved posterior, so the chains start at its centre.
-    positions = best.hessian.power(np.array(offsets), 0.5)
+    positions = best.whitened(chain_starts(modes, count))
     return Chains.at(positions, len(best.latent) ** -0.25, gradients)
 
 
